@@ -1,0 +1,43 @@
+"""Rare events in queues: `load` a spec, then `run` it or find its `tilt`.
+
+The names are imported on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rare_sim.errors import SpecError
+from rare_sim.version import __version__
+
+if TYPE_CHECKING:
+    from rare_sim.api import load, run, tilt
+    from rare_sim.experiment import Experiment
+    from rare_sim.results import Result, Row, TiltResult
+
+__all__ = [
+    "Experiment",
+    "Result",
+    "Row",
+    "SpecError",
+    "TiltResult",
+    "__version__",
+    "load",
+    "run",
+    "tilt",
+]
+
+_HOMES = {
+    "load": "api",
+    "run": "api",
+    "tilt": "api",
+    "Experiment": "experiment",
+    "Result": "results",
+    "Row": "results",
+    "TiltResult": "results",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rare_sim' has no attribute {name!r}")
+    return getattr(import_module(f"rare_sim.{_HOMES[name]}"), name)

@@ -1,0 +1,5 @@
+"""The one error that a wrong spec raises."""
+
+
+class SpecError(ValueError):
+    """A spec, or an option that changes it, is wrong. The message names the place and remedy."""

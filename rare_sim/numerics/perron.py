@@ -1,0 +1,93 @@
+"""Perron roots and vectors of a generator plus a diagonal, and stationary laws."""
+
+import math
+
+import numpy as np
+
+from rare_sim.numerics.arrays import Floats, log_of, log_sum
+from rare_sim.numerics.gth import occupation
+from rare_sim.numerics.rates import Rates
+
+_DENSE_SOLVE = 100
+_DENSE_STATIONARY = 3000  # covers the exact solvers, which need every digit of the start
+_MOST_ITERATIONS = 2000
+_ROUNDING = 16 * np.finfo(float).eps
+
+
+def two_state_root(leaving: Floats, gains: Floats) -> Floats:
+    """The Perron roots of many two-state chains at once; the first axis is the state."""
+    trace = (gains - leaving).sum(axis=0)
+    determinant = gains.prod(axis=0) - (gains * leaving[::-1]).sum(axis=0)
+    radical = np.hypot(np.subtract(*(gains - leaving)), 2 * np.sqrt(leaving.prod(axis=0)))
+    roots: Floats = (trace + radical) / 2
+    np.divide(2 * determinant, trace - radical, out=roots, where=trace < 0)  # without cancelling
+    return roots
+
+
+def perron_root(rates: Rates, gain: Floats) -> float:
+    """The largest real eigenvalue of generator + diag(gain), for any chain."""
+    if rates.is_irreducible:
+        # As πQ = 0, the root is a mean of the gains; so computed, it keeps its digits near 0.
+        log_mass = log_stationary(rates) + log_perron_vector(rates, gain)
+        return float(np.exp(log_mass - log_sum(log_mass)) @ gain)
+    classes = rates.classes
+    gain = gain - rates.by_origin(rates.rate * (classes[rates.origin] != classes[rates.target]))
+    is_alone = np.bincount(classes)[classes] == 1
+    groups = (classes == label for label in np.unique(classes[~is_alone]))
+    roots = [perron_root(rates.within(states), gain[states]) for states in groups]
+    return float(max([*gain[is_alone], *roots]))
+
+
+def log_perron_vector(rates: Rates, gain: Floats) -> Floats:
+    """The log of the positive right eigenvector of generator + diag(gain); irreducible chains.
+
+    Noda's inverse iteration, whose shift is the upper bound max (Aw)ᵢ / wᵢ. The matrix is
+    conjugated by w at each step, so that every entry of w is accurate however small.
+    """
+    log_vector = np.zeros(rates.size)
+    if rates.size == 2:
+        forward, backward = rates.leaving
+        excess = forward - backward + gain[1] - gain[0]
+        larger = (abs(excess) + math.hypot(excess, 2 * math.sqrt(forward * backward))) / 2
+        log_vector[1] = math.log(larger / forward if excess > 0 else backward / larger)
+    if rates.size <= 2:
+        return log_vector
+    settled = 0
+    for _ in range(_MOST_ITERATIONS):
+        tilted = rates.conjugate(log_vector)
+        ratios = tilted.leaving - rates.leaving + gain
+        magnitude = (tilted.leaving + rates.leaving + abs(gain)).max()
+        noise = _ROUNDING * magnitude * (1 + np.ptp(log_vector))
+        settled += np.ptp(ratios) <= 4 * noise
+        if settled > 2:  # the extra steps are for slow states, which the noise of fast ones hides
+            return log_vector
+        log_vector += np.log(mean_lifetime(tilted, ratios.max() - ratios + noise))
+        log_vector -= log_vector.max()
+    raise ArithmeticError("the Perron vector of a chain did not converge")
+
+
+def mean_lifetime(rates: Rates, exits: Floats) -> Floats:
+    """The expected time, from each state, until the chain leaves at the rates `exits`."""
+    if rates.size <= _DENSE_SOLVE:
+        times: Floats = occupation(rates.dense(), exits).sum(axis=1)
+    else:
+        times = rates.factorized(exits).solve(np.ones(rates.size))
+    return times
+
+
+def log_stationary(rates: Rates) -> Floats:
+    """The log of the stationary law of a chain with one closed class."""
+    if not rates.is_irreducible:
+        log_law = np.full(rates.size, -math.inf)
+        log_law[rates.recurrent] = log_stationary(rates.within(rates.recurrent))
+        return log_law
+    log_law = np.full(rates.size, math.nan)
+    if rates.size <= _DENSE_STATIONARY:
+        matrix = rates.dense()
+        with np.errstate(all="ignore"):
+            log_law = log_of(
+                np.append(1, matrix[0, 1:] @ occupation(matrix[1:, 1:], matrix[1:, 0]))
+            )
+    if not np.isfinite(log_law).all():  # too large, or spread beyond the range of a double
+        log_law = log_perron_vector(rates.reversed(), rates.reversed().leaving - rates.leaving)
+    return log_law - log_sum(log_law)

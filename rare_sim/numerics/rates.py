@@ -1,0 +1,106 @@
+"""The transition rates of a continuous-time Markov chain, as a sparse list."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from rare_sim.numerics.arrays import Flags, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Positive rates between distinct states.
+
+    Plain arrays, because a model may hold thousands of two-state chains and a scipy matrix
+    takes longer to build than such a chain takes to solve.
+    """
+
+    size: int
+    origin: Integers
+    target: Integers
+    rate: Floats
+
+    @staticmethod
+    def from_dense(matrix: Any) -> "Rates":
+        """The positive entries off the diagonal."""
+        matrix = np.array(matrix, dtype=float)
+        np.fill_diagonal(matrix, 0)
+        origin, target = np.nonzero(matrix > 0)
+        return Rates(len(matrix), origin, target, matrix[origin, target])
+
+    @staticmethod
+    def from_entries(size: int, entries: Iterable[tuple[int, int, float]]) -> "Rates":
+        """From triples (origin, target, rate); rates of 0 are dropped."""
+        origin, target, rate = np.reshape([e for e in entries if e[2] > 0], (-1, 3)).T
+        return Rates(size, origin.astype(np.int64), target.astype(np.int64), rate.astype(float))
+
+    def dense(self) -> Floats:
+        matrix = np.zeros((self.size, self.size))
+        np.add.at(matrix, (self.origin, self.target), self.rate)
+        return matrix
+
+    def sparse(self) -> Any:
+        return sparse.csr_matrix((self.rate, (self.origin, self.target)), (self.size, self.size))
+
+    def by_origin(self, values: Floats) -> Floats:
+        """Sum a value for each transition into one for each state."""
+        return np.bincount(self.origin, values, self.size).astype(float)
+
+    @property
+    def leaving(self) -> Floats:
+        return self.by_origin(self.rate)
+
+    def reversed(self) -> "Rates":
+        """Every arrow turned round."""
+        return Rates(self.size, self.target, self.origin, self.rate)
+
+    def conjugate(self, log_vector: Floats) -> "Rates":
+        """The rates q(i, j) w(j) / w(i)."""
+        factors = np.exp(log_vector[self.target] - log_vector[self.origin])
+        return Rates(self.size, self.origin, self.target, self.rate * factors)
+
+    def within(self, states: Flags) -> "Rates":
+        """The transitions among `states`, renumbered."""
+        number, kept = np.cumsum(states) - 1, states[self.origin] & states[self.target]
+        origin, target = number[self.origin[kept]], number[self.target[kept]]
+        return Rates(int(states.sum()), origin, target, self.rate[kept])
+
+    @functools.cached_property
+    def classes(self) -> Integers:
+        """For each state, the number of its communicating class."""
+        if len(self.rate) == self.size * (self.size - 1):
+            return np.zeros(self.size, dtype=np.int64)
+        labels: Integers = csgraph.connected_components(self.sparse(), connection="strong")[1]
+        return labels
+
+    @property
+    def is_irreducible(self) -> bool:
+        return not self.classes.any()
+
+    @property
+    def recurrent(self) -> Flags:
+        """The states of the classes that cannot be left."""
+        source, destination = self.classes[self.origin], self.classes[self.target]
+        is_closed = np.ones(self.size, dtype=bool)
+        is_closed[source[source != destination]] = False
+        return is_closed[self.classes]
+
+    def reachable(self, starts: Flags) -> Flags:
+        if self.is_irreducible or not starts.any():
+            return np.full(self.size, starts.any())
+        distances = csgraph.dijkstra(
+            self.sparse(), indices=np.flatnonzero(starts), unweighted=True, min_only=True
+        )
+        reached: Flags = np.isfinite(distances)
+        return reached
+
+    def factorized(self, exits: Floats) -> Any:
+        """Sparse LU of diag(leaving + exits) − rates. It does not pivot, which would mix signs."""
+        matrix = (sparse.diags(self.leaving + exits) - self.sparse()).tocsc()
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})

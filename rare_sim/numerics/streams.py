@@ -1,0 +1,79 @@
+"""Random numbers for lane kernels, in forms that LLVM vectorises.
+
+The generator is xoshiro256++ (Blackman and Vigna, "Scrambled linear pseudorandom number
+generators"), with one state for each lane. Lanes are a numpy record of equally long arrays: the
+compiler then knows every offset, and needs no run-time checks for overlap.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rare_sim.numerics.jit import inlined
+
+LANES = 256
+STRIDE = LANES + 8  # the length of a field: at a power of two, fields would evict each other
+Lanes = Any  # a numpy record with the STREAM_FIELDS; its attributes exist only at run time
+STREAM_FIELDS = [(name, np.uint64, STRIDE) for name in ("s0", "s1", "s2", "s3")]
+
+_ONE = np.float64(1.0).view(np.uint64)
+_SQRT_HALF = np.float64(math.sqrt(0.5)).view(np.uint64)
+_TWO_TO_52 = np.float64(2.0**52).view(np.uint64)
+_MANTISSA = np.uint64(2**52 - 1)
+_LOG_2 = math.log(2)
+
+
+def new_lanes(layout: np.dtype[np.void], stream: np.random.SeedSequence) -> Lanes:
+    """An array of one zeroed record, aligned to a cache line, with a generator in each lane."""
+    memory = np.zeros(layout.itemsize + 64, np.uint8)
+    lanes = memory[-memory.ctypes.data % 64 :][: layout.itemsize].view(layout)
+    states = np.random.PCG64(stream).random_raw((len(STREAM_FIELDS), STRIDE))
+    for (name, *_), words in zip(STREAM_FIELDS, states, strict=True):
+        lanes[name] = words
+    return lanes
+
+
+@inlined
+def _rotate(word: np.uint64, places: int) -> np.uint64:
+    return (word << np.uint64(places)) | (word >> np.uint64(64 - places))
+
+
+@inlined
+def next_bits(lanes: Lanes, lane: int) -> np.uint64:
+    """The lane's next 64 random bits."""
+    s0, s1, s2, s3 = lanes.s0[lane], lanes.s1[lane], lanes.s2[lane], lanes.s3[lane]
+    bits: np.uint64 = _rotate(s0 + s3, 23) + s0
+    s2 ^= s0
+    s3 ^= s1
+    lanes.s0[lane] = s0 ^ s3
+    lanes.s1[lane] = s1 ^ s2
+    lanes.s2[lane] = s2 ^ (s1 << np.uint64(17))
+    lanes.s3[lane] = _rotate(s3, 45)
+    return bits
+
+
+@inlined
+def _as_float(bits: np.uint64) -> float:
+    return np.uint64(bits).view(np.float64)
+
+
+@inlined
+def uniform(bits: np.uint64) -> float:
+    """A uniform variate strictly inside (0, 1). AVX2 cannot convert integers, so set the bits."""
+    return _as_float((bits >> np.uint64(12)) | _ONE) - (1.0 - 2.0**-53)
+
+
+@inlined
+def logarithm(x: float) -> float:
+    """log x for a positive normal x, to a relative 2e-12.
+
+    With x = 2^e m and m in [√½, √2), log m = 2 artanh s for s = (m − 1) / (m + 1).
+    """
+    shifted = np.float64(x).view(np.uint64) + (_ONE - _SQRT_HALF)
+    e = _as_float((shifted >> np.uint64(52)) | _TWO_TO_52) - (2.0**52 + 1023.0)
+    m = _as_float((shifted & _MANTISSA) + _SQRT_HALF)
+    s = (m - 1.0) / (m + 1.0)
+    t = s * s
+    series = 2 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9 + t * (2 / 11 + t * (2 / 13))))))
+    return e * _LOG_2 + s * series

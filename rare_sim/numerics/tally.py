@@ -1,0 +1,68 @@
+"""Sums of importance weights, on a log scale, that can be merged."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What a set of replications found. Misses have weight 0 and appear only in the count.
+
+    `total` and `squares` sum the weights and their squares in units of exp(`log_scale`), the
+    largest weight; `log_total` and `log_squares` sum their logarithms and the squares of those.
+    """
+
+    replications: int = 0
+    hits: int = 0
+    events: int = 0
+    log_scale: float = -math.inf
+    total: float = 0.0
+    squares: float = 0.0
+    log_total: float = 0.0
+    log_squares: float = 0.0
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.log_scale + self.total + self.squares):
+            raise FloatingPointError("a replication has a weight that is not a number")
+
+    def __add__(self, other: "Tally") -> "Tally":
+        high, low = (self, other) if self.log_scale >= other.log_scale else (other, self)
+        ratio = math.exp(low.log_scale - high.log_scale) if low.hits else 0.0
+        return Tally(
+            self.replications + other.replications,
+            self.hits + other.hits,
+            self.events + other.events,
+            high.log_scale,
+            high.total + ratio * low.total,
+            high.squares + ratio**2 * low.squares,
+            self.log_total + other.log_total,
+            self.log_squares + other.log_squares,
+        )
+
+    @property
+    def log_mean(self) -> float:
+        if not self.hits:
+            return -math.inf
+        return self.log_scale + math.log(self.total / self.replications)
+
+    @property
+    def effective_hits(self) -> float:
+        """Kish's effective sample size: how many equal weights would be as precise."""
+        return self.total**2 / self.squares if self.hits else 0.0
+
+    @property
+    def log_variance(self) -> float:
+        """The variance of the hits' log weights."""
+        return max(self.log_squares / self.hits - (self.log_total / self.hits) ** 2, 0.0)
+
+    @property
+    def has_equal_weights(self) -> bool:
+        return math.isclose(self.total, self.hits, rel_tol=1e-9)
+
+    @property
+    def relative_error(self) -> float:
+        """Standard error / mean; infinite where the sample cannot tell."""
+        if not self.hits or self.replications < 2:
+            return math.inf
+        excess = max(self.replications / self.effective_hits - 1, 0.0)
+        return math.sqrt(excess / (self.replications - 1))
