@@ -1,0 +1,89 @@
+"""The buffer's half of a step, when the environment's chains are kept apart.
+
+The environment tries to move at the rate `total`. Each pass here races that against the buffer's
+own events. It leaves a `point` uniform below `total` where the environment won, else infinite.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rare_sim.models.modulated.kernels.lanes import (
+    LANE_FIELDS,
+    Batch,
+    Pass,
+    draw_clocks,
+    is_running,
+)
+from rare_sim.models.modulated.queue import Queue
+from rare_sim.numerics.jit import inlined
+from rare_sim.numerics.streams import STRIDE, Lanes, next_bits, uniform
+
+BUFFER_FIELDS = [
+    *LANE_FIELDS,
+    *((name, np.float64, STRIDE) for name in ("inflow", "outflow", "total", "point")),
+]
+
+
+def buffer_pass(queue: Queue) -> Pass:
+    return (
+        _fluid if queue.is_fluid else _general_service if queue.has_general_service else _customers
+    )
+
+
+@inlined
+def set_flows(lanes: Lanes, lane: int, inflow: float, outflow: float) -> bool:
+    """Returns whether a fluid rises, by more than rounding."""
+    lanes.inflow[lane], lanes.outflow[lane] = inflow, outflow
+    return inflow - outflow > 1e-13 * (inflow + outflow)
+
+
+@inlined
+def _fluid(tables: Any, batch: Batch, width: int) -> None:
+    lanes = batch.lanes[0]
+    draw_clocks(lanes, width)
+    for lane in range(width):
+        running, total = is_running(lanes, lane), lanes.total[lane]
+        change = (lanes.inflow[lane] - lanes.outflow[lane]) / total * lanes.clock[lane]
+        lanes.level[lane] += change if running else 0.0
+        point, moves = uniform(lanes.bits[lane]) * total, is_running(lanes, lane)
+        lanes.point[lane] = point if moves else math.inf
+        lanes.events[lane] += running ^ moves
+
+
+@inlined
+def _customers(tables: Any, batch: Batch, width: int) -> None:
+    lanes = batch.lanes[0]
+    for lane in range(width):
+        lanes.point[lane] = uniform(next_bits(lanes, lane))
+    for lane in range(width):
+        running, total = is_running(lanes, lane), lanes.total[lane]
+        not_serving = total + lanes.inflow[lane]
+        point = lanes.point[lane] * (not_serving + lanes.outflow[lane])
+        counts = running & (point >= total)
+        lanes.level[lane] += (1.0 if point < not_serving else -1.0) if counts else 0.0
+        lanes.point[lane] = point if running ^ counts else math.inf
+        lanes.events[lane] += counts
+
+
+@inlined
+def _general_service(tables: Any, batch: Batch, width: int) -> None:
+    lanes, used = batch.lanes[0], np.uint64(batch.progress[0].supplied)
+    for lane in range(width):
+        residual = lanes.residual[lane]
+        # A negative residual takes the next work; written so as to need no branch.
+        lanes.residual[lane] = max(residual, math.copysign(batch.supply[used], -residual))
+        used += np.uint64(residual < 0)
+    batch.progress[0].supplied = used
+    draw_clocks(lanes, width)
+    for lane in range(width):
+        running, total = is_running(lanes, lane), lanes.total[lane]
+        poisson = total + max(lanes.inflow[lane], 0.0)
+        served = max(lanes.outflow[lane], 0.0) / poisson * lanes.clock[lane]
+        lanes.residual[lane] -= served if running else 0.0
+        departs, point = lanes.residual[lane] < 0, uniform(lanes.bits[lane]) * poisson
+        counts = running & (departs | (point >= total))
+        lanes.level[lane] += (-1.0 if departs else 1.0) if counts else 0.0
+        lanes.point[lane] = point if running ^ counts else math.inf
+        lanes.events[lane] += counts

@@ -1,0 +1,75 @@
+"""The `fluid` and `mmpp` models as the runner sees them."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+from rare_sim.models.contract import Answer, Sampler, Tilt
+from rare_sim.models.modulated import exact
+from rare_sim.models.modulated.parameters import Parameters
+from rare_sim.models.modulated.queue import build_queue
+
+_CHEAP_STATES = 1000  # `exact` takes a second or two
+
+
+class ModulatedModel:
+    def __init__(self, parameters: Parameters) -> None:
+        self.queue = build_queue(parameters)
+
+    @property
+    def load(self) -> float:
+        return self.queue.load
+
+    def choose_method(self, measure: str) -> str:
+        states = exact.state_count(self.queue)
+        return "exact" if states is not None and states <= _CHEAP_STATES else "is"
+
+    def prepare(
+        self, measure: str, method: str, levels: Sequence[float]
+    ) -> Iterator[list[Answer] | Sampler]:
+        start = self.queue.start_level
+        yield [
+            Answer(level, 0.0, "starts at or above the level") for level in levels if level <= start
+        ]
+        levels = [level for level in levels if level > start]
+        if not levels:
+            return
+        if obstacle := self.queue.obstacle:
+            yield [Answer(level, -math.inf, f"cannot happen: {obstacle}") for level in levels]
+        elif method == "exact":
+            yield from self._solve(levels)
+        elif method == "asymptotic":
+            note = (
+                self.queue.overload or "exp(-decay_rate * level): the decay alone, with no constant"
+            )
+            yield [Answer(level, -self._decay_rate * level, note) for level in levels]
+        else:
+            yield from self._samplers(levels, is_tilted=method == "is")
+
+    def tilt(self, route: str | None) -> Tilt:
+        from rare_sim.models.modulated.describe import describe_tilt
+
+        return describe_tilt(self.queue, route)
+
+    @cached_property
+    def _decay_rate(self) -> float:
+        from rare_sim.models.modulated.bandwidth import decay_rate
+
+        return 0.0 if self.queue.overload else decay_rate(self.queue)
+
+    def _solve(self, levels: Sequence[float]) -> Iterator[list[Answer]]:
+        note = "the start is too far from overflow for exact's number range; use method is"
+        remaining = iter(levels)
+        for group in exact.log_overflow(self.queue, levels):
+            yield [Answer(next(remaining), log, note if log is None else "") for log in group]
+
+    def _samplers(self, levels: Sequence[float], is_tilted: bool) -> Iterator[Sampler]:
+        from rare_sim.models.modulated.simulate import OverflowSampler
+        from rare_sim.models.modulated.tilt import TiltedQueue, has_transient_states, tilt_queue
+
+        queue = self.queue
+        if not is_tilted or queue.overload:
+            yield OverflowSampler(queue, TiltedQueue(queue), levels, queue.overload * is_tilted)
+            return
+        for group in [[level] for level in levels] if has_transient_states(queue) else [levels]:
+            yield OverflowSampler(queue, tilt_queue(queue, self._decay_rate, group[0]), group)

@@ -1,0 +1,91 @@
+"""The decay rate by the power methods, on the joint chain (sections 3.3 and 4.3)."""
+
+import math
+
+import numpy as np
+
+from rare_sim.models.contract import OutOfReach
+from rare_sim.models.modulated.bandwidth import first_guess, gain_factors
+from rare_sim.models.modulated.chains import Chain, joint_chain, joint_size
+from rare_sim.models.modulated.queue import Queue
+from rare_sim.models.modulated.service import EXPONENTIAL
+from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.gth import occupation
+from rare_sim.numerics.roots import bracket
+
+_MOST_FILL = 20_000_000  # states × band width, which the sparse LU factors grow with
+_DENSE_STATES = 150
+_MATRIX_ROUNDS = 2000
+_BRACKET_WIDTH = 1e-7
+_ADVICE = "use the route 'bandwidth'"
+
+
+def power_method(queue: Queue) -> tuple[float, Chain, Floats]:
+    """θ, the joint chain and log w on it, for a queue that has a load below 1 and can rise."""
+    size = joint_size(queue.components)
+    if size * (size // max(c.lumped_size for c in queue.components)) > _MOST_FILL:
+        raise OutOfReach(f"the joint chain is too large for the power method; {_ADVICE}")
+    chain = joint_chain(queue.components)
+    if not chain.rates.is_irreducible:
+        raise OutOfReach(f"the power method needs states that all reach each other; {_ADVICE}")
+    found = None
+    if queue.work == EXPONENTIAL and size <= _DENSE_STATES:
+        found = matrix_iteration(chain)
+    theta, vector = found or inverse_iteration(queue, chain)
+    if not (vector > 1e-290).all():
+        raise OutOfReach(f"the joint eigenvector exceeds the range of a double; {_ADVICE}")
+    return theta, chain, np.log(vector)
+
+
+def matrix_iteration(chain: Chain) -> tuple[float, Floats] | None:
+    """The paper's iteration S ← (Λ + M − Q)⁻¹(M S² + Λ), where z is the dominant eigenvalue of S.
+
+    S is dense and converges slowly near load 1; None means that it has not converged.
+    """
+    sojourn = occupation(chain.rates.dense(), chain.inflow + chain.outflow)
+    up, down = sojourn * chain.inflow, sojourn * chain.outflow
+    passage, vector = up, np.ones(chain.size)
+    for _ in range(_MATRIX_ROUNDS):
+        passage = down @ passage @ passage + up
+        previous, vector = vector, passage @ vector
+        factor = vector.max()
+        vector /= factor
+        balance = (up / factor + down * factor) @ vector
+        # The balance is off by about (1 − z) times the error in z.
+        tolerance = 1e-12 * (1 - factor) ** 2 * vector
+        if (abs(balance - vector) <= tolerance).all() and np.allclose(vector, previous, 1e-12, 0):
+            return -math.log(factor), vector
+    return None
+
+
+def inverse_iteration(queue: Queue, chain: Chain) -> tuple[float, Floats]:
+    """Shifted inverse iteration with sparse factors: (Q + εD) v = −D w, and w / v → θ − ε.
+
+    The paper multiplies by Q + εD instead, which finds the wrong eigenvalue. The shift comes from
+    bisection: ε < θ exactly when the factors have positive pivots. For customers, D is the slope
+    of the gain across the final bracket.
+    """
+
+    def gain(theta: float) -> Floats:
+        return gain_factors(queue, theta) @ chain.values[:2]
+
+    def is_below(theta: float) -> bool:
+        try:
+            return bool((chain.rates.factorized(-gain(theta)).U.diagonal() > 0).all())
+        except RuntimeError:  # exactly singular: this is θ itself
+            return False
+
+    low, high = bracket(is_below, first_guess(queue))
+    while high - low > _BRACKET_WIDTH * low:
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_below(middle) else (low, middle)
+    factors, slope = chain.rates.factorized(-gain(low)), (gain(high) - gain(low)) / (high - low)
+    vector = factors.solve(np.ones(chain.size))
+    vector /= vector.max()
+    for _ in range(200):
+        image = factors.solve(slope * vector)
+        peak = image[abs(image).argmax()]
+        previous, vector = vector, image / peak
+        if np.allclose(vector, previous, rtol=1e-11, atol=0):
+            return float(low + 1 / peak), vector
+    raise OutOfReach(f"the power method did not converge; {_ADVICE}")

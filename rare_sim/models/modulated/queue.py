@@ -1,0 +1,171 @@
+"""The queue that the parameters describe: independent components around one buffer."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rare_sim.models.fields import transitions
+from rare_sim.models.modulated.chains import Chain, Component, net_rate
+from rare_sim.models.modulated.parameters import FluidParameters, Parameters, Server, Source
+from rare_sim.models.modulated.service import EXPONENTIAL, Work, work_law
+from rare_sim.numerics.arrays import Flags, Floats, log_of
+from rare_sim.numerics.perron import log_stationary
+from rare_sim.numerics.rates import Rates
+
+
+@dataclass(frozen=True)
+class Queue:
+    """`work` is None for a fluid. Components keep only the states that their start can reach."""
+
+    components: tuple[Component, ...]
+    work: Work | None
+    start_level: float
+
+    @property
+    def is_fluid(self) -> bool:
+        return self.work is None
+
+    @property
+    def has_general_service(self) -> bool:
+        return self.work not in (None, EXPONENTIAL)
+
+    @cached_property
+    def mean_flows(self) -> Floats:
+        """For each component, the stationary mean inflow and outflow of one copy."""
+        chains = [component.chain for component in self.components]
+        return np.array([c.values[:2] @ np.exp(log_stationary(c.rates)) for c in chains])
+
+    @cached_property
+    def counts(self) -> Floats:
+        return np.array([component.count for component in self.components], dtype=float)
+
+    @cached_property
+    def load(self) -> float:
+        inflow, outflow = self.counts @ self.mean_flows
+        if net_rate(inflow, outflow) == 0:
+            return 1.0
+        return float(inflow / outflow) if outflow else math.inf
+
+    @property
+    def overload(self) -> str:
+        """Why there is no tilt; empty if the load is below 1."""
+        if self.load < 1:
+            return ""
+        return (
+            f"the load is {self.load:.4g}: overflow does not decay exponentially; no tilt is needed"
+        )
+
+    def rises(self, inflow: Floats, outflow: Floats) -> Flags:
+        """Whether the content can grow at these rates."""
+        return (net_rate(inflow, outflow) if self.is_fluid else inflow) > 0
+
+    def _peak(self, chain: Chain, states: Flags) -> Floats:
+        """The inflow and outflow in the one of `states` that fills the buffer fastest."""
+        filling = chain.inflow - self.is_fluid * chain.outflow
+        flows: Floats = chain.values[:2, np.where(states, filling, -math.inf).argmax()]
+        return flows
+
+    @cached_property
+    def can_rise(self) -> bool:
+        peaks = [self._peak(c.chain, np.full(c.chain.size, True)) for c in self.components]
+        return bool(self.rises(*(self.counts @ peaks)))
+
+    @property
+    def can_stall(self) -> bool:
+        """Whether the environment settles where the content never moves again."""
+        peaks = [self._peak(c.chain, c.chain.rates.recurrent) for c in self.components]
+        return self.load == 1 and not self.rises(*(self.counts @ peaks))
+
+    @cached_property
+    def obstacle(self) -> str:
+        """Why the content can never exceed its start; empty if it can."""
+        if not self.can_rise:
+            return (
+                "the input never exceeds the service rate" if self.is_fluid else "nothing arrives"
+            )
+        if self.start_level == 0:
+            starts = [single for component in self.components for single in component.singles()]
+            peaks = [n * self._peak(chain, np.isfinite(chain.log_start)) for chain, n in starts]
+            if not self.rises(*np.sum(peaks, axis=0)):
+                return (
+                    "the buffer starts empty and not filling, so the path has already ended; "
+                    "change start"
+                )
+        return ""
+
+
+def build_queue(parameters: Parameters) -> Queue:
+    start, server = parameters.start, parameters.server
+    if environment := parameters.environment:
+        size = len(environment.input_rates)
+        entries = transitions(environment.generator, size)
+        flows = environment.input_rates, environment.service_rates
+        components = [_component("environment", entries, *flows, _all_in(start.state, size))]
+    else:
+        assert parameters.sources and server
+        entries_at_start = start.sources or [None] * len(parameters.sources)
+        pairs = enumerate(zip(parameters.sources, entries_at_start, strict=True), start=1)
+        components = [_source(f"source {n}", *pair) for n, pair in pairs if pair[0].count]
+        components.append(_server(server, start.server))
+    if isinstance(parameters, FluidParameters):
+        return Queue(tuple(components), None, start.level or 0.0)
+    return Queue(
+        tuple(components), work_law(server.service if server else None), start.level or 1.0
+    )
+
+
+def _all_in(state: int | None, size: int, count: int = 1) -> list[int] | None:
+    return None if state is None else [count * (number == state - 1) for number in range(size)]
+
+
+def _source(name: str, source: Source, start: int | None) -> Component:
+    count, rate = source.count, source.rate or 0.0
+    if source.generator is not None and source.rates:
+        size = len(source.rates)
+        entries, placed = transitions(source.generator, size), _all_in(start, size, count)
+        return _component(name, entries, source.rates, [0] * size, placed, count)
+    if source.off_to_on is None or source.on_to_off is None:
+        return _component(name, [], [rate], [0], None, count, ["on"])
+    entries = [(0, 1, source.off_to_on), (1, 0, source.on_to_off)]
+    placed = None if start is None else [count - start, start]
+    return _component(name, entries, [0, rate], [0, 0], placed, count, ["off", "on"])
+
+
+def _server(server: Server, start: str | int | None) -> Component:
+    state = {"up": 1, "down": 2}[start] if isinstance(start, str) else start
+    if server.generator is not None and server.rates:
+        size = len(server.rates)
+        entries = transitions(server.generator, size)
+        return _component("server", entries, [0] * size, server.rates, _all_in(state, size))
+    if not server.failure_rate:
+        state = state or 1
+    entries = [(0, 1, server.failure_rate or 0.0), (1, 0, server.repair_rate or 0.0)]
+    rates = [server.rate or 0.0, 0]
+    return _component("server", entries, [0, 0], rates, _all_in(state, 2), 1, ["up", "down"])
+
+
+def _component(
+    name: str,
+    entries: list[tuple[int, int, float]],
+    inflow: Sequence[float],
+    outflow: Sequence[float],
+    placed: list[int] | None,
+    count: int = 1,
+    names: Sequence[str] = (),
+) -> Component:
+    rates = Rates.from_entries(len(inflow), entries)
+    log_start = log_of(np.divide(placed, count)) if placed else log_stationary(rates)
+    kept = rates.reachable(np.isfinite(log_start))
+    values = np.array([inflow, outflow, log_start, *np.zeros((2, rates.size))])
+    return Component(
+        name,
+        tuple(
+            names[state] if names else str(state + 1) for state in range(rates.size) if kept[state]
+        ),
+        Chain(rates.within(kept), *values[:, kept]),
+        count,
+        np.array(placed)[kept] if placed else None,
+    )

@@ -1,0 +1,122 @@
+"""The overflow sampler: picks a kernel and runs batches. With no tilt it is standard simulation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from rare_sim.models.contract import Cancelled, OutOfReach
+from rare_sim.models.modulated.chains import joint_chain, joint_size
+from rare_sim.models.modulated.exact import log_endings, state_count
+from rare_sim.models.modulated.kernels.crowd import crowd_program
+from rare_sim.models.modulated.kernels.lanes import PROGRESS, STEPS, Batch, Program
+from rare_sim.models.modulated.kernels.switches import switches_program
+from rare_sim.models.modulated.kernels.table import table_program
+from rare_sim.models.modulated.queue import Queue
+from rare_sim.models.modulated.tilt import TiltedQueue
+from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.intervals import unseen_share
+from rare_sim.numerics.streams import LANES, STRIDE, new_lanes
+from rare_sim.numerics.tally import Tally
+from rare_sim.numerics.weights import as_tallies, empty_sums
+
+_MOST_TABULATED_STATES = 4096
+_MOST_AUDITED_STATES = 300
+# Effort is counted in lane steps, of a few nanoseconds each.
+_CALL_EFFORT = 2**21
+_CALL_EFFORT_WITH_SUPPLY = 2**17
+_BATCH_EFFORT = 2**23
+_PILOT_EFFORT = 2**19
+
+
+def fastest_program(queue: Queue) -> Program:
+    is_small = joint_size(queue.components) <= _MOST_TABULATED_STATES
+    if (is_small or len(queue.components) == 1) and not queue.has_general_service:
+        return table_program(queue)
+    return switches_program(queue) or crowd_program(queue)
+
+
+class OverflowSampler:
+    def __init__(
+        self, queue: Queue, tilted: TiltedQueue, levels: Sequence[float], note: str = ""
+    ) -> None:
+        self.levels, self.note, self.is_weighted = levels, note, tilted.theta > 0
+        self.advice = "use method is" if queue.load < 1 and not self.is_weighted else ""
+        self._queue, self._tilted = queue, tilted
+        self._program = fastest_program(tilted.queue)
+        if self._program.lane_memory.size and queue.can_stall:  # only the table can tell
+            raise OutOfReach("the content can come to rest for good, so paths never end; use exact")
+        self.batch_size = self._measure_batch_size()
+
+    def sample(
+        self, stream: np.random.SeedSequence, count: int, is_cancelled: Callable[[], bool]
+    ) -> list[Tally]:
+        batch = self._new_batch(stream, count)
+        for _ in self._calls(batch, stream, _CALL_EFFORT):
+            if is_cancelled():
+                raise Cancelled
+        batch.sums["events"] = batch.sums["events"].cumsum()  # as if each level had run alone
+        return [
+            replace(tally, log_scale=tally.log_scale + self._tilted.log_factor(level))
+            for tally, level in zip(as_tallies(batch.sums, count), self.levels, strict=True)
+        ]
+
+    def _new_batch(self, stream: np.random.SeedSequence, count: int) -> Batch:
+        program, queue = self._program, self._queue
+        lanes = new_lanes(program.layout, stream)
+        lanes["home"] = np.arange(STRIDE) * len(program.lane_memory)
+        supply = (_CALL_EFFORT_WITH_SUPPLY + STEPS * LANES + 1) * queue.has_general_service
+        offset = 0.0 if queue.is_fluid else 1.0
+        return Batch(
+            lanes,
+            words=lanes.view(np.uint64).reshape(-1, STRIDE),
+            memory=np.tile(program.lane_memory, program.width),
+            supply=np.empty(supply),
+            progress=np.array([(count, 0, program.width, supply)], PROGRESS),
+            goals=np.array(self.levels) - offset,
+            sums=empty_sums(len(self.levels)),
+            start_level=queue.start_level - offset,
+            must_rise=queue.start_level == 0,
+            start_effort=program.start_effort,
+            work_exponent=float(self._tilted.work_exponent),
+        )
+
+    def _calls(self, batch: Batch, stream: np.random.SeedSequence, effort: int) -> Iterator[int]:
+        """Run the batch to its end. Before each call of the kernel, yields the effort so far."""
+        work, progress, spent = self._tilted.queue.work, batch.progress[0], 0
+        generator = np.random.Generator(np.random.PCG64(stream).jumped())
+        if len(batch.supply):
+            effort = _CALL_EFFORT_WITH_SUPPLY
+        while progress["wanted"] or progress["running"]:
+            yield spent
+            if work and (used := progress["supplied"]):
+                batch.supply[:used], progress["supplied"] = work.draw(generator, used), 0
+            self._program.kernel(self._program.tables, batch, effort)
+            spent += effort
+
+    def _measure_batch_size(self) -> int:
+        """A power of two that takes some tens of milliseconds, from a pilot with a fixed stream."""
+        stream, plenty = np.random.SeedSequence(0), 2**40
+        batch = self._new_batch(stream, plenty)
+        spent = next(n for n in self._calls(batch, stream, _PILOT_EFFORT) if n >= _PILOT_EFFORT)
+        ended = plenty - int(batch.progress["wanted"][0] + batch.progress["running"][0])
+        return max(LANES, 1 << (ended * _BATCH_EFFORT // spent).bit_length() >> 1)
+
+    def unseen_share(self, level: float, replications: int) -> float:
+        if self._weight_laws is None:
+            return 0.0
+        log_weights, log_masses = self._weight_laws
+        log_weights = log_weights + self._tilted.log_factor(level)
+        return unseen_share(log_weights, log_masses[level], replications)
+
+    @cached_property
+    def _weight_laws(self) -> tuple[Floats, dict[float, Floats]] | None:
+        """A path's weight depends on its end state, and a small chain's law of that is known."""
+        states = state_count(self._queue)
+        if not self.is_weighted or states is None or states > _MOST_AUDITED_STATES:
+            return None
+        chain = joint_chain(self._queue.components)
+        log_masses = log_endings(self._queue, chain, self.levels, np.eye(chain.size))
+        log_weights = -joint_chain(self._tilted.queue.components).log_harmonic
+        return log_weights, dict(zip(self.levels, log_masses, strict=True))
