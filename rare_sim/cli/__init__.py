@@ -1,0 +1,48 @@
+"""The `rare-sim` command. Heavy imports happen inside the commands."""
+
+import os
+import sys
+from typing import Any
+
+import click
+
+from rare_sim.cli.inspect import check, examples, schema, tilt
+from rare_sim.cli.run import run
+from rare_sim.errors import SpecError
+from rare_sim.report.text import one_line
+from rare_sim.version import __version__
+
+
+class _Commands(click.Group):
+    """Turns every expected failure into one message and an exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except SpecError as error:
+            status, message = 2, f"Error: {error}"
+        except BrokenPipeError:
+            raise  # the reader has had enough, and click ends quietly
+        except (ArithmeticError, MemoryError, OSError) as error:
+            status, message = 1, f"Error: {str(error) or 'out of memory'}"
+        except KeyboardInterrupt:
+            status, message = 130, "Interrupted."
+        click.echo(one_line(message), err=True)
+        raise click.exceptions.Exit(status)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[run, tilt, check, examples, schema],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(__version__, prog_name="rare-sim")
+def main() -> None:
+    """How likely is a queue to overflow, even at 1e-50?
+
+    Describe the queue in YAML, or start from an example: rare-sim run fluid_breakdown
+    """
+    # The solvers use one BLAS thread; idle ones would spin while the libraries load.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if hasattr(sys.stdout, "reconfigure"):  # a legacy code page must not cost the results
+        sys.stdout.reconfigure(errors="replace")

@@ -1,0 +1,119 @@
+"""The commands that look at a spec without running it."""
+
+import json
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rare_sim.cli.options import format_option, parse_settings, set_option
+from rare_sim.errors import SpecError
+from rare_sim.report.text import variant_label
+
+if TYPE_CHECKING:
+    from rare_sim.experiment import Variant
+
+_MOST_VARIANTS_SHOWN = 20
+
+
+@click.command()
+@click.argument("spec", required=False)
+@set_option
+@click.option(
+    "--route",
+    metavar="NAME",
+    help="bandwidth (effective bandwidths, source by source) or power (on the joint chain).",
+)
+@format_option("table", "json")
+def tilt(spec: str | None, settings: Sequence[str], route: str | None, output_format: str) -> None:
+    """Show the decay rate and the tilted rates.
+
+    Without SPEC, show the decay rates of the bundled papers.
+    """
+    from rare_sim.report.terminal import new_console
+    from rare_sim.report.tilts import print_decay_rates, print_tilts, tilts_as_json
+    from rare_sim.runner.tilts import find_tilts
+    from rare_sim.spec.examples import bundled
+    from rare_sim.spec.loading import load_experiment
+
+    overrides = parse_settings(settings)
+    if spec:
+        experiments = [load_experiment(spec, overrides)]
+    else:
+        papers = [path for path in bundled().values() if load_experiment(path, {}).published_source]
+        experiments = [load_experiment(path, overrides) for path in papers]
+    tilts = [found for experiment in experiments for found in find_tilts(experiment, route)]
+    if output_format == "json":
+        click.echo(tilts_as_json(tilts), nl=False)
+    else:
+        (print_tilts if spec else print_decay_rates)(tilts, new_console())
+
+
+@click.command()
+@click.argument("spec")
+@set_option
+@format_option("yaml", "json")
+def check(spec: str, settings: Sequence[str], output_format: str) -> None:
+    """Validate a spec; show it resolved, with its load and methods."""
+    from rare_sim.report.records import to_json
+    from rare_sim.spec.loading import load_experiment
+    from rare_sim.spec.reader import as_yaml
+
+    experiment = load_experiment(spec, parse_settings(settings))
+    summaries = (_summary(variant) for variant in experiment.variants)
+    if output_format == "json":
+        click.echo(
+            to_json([{**summary, "spec": experiment.resolved} for summary in summaries]), nl=False
+        )
+        return
+    click.echo(as_yaml(dict(experiment.resolved)))
+    # As comments, so that the output is itself a spec.
+    for variant, summary in zip(
+        experiment.variants[:_MOST_VARIANTS_SHOWN], summaries, strict=False
+    ):
+        if label := variant_label(variant.case, variant.point):
+            click.echo(f"# {label}")
+        indent = "#   " if label else "# "
+        click.echo(f"{indent}load: {summary['load']:.6g}")
+        click.echo(
+            f"{indent}methods: {', '.join(summary['methods'])}; auto picks {summary['auto']}"
+        )
+    if (more := len(experiment.variants) - _MOST_VARIANTS_SHOWN) > 0:
+        click.echo(f"# and {more:,} more valid points")
+
+
+def _summary(variant: "Variant") -> dict[str, Any]:
+    model = variant.build()
+    return {
+        "case": variant.case,
+        **variant.point,
+        "load": model.load,
+        "methods": list(variant.family.methods),
+        "auto": model.choose_method(variant.measures[0]),
+    }
+
+
+@click.command()
+@click.argument("name", required=False)
+def examples(name: str | None) -> None:
+    """List the bundled specs, or print one."""
+    from rare_sim.models.fields import suggestion
+    from rare_sim.spec.examples import bundled
+    from rare_sim.spec.reader import parse
+
+    texts = {key: path.read_text(encoding="utf-8") for key, path in bundled().items()}
+    if name is None:
+        for key, text in texts.items():
+            click.echo(f"{key:{max(map(len, texts))}}  {parse(text, key).data['description']}")
+    elif (key := name.removesuffix(".yaml")) in texts:
+        click.echo(texts[key], nl=False)
+    else:
+        raise SpecError(f"there is no example {name!r}; {suggestion(name, texts)}")
+
+
+@click.command()
+def schema() -> None:
+    """Print the JSON Schema of a spec, for editors."""
+    from rare_sim.spec.schema import json_schema
+
+    click.echo(json.dumps(json_schema(), indent=2))

@@ -1,0 +1,53 @@
+"""A validated spec: what `spec` produces and `runner` consumes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rare_sim.models.contract import Family, Model
+from rare_sim.models.fields import Section
+
+
+@dataclass(frozen=True)
+class Budget:
+    """When a simulated row stops. With a `relative_error` target, `replications` is a cap."""
+
+    replications: int | None
+    relative_error: float | None
+    max_seconds: float | None
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One case at one sweep point, with every default filled in.
+
+    `published` maps (measure, level, method) to an estimate and its relative error.
+    """
+
+    case: str
+    point: Mapping[str, Any]
+    family: Family
+    parameters: Section
+    measures: tuple[str, ...]
+    levels: tuple[float, ...]
+    methods: tuple[str, ...]
+    budget: Budget
+    confidence: float
+    seed: int
+    published: Mapping[tuple[str, float, str], tuple[float, float | None]]
+
+    def build(self) -> Model:
+        return self.family.build(self.parameters)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """`resolved` is a spec that repeats this experiment: overrides applied, and the seed fixed."""
+
+    name: str
+    description: str
+    seed: int
+    is_seed_drawn: bool
+    published_source: str
+    variants: tuple[Variant, ...]
+    resolved: Mapping[str, Any]

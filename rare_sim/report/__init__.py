@@ -1,0 +1,1 @@
+"""Results as text and files. Sees only result rows."""

@@ -1,0 +1,28 @@
+"""Write a result's files, never leaving half of one."""
+
+import os
+from pathlib import Path
+
+from rare_sim.report.documents import as_markdown
+from rare_sim.report.records import as_csv, as_json
+from rare_sim.results import Result
+
+SUFFIXES = (".csv", ".md", ".json")
+
+
+def write_files(result: Result, folder: Path) -> None:
+    """All are written in full before any replaces an earlier file."""
+    folder.mkdir(parents=True, exist_ok=True)
+    texts = as_csv([result]), as_markdown(result), as_json([result])
+    drafts = [folder / f".{result.name}{suffix}.{os.getpid()}.tmp" for suffix in SUFFIXES]
+    try:
+        for draft, text in zip(drafts, texts, strict=True):
+            with draft.open("w", encoding="utf-8", newline="") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+        for draft, suffix in zip(drafts, SUFFIXES, strict=True):
+            draft.replace(folder / f"{result.name}{suffix}")
+    finally:
+        for draft in drafts:
+            draft.unlink(missing_ok=True)

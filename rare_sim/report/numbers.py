@@ -1,0 +1,30 @@
+"""Numbers as text, from their logarithms, so that nothing underflows."""
+
+import math
+
+
+def scientific(log10: float, digits: int) -> str:
+    """10^log10 to `digits` significant digits, like 3.1e-1204. An exact zero is 0."""
+    if log10 == -math.inf:
+        return "0"
+    exponent = math.floor(log10)
+    mantissa, _, carry = f"{10 ** (log10 - exponent):.{digits - 1}e}".partition("e")
+    return f"{mantissa}e{exponent + int(carry):+03d}"
+
+
+def in_full(log10: float) -> str:
+    """To 12 digits, which is what a logarithm holds, without trailing zeros."""
+    mantissa, mark, exponent = scientific(log10, 12).partition("e")
+    return mantissa.rstrip("0").rstrip(".") + mark + exponent if mark else mantissa
+
+
+def percent(share: float) -> str:
+    """To two digits."""
+    return f"{100 * share:#.2g}%" if 0 < share < 0.0995 else f"{100 * share:.0f}%"
+
+
+def supported_digits(relative_error: float | None) -> int:
+    """Enough digits to show the first two of the standard error, but at most 6."""
+    if not relative_error:
+        return 6
+    return max(2, min(6, 1 - math.floor(math.log10(relative_error))))

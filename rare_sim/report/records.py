@@ -1,0 +1,87 @@
+"""Every column of every row, as CSV and as JSON."""
+
+import csv
+import io
+import json
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from rare_sim.report.numbers import in_full
+from rare_sim.report.text import for_spreadsheet, value_text
+from rare_sim.results import Result, Row
+
+FORMAT_VERSION = 1
+
+
+def _logarithms(row: Row) -> Iterator[tuple[str, float]]:
+    for column in ("estimate", "ci_low", "ci_high"):
+        if (log10 := getattr(row, f"log10_{column}")) is not None:
+            yield column, log10
+
+
+def _rounded(result: Result) -> Iterator[tuple[Row, dict[str, Any]]]:
+    for row, record in zip(result.rows, result.records(), strict=True):
+        yield row, record | {"seconds": float(f"{row.seconds:.4g}")}
+
+
+def as_csv(results: Sequence[Result]) -> str:
+    """Several results share one table, with their names in a first column."""
+    lines = []
+    for result in results:
+        for row, record in _rounded(result):
+            record = {"name": result.name} | record if len(results) > 1 else record
+            line = {column: _csv_cell(value) for column, value in record.items()}
+            lines.append(line | {column: in_full(log10) for column, log10 in _logarithms(row)})
+    output = io.StringIO()
+    columns = list(dict.fromkeys(column for line in lines for column in line))
+    writer = csv.DictWriter(output, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(lines)
+    return output.getvalue()
+
+
+def _csv_cell(value: Any) -> Any:
+    return (
+        value
+        if value is None or type(value) in (int, float)
+        else for_spreadsheet(value_text(value))
+    )
+
+
+def as_json(results: Sequence[Result]) -> str:
+    """An object for one result, and a list of them for several."""
+    documents = list(map(_document, results))
+    return to_json(documents if len(documents) > 1 else documents[0])
+
+
+def _document(result: Result) -> dict[str, Any]:
+    rows = []
+    for row, record in _rounded(result):
+        for column, log10 in _logarithms(row):
+            # As text where a reader's double would lose it.
+            is_tiny = -math.inf < log10 < sys.float_info.min_10_exp
+            record[column] = in_full(log10) if is_tiny else float(in_full(log10))
+        rows.append(record)
+    return {
+        "format_version": FORMAT_VERSION,
+        "name": result.name,
+        "seed": result.seed,
+        "versions": result.versions,
+        "spec": result.spec,
+        "rows": rows,
+    }
+
+
+def to_json(data: Any) -> str:
+    """Strict JSON, in which an infinity is null."""
+    return json.dumps(_finite(data), indent=2, allow_nan=False) + "\n"
+
+
+def _finite(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {key: _finite(value) for key, value in data.items()}
+    if isinstance(data, list):
+        return list(map(_finite, data))
+    return None if isinstance(data, float) and math.isinf(data) else data

@@ -1,0 +1,103 @@
+"""The table that a paper would print: a line for each level, and methods side by side."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rare_sim.report.numbers import percent, scientific, supported_digits
+from rare_sim.report.text import value_text
+from rare_sim.results import Result, Row
+
+
+class Cell(NamedTuple):
+    """`mark` is the number of a note. Only a label holds users' text."""
+
+    text: str = ""
+    mark: int | None = None
+    is_label: bool = False
+
+
+@dataclass(frozen=True)
+class WideTable:
+    title: str
+    header: list[str]
+    lines: list[list[Cell]]
+    notes: list[str]
+    legend: str
+
+
+def wide_tables(result: Result) -> list[WideTable]:
+    """One for each measure."""
+    measures = dict.fromkeys(row.measure for row in result.rows)
+    return [
+        _table(result, measure, [row for row in result.rows if row.measure == measure])
+        for measure in measures
+    ]
+
+
+def _table(result: Result, measure: str, rows: Sequence[Row]) -> WideTable:
+    grouped = itertools.groupby(rows, lambda row: (row.case, row.point, row.level))
+    lines = [{row.method: row for row in group} for _, group in grouped]
+    firsts = [next(iter(line.values())) for line in lines]
+    columns: list[tuple[str, list[Cell]]] = []
+    if any(row.case for row in rows):
+        columns.append(("case", [Cell(row.case, is_label=True) for row in firsts]))
+    for path in rows[0].point:
+        cells = [Cell(value_text(row.point[path]), is_label=True) for row in firsts]
+        columns.append((path.removeprefix("parameters."), cells))
+    columns.append(("level", [Cell(str(row.level)) for row in firsts]))
+    notes = {note: n for n, note in enumerate(dict.fromkeys(filter(None, map(_note, rows))), 1)}
+    for method in dict.fromkeys(row.method for row in rows):
+        found = [line.get(method) for line in lines]
+        columns.append(
+            (method, [Cell(_estimate(r), notes.get(_note(r))) if r else Cell() for r in found])
+        )
+        optional = {
+            "RE": [percent(e) if r and (e := r.relative_error) is not None else "" for r in found],
+            "published": _published([row.published if row else None for row in found]),
+        }
+        columns += [
+            (name, list(map(Cell, texts))) for name, texts in optional.items() if any(texts)
+        ]
+    header = [name for name, _ in columns]
+    return WideTable(
+        title=f"{result.name}: {measure}",
+        header=header,
+        lines=[list(line) for line in zip(*(cells for _, cells in columns), strict=True)],
+        notes=list(notes),
+        legend=_legend(result, rows, header),
+    )
+
+
+def _note(row: Row) -> str:
+    return row.note if row.status in ("ok", "no_hits") else f"{row.status}: {row.note}"
+
+
+def _estimate(row: Row) -> str:
+    if row.log10_estimate is not None:
+        return scientific(row.log10_estimate, supported_digits(row.relative_error))
+    return "-" if row.log10_ci_high is None else f"<{scientific(row.log10_ci_high, 2)}"
+
+
+def _published(values: Sequence[float | None]) -> list[str]:
+    """All with as many digits as the longest was given with."""
+    given = [repr(value).partition("e")[0].replace(".", "").strip("0") for value in values if value]
+    digits = max([2, *map(len, given)])
+    return [
+        "" if value is None else scientific(math.log10(value) if value else -math.inf, digits)
+        for value in values
+    ]
+
+
+def _legend(result: Result, rows: Sequence[Row], header: Sequence[str]) -> str:
+    parts = []
+    if counts := sorted({row.replications for row in rows if row.replications}):
+        span = f"{counts[0]:,}" + f" to {counts[-1]:,}" * (len(counts) > 1)
+        parts.append(f"{span} replications, seed {result.seed}.")
+    if "RE" in header:
+        parts.append("RE: standard error / estimate.")
+    if "published" in header and result.published_source:
+        parts.append(f"Published: {result.published_source.rstrip('.')}.")
+    return " ".join(parts)

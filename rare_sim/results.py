@@ -1,0 +1,124 @@
+"""What a run returns: rows, and the record that goes with them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    import pandas
+
+Status = Literal["ok", "no_hits", "unreliable", "budget", "skipped", "interrupted"]
+
+_COLUMNS = (
+    *("measure", "level", "method", "estimate", "log10_estimate", "relative_error"),
+    *("ci_low", "ci_high", "replications", "hits", "events", "seconds", "status", "note"),
+)
+_PUBLISHED_COLUMNS = ("published", "published_relative_error")
+
+
+def _power_of_ten(log10: float | None) -> float | None:
+    return None if log10 is None else 10.0**log10
+
+
+@dataclass(frozen=True)
+class Row:
+    """One case, sweep point, measure, level and method. What does not apply is None.
+
+    Values are kept as logarithms. `estimate`, `ci_low` and `ci_high` are 0.0 below the range of a
+    float, so use the `log10_` fields there.
+    """
+
+    case: str
+    point: Mapping[str, Any]
+    measure: str
+    level: float
+    method: str
+    status: Status = "ok"
+    note: str = ""
+    log10_estimate: float | None = None
+    relative_error: float | None = None
+    log10_ci_low: float | None = None
+    log10_ci_high: float | None = None
+    replications: int | None = None
+    hits: int | None = None
+    events: int | None = None
+    seconds: float = 0.0
+    published: float | None = None
+    published_relative_error: float | None = None
+
+    @property
+    def estimate(self) -> float | None:
+        return _power_of_ten(self.log10_estimate)
+
+    @property
+    def ci_low(self) -> float | None:
+        return _power_of_ten(self.log10_ci_low)
+
+    @property
+    def ci_high(self) -> float | None:
+        return _power_of_ten(self.log10_ci_high)
+
+
+@dataclass(frozen=True)
+class Result:
+    """The rows of a run, with enough to repeat it: `spec` can be passed to `run`."""
+
+    name: str
+    description: str
+    seed: int
+    rows: tuple[Row, ...]
+    spec: Mapping[str, Any]
+    versions: Mapping[str, str]
+    published_source: str = ""
+
+    def records(self) -> list[dict[str, Any]]:
+        """The rows by the columns of the CSV file."""
+        has_published = any(row.published is not None for row in self.rows)
+        columns = _COLUMNS + _PUBLISHED_COLUMNS * has_published
+        return [
+            {"case": row.case, **row.point, **{name: getattr(row, name) for name in columns}}
+            for row in self.rows
+        ]
+
+    def to_dataframe(self) -> pandas.DataFrame:
+        """The rows as a table with the columns of the CSV file."""
+        import pandas
+
+        floats = ("estimate", "log10_estimate", "relative_error", "ci_low", "ci_high")
+        counts = ("replications", "hits", "events")
+        types = dict.fromkeys(floats, "float64") | dict.fromkeys(counts, "Int64")
+        return pandas.DataFrame(self.records()).astype(types)
+
+
+@dataclass(frozen=True)
+class TiltResult:
+    """The change of measure for one case and sweep point.
+
+    `decay_rate` is θ in p ≈ exp(−θK): 0 at loads of 1 and above, and infinite where overflow
+    cannot happen. `figures` and `tables` hold what the model adds, such as the tilted `rates`.
+    """
+
+    name: str
+    case: str
+    point: Mapping[str, Any]
+    model: str
+    decay_rate: float
+    load: float
+    route: str
+    note: str = ""
+    figures: Mapping[str, float] = field(default_factory=dict)
+    tables: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)
+
+    @property
+    def decay_factor(self) -> float:
+        """z = exp(−θ)."""
+        return math.exp(-self.decay_rate)
+
+    def to_dataframe(self, table: str = "rates") -> pandas.DataFrame:
+        """One of `tables`; empty if there is no tilt."""
+        import pandas
+
+        return pandas.DataFrame(self.tables.get(table, []))

@@ -1,0 +1,1 @@
+"""From a validated spec to rows. Knows no model by name."""

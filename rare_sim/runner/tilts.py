@@ -1,0 +1,23 @@
+"""Find the change of measure for every variant of an experiment."""
+
+from rare_sim.errors import SpecError
+from rare_sim.experiment import Experiment
+from rare_sim.models.contract import OutOfReach
+from rare_sim.models.fields import suggestion
+from rare_sim.results import TiltResult
+
+
+def find_tilts(experiment: Experiment, route: str | None = None) -> list[TiltResult]:
+    results = []
+    for variant in experiment.variants:
+        family = variant.family
+        if route is not None and route not in family.routes:
+            remedy = suggestion(route, family.routes)
+            raise SpecError(f"{experiment.name}: {family.name} has no route {route!r}; {remedy}")
+        try:
+            tilt = variant.build().tilt(route)
+        except OutOfReach as reason:
+            raise SpecError(f"{experiment.name}: {reason}") from None
+        labels = experiment.name, variant.case, variant.point, family.name
+        results.append(TiltResult(*labels, **vars(tilt)))
+    return results

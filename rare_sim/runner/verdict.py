@@ -1,0 +1,72 @@
+"""From a tally to a row: the estimate, its interval, and whether they can be trusted."""
+
+import math
+from dataclasses import replace
+
+from rare_sim.experiment import Budget
+from rare_sim.models.contract import Sampler
+from rare_sim.numerics.intervals import (
+    FEWEST_HITS,
+    clopper_pearson,
+    is_too_skewed,
+    log_interval,
+)
+from rare_sim.numerics.tally import Tally
+from rare_sim.results import Row, Status
+
+LOG_10 = math.log(10)
+_TOLERATED_BIAS = 0.5  # in standard errors; a 95% interval then still covers 92%
+_NEGLIGIBLE_SHARE = 1e-7
+
+
+def doubt(sampler: Sampler, level: float, tally: Tally) -> str:
+    """Why the interval of a tally with hits cannot be trusted; empty if it can."""
+    if tally.hits < FEWEST_HITS:
+        return f"fewer than {FEWEST_HITS} hits"
+    if is_too_skewed(tally):
+        return "the weights are too uneven for this sample, so the estimate may be too low"
+    unseen = sampler.unseen_share(level, tally.replications)
+    if unseen > max(_TOLERATED_BIAS * tally.relative_error, _NEGLIGIBLE_SHARE):
+        return (
+            "some routes to the event are too rare under the tilt, so the estimate may be too low"
+        )
+    return ""
+
+
+def judged(row: Row, sampler: Sampler, tally: Tally, budget: Budget, confidence: float) -> Row:
+    """`row`, filled in from its tally."""
+    status, reason = _status(sampler, row.level, tally, budget)
+    note = "; ".join(filter(None, [reason, sampler.note]))
+    row = replace(row, replications=tally.replications, hits=tally.hits, events=tally.events)
+    row = replace(row, status=status, note=note)
+    if tally.hits:
+        low, high = log_interval(tally, confidence)
+        return replace(
+            row,
+            log10_estimate=tally.log_mean / LOG_10,
+            relative_error=tally.relative_error if tally.replications > 1 else None,
+            log10_ci_low=low / LOG_10,
+            log10_ci_high=high / LOG_10,
+        )
+    if tally.replications and not sampler.is_weighted:
+        bound = clopper_pearson(0, tally.replications, confidence)[1]
+        return replace(row, log10_ci_low=-math.inf, log10_ci_high=math.log10(bound))
+    return row
+
+
+def _status(sampler: Sampler, level: float, tally: Tally, budget: Budget) -> tuple[Status, str]:
+    is_capped = tally.replications == budget.replications
+    more = "raise replications" if is_capped else "raise max_seconds"
+    remedy = f"{more}, or {sampler.advice}" if sampler.advice else more
+    if not tally.replications:
+        return "budget", f"no batch ended in the time allowed; {remedy}"
+    if not tally.hits:
+        return "no_hits", f"no hits; {remedy}"
+    if reason := doubt(sampler, level, tally):
+        return "unreliable", f"{reason}; {remedy}"
+    target = budget.relative_error
+    if target and tally.relative_error > target:
+        return "budget", f"stopped short of the relative error {target:g}; {remedy}"
+    if not target and not is_capped:
+        return "budget", f"time ran out before the last replication; {more}"
+    return "ok", ""

@@ -1,0 +1,1 @@
+"""Reading and validating specs. The only code that knows YAML."""

@@ -1,0 +1,50 @@
+"""Pydantic's findings, in the words of a spec's author."""
+
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from rare_sim.models.fields import Invalid
+from rare_sim.spec.reader import Where
+
+_NUMBER = "{found} is not a number; write one like 0.5 or 1e-3"
+_WHOLE = "{found} is not a whole number; write one like 20"
+_MAPPING = "{found} is not a mapping; write keys and values, like {{key: value}}"
+_MESSAGES = {
+    "missing": "this key is missing; add it",
+    "float_type": _NUMBER,
+    "float_parsing": _NUMBER,
+    "finite_number": "{found} is not a finite number; write a smaller one",
+    "int_type": _WHOLE,
+    "int_parsing": _WHOLE,
+    "int_from_float": _WHOLE,
+    "int_parsing_size": "{found} is too large; write a smaller number",
+    "bool_type": "{found} is neither true nor false; write one of them",
+    "bool_parsing": "{found} is neither true nor false; write one of them",
+    "string_type": "{found} is not text; write a word, or put the text in quotes",
+    "list_type": "{found} is not a list; write it in brackets, like [1, 2]",
+    "dict_type": _MAPPING,
+    "model_type": _MAPPING,
+    "too_short": "the list is empty; give at least one entry",
+    "greater_than": "{found} is too small; give a value above {gt:g}",
+    "greater_than_equal": "{found} is too small; give at least {ge:g}",
+    "less_than": "{found} is too large; give a value below {lt:g}",
+    "less_than_equal": "{found} is too large; give at most {le:g}",
+}
+
+
+def first_fault(error: ValidationError | Invalid) -> tuple[Where, str]:
+    """Where the first fault is, and what is wrong with its remedy."""
+    if isinstance(error, Invalid):
+        return error.where, str(error)
+    finding = error.errors(include_url=False)[0]
+    where = tuple(part for part in finding["loc"] if not str(part).startswith("<"))
+    context: Mapping[str, Any] = finding.get("ctx", {})
+    if isinstance(cause := context.get("error"), Invalid):
+        return where + cause.where, str(cause)
+    found = "an empty value" if finding["input"] is None else reprlib.repr(finding["input"])
+    if template := _MESSAGES.get(finding["type"]):
+        return where, template.format(found=found, **context)
+    return where, f"{found} is not allowed: {finding['msg']}"

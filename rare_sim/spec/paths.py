@@ -1,0 +1,32 @@
+"""Dotted paths, such as `parameters.sources.1.count`, as `cases`, `sweep` and `--set` use them."""
+
+from typing import Any
+
+from rare_sim.models.fields import Invalid
+from rare_sim.spec.reader import Where, dotted
+
+
+def split(path: str) -> Where:
+    parts = path.split(".")
+    return tuple(int(p) - 1 if p.isascii() and p.isdigit() and len(p) < 10 else p for p in parts)
+
+
+def is_within(inner: Where, outer: Where) -> bool:
+    return inner[: len(outer)] == outer
+
+
+def assigned(data: Any, where: Where, value: Any, depth: int = 0) -> Any:
+    """`data` with `value` at `where`. Only the containers on the way are copied."""
+    if depth == len(where):
+        return value
+    part, parent = where[depth], dotted(where[:depth])
+    if part == "":
+        raise Invalid("the path has an empty part; write it like parameters.server.rate")
+    if isinstance(data, list):
+        if not isinstance(part, int) or not 0 <= part < len(data):
+            raise Invalid(f"{parent} is a list; follow it with a number from 1 to {len(data)}")
+        return [*data[:part], assigned(data[part], where, value, depth + 1), *data[part + 1 :]]
+    if isinstance(data, dict | None) and isinstance(part, str):
+        data = data or {}
+        return {**data, part: assigned(data.get(part), where, value, depth + 1)}
+    raise Invalid(f"{parent or 'the spec'} has no entry {dotted((part,))}; set it as a whole")

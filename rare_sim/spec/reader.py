@@ -1,0 +1,157 @@
+"""YAML text to plain data, with the line of every key.
+
+Scalars follow YAML 1.2, not PyYAML's 1.1: `1e-3` is a number, `020` is twenty, and `on`, `off`,
+`yes` and `no` are words. No tag is honoured, so reading never builds an object.
+"""
+
+import codecs
+import math
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import yaml
+
+from rare_sim.errors import SpecError
+
+Where = tuple[str | int, ...]  # keys and 0-based indices
+
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_DIGITS = r"[0-9](?:_?[0-9]){0,300}"
+_INTEGER = re.compile(rf"[-+]?{_DIGITS}")
+_FLOAT = re.compile(rf"[-+]?(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?")
+_DEEPEST = 40
+_MOST_VALUES = 2_000_000  # counted after aliases are expanded
+
+
+@dataclass
+class Document:
+    name: str
+    data: Any = None
+    lines: dict[Where, int] = field(default_factory=dict)
+
+    def place(self, where: Where) -> str:
+        """The file and line of `where`, or of the nearest thing around it."""
+        for length in range(len(where), -1, -1):
+            if where[:length] in self.lines:
+                return f"{self.name}, line {self.lines[where[:length]]}"
+        return self.name
+
+
+def dotted(where: Where) -> str:
+    """The path as users write it, with list entries numbered from 1."""
+    return ".".join(str(part + 1) if isinstance(part, int) else part for part in where)
+
+
+def decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16", errors="replace")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def parse(text: str, name: str) -> Document:
+    document = Document(name)
+    try:
+        root = yaml.compose(text, Loader=yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        raise SpecError(_syntax_message(error, text, name)) from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        message = "has a character that YAML forbids; save the file as UTF-8 text"
+        raise SpecError(f"{name}, line {line}: {message}") from None
+    except RecursionError:
+        raise SpecError(f"{name}: is nested too deeply; check its brackets") from None
+    if root is not None:
+        document.lines[()] = root.start_mark.line + 1
+        document.data = _convert(root, (), document)
+    return document
+
+
+def as_yaml(data: Any) -> str:
+    """Text that `parse` reads back as `data`."""
+    return yaml.dump(
+        data,
+        Dumper=_Dumper,
+        sort_keys=False,
+        default_flow_style=None,
+        allow_unicode=True,
+        width=100,
+    )
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes text such as 1e3, which PyYAML takes for a word but `parse` for a number."""
+
+
+_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(_FLOAT.pattern + "$"), None)
+
+
+def _syntax_message(error: yaml.MarkedYAMLError, text: str, name: str) -> str:
+    line = error.problem_mark.line if error.problem_mark else 0
+    problem = " ".join(filter(None, [error.context, error.problem]))
+    if error.context_mark and error.context_mark.line != line:
+        problem += f" (begun on line {error.context_mark.line + 1})"
+    has_tab = "\t" in "".join(text.splitlines()[line : line + 1])
+    remedy = (
+        "replace the tab with spaces" if has_tab else "check the indentation, colons and brackets"
+    )
+    return f"{name}, line {line + 1}: not valid YAML: {problem}; {remedy}"
+
+
+def _convert(node: yaml.Node, where: Where, document: Document) -> Any:
+    if len(where) > _DEEPEST or len(document.lines) > _MOST_VALUES:
+        message = "is too large or too deep; check for an alias that refers to itself"
+        raise SpecError(f"{document.place(where[:1])}: {dotted(where[:1])}: {message}")
+    if isinstance(node, yaml.ScalarNode):
+        return node.value if node.style else _scalar(node.value)
+    if isinstance(node, yaml.SequenceNode):
+        items = []
+        for index, item in enumerate(node.value):
+            document.lines[*where, index] = item.start_mark.line + 1
+            items.append(_convert(item, (*where, index), document))
+        return items
+    mapping = {}
+    for key, (key_node, value) in _entries(node, where, document).items():
+        document.lines[*where, key] = key_node.start_mark.line + 1
+        mapping[key] = _convert(value, (*where, key), document)
+    return mapping
+
+
+def _entries(
+    node: yaml.Node, where: Where, document: Document, depth: int = 0
+) -> dict[str, tuple[yaml.Node, yaml.Node]]:
+    """A mapping's keys, with those that `<<` merges in."""
+    own: dict[str, tuple[yaml.Node, yaml.Node]] = {}
+    merged: dict[str, tuple[yaml.Node, yaml.Node]] = {}
+    for key, value in node.value:
+        place = f"{document.name}, line {key.start_mark.line + 1}"
+        if not isinstance(key, yaml.ScalarNode):
+            raise SpecError(f"{place}: a key must be a word; check the braces and colons")
+        if key.value in own:
+            first = own[key.value][0].start_mark.line + 1
+            message = f"is given twice (first on line {first}); keep one of them"
+            raise SpecError(f"{place}: {dotted((*where, key.value))}: {message}")
+        own[key.value] = key, value
+        if key.value == "<<":
+            for base in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                if not isinstance(base, yaml.MappingNode) or depth >= 4:
+                    raise SpecError(f"{place}: << merges other mappings, at most 4 deep")
+                merged = _entries(base, where, document, depth + 1) | merged
+    own.pop("<<", None)
+    return merged | own
+
+
+def _scalar(text: str) -> Any:
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    if _FLOAT.fullmatch(text):
+        number = float(text)
+        underflows = number == 0 and re.search("[1-9]", text.lower().partition("e")[0])
+        # Left as text, for validation to refuse, rather than silently becoming 0.
+        return text if underflows or math.isinf(number) else number
+    return text

@@ -1,0 +1,228 @@
+"""The keys that every spec shares, joined with a family's parameters."""
+
+import functools
+import math
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    create_model,
+    model_validator,
+)
+from pydantic.json_schema import models_json_schema
+
+from rare_sim.models import FAMILIES
+from rare_sim.models.fields import (
+    Count,
+    Invalid,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    Whole,
+    as_list,
+    refuse_unknown_keys,
+    suggestion,
+)
+
+MOST_IN_RANGE = 100_000
+_UNSAFE_IN_FILE_NAME = re.compile(r'^\.|[\x00-\x1f\x7f-\x9f\ud800-\udfff/\\:*?"<>|]')
+
+
+def tidy(number: float) -> float:
+    """A whole number as an int, so that it prints as one."""
+    return int(number) if number % 1 == 0 and abs(number) < 1e15 else number
+
+
+class Range(Section):
+    """Values from `from` up to `to`, by adding `step` (default 1) or multiplying by `factor`."""
+
+    first: Number = Field(alias="from")
+    last: Number = Field(alias="to")
+    step: Positive | None = None
+    factor: Annotated[Number, Field(gt=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.step and self.factor:
+            raise Invalid("give step or factor, not both", "factor")
+        if self.last < self.first:
+            raise Invalid(f"is below from; give at least {self.first:g}", "to")
+        if self.factor and self.first <= 0:
+            raise Invalid("a range with a factor must start above 0", "from")
+        if not self._steps < MOST_IN_RANGE:
+            raise Invalid(f"the range has over {MOST_IN_RANGE:,} values; take longer steps")
+        return self
+
+    @property
+    def _steps(self) -> float:
+        if self.factor:
+            return math.log(self.last / self.first, self.factor)
+        return (self.last - self.first) / (self.step or 1)
+
+    def values(self) -> list[float]:
+        steps = range(math.floor(self._steps + 1e-9) + 1)
+        if self.factor:
+            return [tidy(float(f"{self.first * self.factor**n:.15g}")) for n in steps]
+        # In decimal, so that 0.1 + 2 × 0.1 is 0.3.
+        first, step = Decimal(repr(self.first)), Decimal(repr(self.step or 1))
+        return [tidy(float(first + n * step)) for n in steps]
+
+
+def _list_or_range(item: Any) -> Any:
+    """The type of one value, a list or a range; it validates to a list."""
+    listed = Annotated[list[item], Field(min_length=1)]
+    return Annotated[
+        Annotated[listed, _one_or_more(item), Tag("<list>")] | Annotated[Range, Tag("<range>")],
+        Discriminator(lambda value: "<range>" if isinstance(value, dict | Range) else "<list>"),
+    ]
+
+
+def _one_or_more(item: Any) -> BeforeValidator:
+    return BeforeValidator(as_list, json_schema_input_type=item | list[item])
+
+
+def expanded(values: Range | list[Any]) -> list[Any]:
+    return values.values() if isinstance(values, Range) else values
+
+
+def _choices(kind: str, choices: Sequence[str]) -> Any:
+    """The type of one or several of `choices`."""
+
+    def check(word: Any) -> Any:
+        if word not in choices:
+            raise Invalid(f"this model has no {kind} {word!r}; {suggestion(word, choices)}")
+        return word
+
+    choice: Any = Annotated[Literal[tuple(choices)], BeforeValidator(check)]
+    unique = AfterValidator(lambda words: list(dict.fromkeys(words)))
+    return Annotated[list[choice], Field(min_length=1), _one_or_more(choice), unique]
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if type(value) in (int, float) else value
+
+
+def file_name_from(text: str) -> str:
+    """`text` without what would leave the output folder, or what some system forbids."""
+    return _UNSAFE_IN_FILE_NAME.sub("_", text).encode()[:200].decode(errors="ignore") or "_"
+
+
+def _file_name(name: str) -> str:
+    if name != file_name_from(name):
+        raise Invalid(f"cannot name the output files; try {file_name_from(name)!r}")
+    return name
+
+
+Text = Annotated[str, BeforeValidator(_as_text)]
+Share = Annotated[Number, Field(gt=0, lt=1)]
+
+
+class PublishedValue(Section):
+    """Shown beside our row for this level and method."""
+
+    level: Positive
+    method: str
+    estimate: NonNegative
+    relative_error: NonNegative | None = None
+    measure: str | None = None
+    case: Text | None = None
+
+
+class Published(Section):
+    """Values from the literature. They are never used in a computation."""
+
+    source: Text = ""
+    values: list[PublishedValue]
+
+
+Cases = dict[Text, dict[str, Any] | None]
+Sweep: TypeAlias = dict[str, _list_or_range(Any)]  # type: ignore[valid-type, misc]
+
+
+class Variations(Section):
+    """The keys that make variants. They are read first, since they may complete the rest."""
+
+    cases: Cases | None = None
+    sweep: Sweep | None = None
+
+
+class Spec(Section):
+    """A spec for rare-sim."""
+
+    name: Annotated[Text, AfterValidator(_file_name)] | None = None
+    description: Text | None = None
+    model: str
+    parameters: Section
+    measures: list[str]
+    levels: _list_or_range(Positive)  # type: ignore[valid-type]
+    methods: list[str]
+    replications: Annotated[Count, Field(le=10**15)] | None = None
+    relative_error: Share | None = None
+    max_seconds: Positive | None = None
+    confidence: Share = 0.95
+    seed: Whole | None = None
+    cases: Cases | None = None
+    sweep: Sweep | None = None
+    published: Published | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        family = FAMILIES[self.model]
+        for level in expanded(self.levels):
+            if not 1e-50 <= level <= 1e15:
+                raise Invalid(
+                    f"{level:g} is out of range; give levels from 1e-50 to 1e15", "levels"
+                )
+            if family.has_whole_levels and level % 1:
+                raise Invalid(
+                    f"{level:g} is not a number of customers; give whole levels", "levels"
+                )
+        for index, value in enumerate(self.published.values if self.published else []):
+            known = {"method": family.methods, "measure": family.measures, "case": self.cases or {}}
+            for key, choices in known.items():
+                if (word := getattr(value, key)) is not None and word not in choices:
+                    message = f"there is no {key} {word!r}; {suggestion(word, choices)}"
+                    raise Invalid(message, "published", "values", index, key)
+        return self
+
+
+@functools.cache
+def spec_type(model: str) -> type[Spec]:
+    family = FAMILIES[model]
+    return create_model(
+        f"{model.title()}Spec",
+        __base__=Spec,
+        __doc__=f"A spec for the {model} model.",
+        model=(Literal[model], ...),  # type: ignore[arg-type]
+        parameters=(family.parameters, ...),
+        measures=(_choices("measure", family.measures), list(family.measures[:1])),
+        methods=(_choices("method", ("auto", *family.methods)), ["auto"]),
+    )
+
+
+def validate(data: dict[str, Any]) -> Spec:
+    """Raises pydantic's `ValidationError`, or `Invalid`."""
+    model = data.get("model")
+    if isinstance(model, str) and model in FAMILIES:
+        return spec_type(model).model_validate(data)
+    refuse_unknown_keys(Spec, data)
+    fault = "this key is missing" if model is None else f"there is no model {model!r}"
+    raise Invalid(f"{fault}; {suggestion(model, FAMILIES)}", "model")
+
+
+def json_schema() -> dict[str, Any]:
+    references, definitions = models_json_schema([(spec_type(m), "validation") for m in FAMILIES])
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "rare-sim spec",
+        "anyOf": list(references.values()),
+        **definitions,
+    }
