@@ -11,6 +11,7 @@ from rare_sim.models.fields import Section
 if TYPE_CHECKING:
     import numpy as np
 
+    from rare_sim.numerics.intervals import WeightLaw
     from rare_sim.numerics.tally import Tally
 
 
@@ -45,8 +46,8 @@ class Sampler(Protocol):
     ) -> list[Tally]:
         """One tally for each level. Thread-safe; raises `Cancelled` soon after being asked to."""
 
-    def unseen_share(self, level: float, replications: int) -> float:
-        """The share of the value that theory says such a sample misses; 0 if it is not known."""
+    def weight_law(self, level: float) -> WeightLaw | None:
+        """The law of the weights, where theory gives it."""
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,18 @@
 """Confidence intervals for a tally, and the checks that say whether to trust them."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, stdtrit
+from scipy.special import betaincinv, ndtr, stdtrit
 
 from rare_sim.numerics.arrays import Floats, log_sum
 from rare_sim.numerics.tally import Tally
 
 FEWEST_HITS = 10
 _AMPLE_EFFECTIVE_HITS = 1000
+_TOLERATED_MISSES = 0.05
+_NEGLIGIBLE = 1e-7  # a relative bias below this is rounding
 
 
 def clopper_pearson(hits: int, trials: int, confidence: float) -> tuple[float, float]:
@@ -43,13 +46,24 @@ def is_too_skewed(tally: Tally) -> bool:
     return math.log(tally.hits / 30) < 3 * tally.log_variance
 
 
-def unseen_share(log_weights: Floats, log_masses: Floats, replications: int) -> float:
-    """The share of the mean that lies in weights too large and rare for a sample to meet.
+class WeightLaw(NamedTuple):
+    """The weights that a hit can have, and what each adds to the mean."""
 
-    An outcome of weight w that adds m to the mean is drawn with probability m / w. The heaviest
-    outcomes count as unseen while they are expected less than three times in all.
-    """
-    order = np.argsort(-log_weights)
-    log_chances = np.logaddexp.accumulate((log_masses - log_weights)[order])
-    unseen = order[log_chances < math.log(3 / replications)]
-    return math.exp(log_sum(log_masses[unseen]) - log_sum(log_masses))
+    log_weights: Floats
+    log_masses: Floats
+
+    def hides_mass(self, tally: Tally) -> bool:
+        """Whether a sample of this size is likely to be too low for want of rare, heavy weights.
+
+        An outcome of weight w and mass m has the probability m / w. For every set of heaviest
+        outcomes, multiply the chance that a sample has none by the chance that a 95% interval
+        then misses the mean.
+        """
+        order = np.argsort(-self.log_weights)
+        log_masses, log_mean = self.log_masses[order], log_sum(self.log_masses)
+        if log_mean == -math.inf:
+            return False
+        expected = tally.replications * np.exp(log_masses - self.log_weights[order]).cumsum()
+        bias = np.exp(log_masses - log_mean).cumsum() / max(tally.relative_error, _NEGLIGIBLE)
+        extra_misses = ndtr(bias - 1.96) + ndtr(-bias - 1.96) - 0.05
+        return bool((np.exp(-expected) * extra_misses).max() > _TOLERATED_MISSES)

@@ -15,8 +15,6 @@ from rare_sim.numerics.tally import Tally
 from rare_sim.results import Row, Status
 
 LOG_10 = math.log(10)
-_TOLERATED_BIAS = 0.5  # in standard errors; a 95% interval then still covers 92%
-_NEGLIGIBLE_SHARE = 1e-7
 
 
 def doubt(sampler: Sampler, level: float, tally: Tally) -> str:
@@ -25,8 +23,7 @@ def doubt(sampler: Sampler, level: float, tally: Tally) -> str:
         return f"fewer than {FEWEST_HITS} hits"
     if is_too_skewed(tally):
         return "the weights are too uneven for this sample, so the estimate may be too low"
-    unseen = sampler.unseen_share(level, tally.replications)
-    if unseen > max(_TOLERATED_BIAS * tally.relative_error, _NEGLIGIBLE_SHARE):
+    if (law := sampler.weight_law(level)) and law.hides_mass(tally):
         return (
             "some routes to the event are too rare under the tilt, so the estimate may be too low"
         )

@@ -12,7 +12,7 @@ from rare_sim.models.modulated.bandwidth import Growth, decay_rate, gain_factors
 from rare_sim.models.modulated.chains import Chain, Component
 from rare_sim.models.modulated.power import power_method
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.models.modulated.tilt import has_transient_states, tilted_rates
+from rare_sim.models.modulated.tilt import tilted_rates
 from rare_sim.numerics.perron import log_perron_vector
 
 Record = dict[str, Any]
@@ -20,7 +20,7 @@ Record = dict[str, Any]
 
 def describe_tilt(queue: Queue, route: str | None) -> Tilt:
     is_joint = queue.components[0].name == "environment"
-    route = route or ("power" if is_joint and not has_transient_states(queue) else "bandwidth")
+    route = route or ("power" if is_joint and not queue.has_transient_states else "bandwidth")
     if not queue.can_rise:
         return Tilt(math.inf, queue.load, route, f"overflow cannot happen: {queue.obstacle}")
     if queue.overload:

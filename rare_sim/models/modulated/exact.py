@@ -51,27 +51,32 @@ def state_count(queue: Queue) -> int | None:
     return phases and phases * joint_size(queue.components)
 
 
-def log_overflow(queue: Queue, levels: Sequence[float]) -> Iterator[list[float | None]]:
-    """log p for ascending levels above the start, group by group; None where it underflows."""
+def why_out_of_reach(queue: Queue) -> str:
+    """With advice; empty if the queue can be solved."""
     states = state_count(queue)
     if states is None:
-        raise OutOfReach("exact needs phase-type service; use method is, or erlang service")
+        return "exact needs phase-type service; use method is, or erlang service"
     if states > MOST_STATES:
         count = f"{states:,}" if states < 10**9 else f"{Decimal(states):.1e}"
-        raise OutOfReach(
+        return (
             f"{count} states are too many for exact, whose limit is {MOST_STATES:,}; "
             "use method is, or merge similar sources with count"
         )
+    return ""
+
+
+def log_overflow(queue: Queue, levels: Sequence[float]) -> list[float | None]:
+    """log p for ascending levels above the start; None where it underflows."""
+    if reason := why_out_of_reach(queue):
+        raise OutOfReach(reason)
     chain = joint_chain(queue.components)
-    group = max(1, _MEMORY_FOR_LEVELS // (8 * states**2))
-    for first in range(0, len(levels), group):
-        found = log_endings(queue, chain, levels[first : first + group], np.ones((chain.size, 1)))
-        yield [min(float(log), 0.0) if log > -math.inf else None for (log,) in found]
+    found = log_endings(queue, chain, levels, np.ones((chain.size, 1)))
+    return [min(float(log), 0.0) if log > -math.inf else None for (log,) in found]
 
 
 def log_endings(
     queue: Queue, chain: Chain, levels: Sequence[float], payoffs: Floats
-) -> list[Floats]:
+) -> Iterator[Floats]:
     """For each level, log E[payoff of the joint state at overflow], by the payoffs' column."""
     # Where the content can never rise again the path is lost, so it may as well drain.
     can_rise = chain.rates.reversed().reachable(queue.rises(chain.inflow, chain.outflow))
@@ -84,16 +89,18 @@ def log_endings(
     ups, downs = len(strip.upward), len(strip.downward)
     empty = Side(np.zeros((downs, ups)), np.ones((downs, 1)))
     full = Side(np.zeros((ups, downs)), payoffs[strip.ends])
-    floor, ceilings = thickened(
-        strip.unit,
-        strip.partial(strip.floor, empty, is_floor=True),
-        [strip.partial(level - queue.start_level, full) for level in levels],
-    )
-    chances = [escape(strip.upward, strip.downward, floor, ceiling) for ceiling in ceilings]
-    return [
-        log_of(chance * (chance.sum() > _UNDERFLOW)) + ceiling.log_scale + strip.log_start
-        for chance, ceiling in zip(chances, ceilings, strict=True)
-    ]
+    group = max(1, _MEMORY_FOR_LEVELS // (8 * ups * (downs + payoffs.shape[1])))
+    for first in range(0, len(levels), group):
+        spans = [level - queue.start_level for level in levels[first : first + group]]
+        floor, ceilings = thickened(
+            strip.unit,
+            strip.partial(strip.floor, empty, is_floor=True),
+            [strip.partial(span, full) for span in spans],
+        )
+        for ceiling in ceilings:
+            chances = escape(strip.upward, strip.downward, floor, ceiling)
+            chances *= chances.sum() > _UNDERFLOW
+            yield log_of(chances) + ceiling.log_scale + strip.log_start
 
 
 def _customer_strip(chain: Chain, outflow: Floats, work: PhaseType, start_level: float) -> _Strip:

@@ -37,7 +37,7 @@ class ModulatedModel:
         if obstacle := self.queue.obstacle:
             yield [Answer(level, -math.inf, f"cannot happen: {obstacle}") for level in levels]
         elif method == "exact":
-            yield from self._solve(levels)
+            yield self._solve(levels)
         elif method == "asymptotic":
             note = (
                 self.queue.overload or "exp(-decay_rate * level): the decay alone, with no constant"
@@ -57,19 +57,15 @@ class ModulatedModel:
 
         return 0.0 if self.queue.overload else decay_rate(self.queue)
 
-    def _solve(self, levels: Sequence[float]) -> Iterator[list[Answer]]:
+    def _solve(self, levels: Sequence[float]) -> list[Answer]:
         note = "the start is too far from overflow for exact's number range; use method is"
-        remaining = iter(levels)
-        for group in exact.log_overflow(self.queue, levels):
-            yield [Answer(next(remaining), log, note if log is None else "") for log in group]
+        found = zip(levels, exact.log_overflow(self.queue, levels), strict=True)
+        return [Answer(level, log, note if log is None else "") for level, log in found]
 
     def _samplers(self, levels: Sequence[float], is_tilted: bool) -> Iterator[Sampler]:
         from rare_sim.models.modulated.simulate import OverflowSampler
-        from rare_sim.models.modulated.tilt import TiltedQueue, has_transient_states, tilt_queue
 
-        queue = self.queue
-        if not is_tilted or queue.overload:
-            yield OverflowSampler(queue, TiltedQueue(queue), levels, queue.overload * is_tilted)
-            return
-        for group in [[level] for level in levels] if has_transient_states(queue) else [levels]:
-            yield OverflowSampler(queue, tilt_queue(queue, self._decay_rate, group[0]), group)
+        queue, theta = self.queue, self._decay_rate if is_tilted else 0.0
+        depends_on_level = theta > 0 and queue.has_transient_states
+        for group in [[level] for level in levels] if depends_on_level else [levels]:
+            yield OverflowSampler(queue, group, theta, queue.overload if is_tilted else "")

@@ -32,6 +32,10 @@ class Queue:
     def has_general_service(self) -> bool:
         return self.work not in (None, EXPONENTIAL)
 
+    @property
+    def has_transient_states(self) -> bool:
+        return not all(component.chain.rates.is_irreducible for component in self.components)
+
     @cached_property
     def mean_flows(self) -> Floats:
         """For each component, the stationary mean inflow and outflow of one copy."""
@@ -117,6 +121,10 @@ def build_queue(parameters: Parameters) -> Queue:
     )
 
 
+def constant_component(name: str, inflow: float, outflow: float = 0.0, count: int = 1) -> Component:
+    return _component(name, [], [inflow], [outflow], None, count, ["on"])
+
+
 def _all_in(state: int | None, size: int, count: int = 1) -> list[int] | None:
     return None if state is None else [count * (number == state - 1) for number in range(size)]
 
@@ -128,7 +136,7 @@ def _source(name: str, source: Source, start: int | None) -> Component:
         entries, placed = transitions(source.generator, size), _all_in(start, size, count)
         return _component(name, entries, source.rates, [0] * size, placed, count)
     if source.off_to_on is None or source.on_to_off is None:
-        return _component(name, [], [rate], [0], None, count, ["on"])
+        return constant_component(name, rate, count=count)
     entries = [(0, 1, source.off_to_on), (1, 0, source.on_to_off)]
     placed = None if start is None else [count - start, start]
     return _component(name, entries, [0, rate], [0, 0], placed, count, ["off", "on"])

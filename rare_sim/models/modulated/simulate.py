@@ -2,27 +2,25 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from rare_sim.models.contract import Cancelled, OutOfReach
-from rare_sim.models.modulated.chains import joint_chain, joint_size
-from rare_sim.models.modulated.exact import log_endings, state_count
+from rare_sim.models.modulated.audit import weight_laws
+from rare_sim.models.modulated.chains import joint_size
+from rare_sim.models.modulated.exact import why_out_of_reach
 from rare_sim.models.modulated.kernels.crowd import crowd_program
 from rare_sim.models.modulated.kernels.lanes import PROGRESS, STEPS, Batch, Program
 from rare_sim.models.modulated.kernels.switches import switches_program
 from rare_sim.models.modulated.kernels.table import table_program
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.models.modulated.tilt import TiltedQueue
-from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.intervals import unseen_share
+from rare_sim.models.modulated.tilt import TiltedQueue, tilt_queue
+from rare_sim.numerics.intervals import WeightLaw
 from rare_sim.numerics.streams import LANES, STRIDE, new_lanes
 from rare_sim.numerics.tally import Tally
 from rare_sim.numerics.weights import as_tallies, empty_sums
 
 _MOST_TABULATED_STATES = 4096
-_MOST_AUDITED_STATES = 300
 # Effort is counted in lane steps, of a few nanoseconds each.
 _CALL_EFFORT = 2**21
 _CALL_EFFORT_WITH_SUPPLY = 2**17
@@ -37,13 +35,20 @@ def fastest_program(queue: Queue) -> Program:
     return switches_program(queue) or crowd_program(queue)
 
 
+def _advice(queue: Queue, is_weighted: bool) -> str:
+    if queue.load < 1 and not is_weighted:
+        return "use method is"
+    return "" if why_out_of_reach(queue) else "use method exact"
+
+
 class OverflowSampler:
-    def __init__(
-        self, queue: Queue, tilted: TiltedQueue, levels: Sequence[float], note: str = ""
-    ) -> None:
-        self.levels, self.note, self.is_weighted = levels, note, tilted.theta > 0
-        self.advice = "use method is" if queue.load < 1 and not self.is_weighted else ""
+    def __init__(self, queue: Queue, levels: Sequence[float], theta: float, note: str = "") -> None:
+        """`theta` is the decay rate, or 0 for no tilt."""
+        self.levels, self.note, self.is_weighted = levels, note, theta > 0
+        self.advice = _advice(queue, self.is_weighted)
+        tilted = tilt_queue(queue, theta, levels[0]) if theta else TiltedQueue(queue)
         self._queue, self._tilted = queue, tilted
+        self._weight_laws = weight_laws(queue, tilted, theta, levels) if theta else {}
         self._program = fastest_program(tilted.queue)
         if self._program.lane_memory.size and queue.can_stall:  # only the table can tell
             raise OutOfReach("the content can come to rest for good, so paths never end; use exact")
@@ -103,20 +108,5 @@ class OverflowSampler:
         ended = plenty - int(batch.progress["wanted"][0] + batch.progress["running"][0])
         return max(LANES, 1 << (ended * _BATCH_EFFORT // spent).bit_length() >> 1)
 
-    def unseen_share(self, level: float, replications: int) -> float:
-        if self._weight_laws is None:
-            return 0.0
-        log_weights, log_masses = self._weight_laws
-        log_weights = log_weights + self._tilted.log_factor(level)
-        return unseen_share(log_weights, log_masses[level], replications)
-
-    @cached_property
-    def _weight_laws(self) -> tuple[Floats, dict[float, Floats]] | None:
-        """A path's weight depends on its end state, and a small chain's law of that is known."""
-        states = state_count(self._queue)
-        if not self.is_weighted or states is None or states > _MOST_AUDITED_STATES:
-            return None
-        chain = joint_chain(self._queue.components)
-        log_masses = log_endings(self._queue, chain, self.levels, np.eye(chain.size))
-        log_weights = -joint_chain(self._tilted.queue.components).log_harmonic
-        return log_weights, dict(zip(self.levels, log_masses, strict=True))
+    def weight_law(self, level: float) -> WeightLaw | None:
+        return self._weight_laws.get(level)

@@ -35,10 +35,6 @@ class TiltedQueue:
         return self.log_start_factor - self.theta * (level - self.queue.start_level)
 
 
-def has_transient_states(queue: Queue) -> bool:
-    return not all(component.chain.rates.is_irreducible for component in queue.components)
-
-
 def tilted_rates(queue: Queue, chain: Chain, theta: float, log_harmonic: Floats) -> Chain:
     """The paper's conjugate rates. General service keeps its speed; its law is tilted instead."""
     return replace(
@@ -59,7 +55,7 @@ def tilt_queue(queue: Queue, theta: float, level: float) -> TiltedQueue:
     rate 1 / w. The estimate stays unbiased.
     """
     slack, growths = 0.0, np.zeros(len(queue.components))
-    if has_transient_states(queue):
+    if queue.has_transient_states:
         theta -= min(theta, 1 / (level - queue.start_level)) / 2
         growths = Growth(queue)(theta)
         transient = sum(c.count for c in queue.components if not c.chain.rates.is_irreducible)

@@ -1,0 +1,61 @@
+"""The law of the weights, from theory, to tell when a sample is likely to miss heavy ones.
+
+A path's weight depends on the state in which it overflows. With stiff rates the tilt all but
+forbids some states (the server being up, say) that hold a fair share of the probability. No
+statistic of the sample can show that, but the exact solver gives the share of each end state.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rare_sim.models.modulated.bandwidth import Growth, gain_factors
+from rare_sim.models.modulated.chains import Component, joint_chain
+from rare_sim.models.modulated.exact import log_endings
+from rare_sim.models.modulated.queue import Queue, constant_component
+from rare_sim.models.modulated.service import EXPONENTIAL
+from rare_sim.models.modulated.tilt import TiltedQueue, tilt_queue
+from rare_sim.numerics.intervals import WeightLaw
+
+MOST_STATES = 300
+
+
+def weight_laws(
+    queue: Queue, tilted: TiltedQueue, theta: float, levels: Sequence[float]
+) -> dict[float, WeightLaw]:
+    """By level; empty where there is nothing to go on. `theta` is the decay rate."""
+    small = _stand_in(queue, tilted, theta)
+    chain = joint_chain(small.components)
+    if chain.size == 1 or small.obstacle or small.overload:
+        return {}
+    tilted = tilt_queue(small, theta, levels[0])
+    log_weights = -joint_chain(tilted.queue.components).log_harmonic
+    log_masses = log_endings(small, chain, levels, np.eye(chain.size))
+    return {
+        level: WeightLaw(log_weights + tilted.log_factor(level), masses)
+        for level, masses in zip(levels, log_masses, strict=True)
+    }
+
+
+def _stand_in(queue: Queue, tilted: TiltedQueue, theta: float) -> Queue:
+    """A small queue with exponential service and the same tilt; the queue itself, if it is one.
+
+    The components with the widest range of w are kept. The others become constant flows of the
+    same effective bandwidth.
+    """
+    small = replace(queue, work=queue.work and EXPONENTIAL)
+    factors, small_factors = gain_factors(queue, theta), gain_factors(small, theta)
+    ranges = [np.ptp(component.chain.log_harmonic) for component in tilted.queue.components]
+    growths = queue.counts * Growth(queue)(theta)
+    kept: list[Component] = []
+    states, flows = 1, np.zeros(2)
+    for index in np.argsort(ranges, kind="stable")[::-1]:
+        component = queue.components[index]
+        if states * component.lumped_size <= MOST_STATES:
+            states *= component.lumped_size
+            outflow = component.chain.outflow * (factors[1] / small_factors[1])
+            kept.append(replace(component, chain=replace(component.chain, outflow=outflow)))
+        else:
+            flows += np.maximum(growths[index] / small_factors, 0)
+    return replace(small, components=(*kept, constant_component("others", flows[0], flows[1])))
