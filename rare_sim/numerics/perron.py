@@ -1,6 +1,8 @@
 """Perron roots and vectors of a generator plus a diagonal, and stationary laws."""
 
 import math
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,7 +13,9 @@ from rare_sim.numerics.rates import Rates
 _DENSE_SOLVE = 100
 _DENSE_STATIONARY = 3000  # covers the exact solvers, which need every digit of the start
 _MOST_ITERATIONS = 2000
+_SOLVES_PER_SHIFT = 12  # each widens the range of w by at most 1 / _ROUNDING
 _ROUNDING = 16 * np.finfo(float).eps
+_STATIONARY: WeakKeyDictionary[Rates, Floats] = WeakKeyDictionary()
 
 
 def two_state_root(leaving: Floats, gains: Floats) -> Floats:
@@ -24,21 +28,39 @@ def two_state_root(leaving: Floats, gains: Floats) -> Floats:
     return roots
 
 
-def perron_root(rates: Rates, gain: Floats) -> float:
-    """The largest real eigenvalue of generator + diag(gain), for any chain."""
-    if rates.is_irreducible:
+def perron_root_finder(rates: Rates) -> Callable[[Floats], float]:
+    """The largest real eigenvalue of generator + diag(gain), as a function of the gain.
+
+    Each call starts from the last one's eigenvector, which suits a search for a root.
+    """
+    if not rates.is_irreducible:
+        return _largest_over_classes(rates)
+    log_law, log_vector = log_stationary(rates), np.zeros(rates.size)
+
+    def root(gain: Floats) -> float:
         # As πQ = 0, the root is a mean of the gains; so computed, it keeps its digits near 0.
-        log_mass = log_stationary(rates) + log_perron_vector(rates, gain)
+        log_vector[:] = log_perron_vector(rates, gain, log_vector)
+        log_mass = log_law + log_vector
         return float(np.exp(log_mass - log_sum(log_mass)) @ gain)
+
+    return root
+
+
+def _largest_over_classes(rates: Rates) -> Callable[[Floats], float]:
     classes = rates.classes
-    gain = gain - rates.by_origin(rates.rate * (classes[rates.origin] != classes[rates.target]))
+    leaks = rates.by_origin(rates.rate * (classes[rates.origin] != classes[rates.target]))
     is_alone = np.bincount(classes)[classes] == 1
-    groups = (classes == label for label in np.unique(classes[~is_alone]))
-    roots = [perron_root(rates.within(states), gain[states]) for states in groups]
-    return float(max([*gain[is_alone], *roots]))
+    groups = [classes == label for label in np.unique(classes[~is_alone])]
+    finders = [(states, perron_root_finder(rates.within(states))) for states in groups]
+
+    def root(gain: Floats) -> float:
+        net = gain - leaks
+        return float(max([*net[is_alone], *(find(net[states]) for states, find in finders)]))
+
+    return root
 
 
-def log_perron_vector(rates: Rates, gain: Floats) -> Floats:
+def log_perron_vector(rates: Rates, gain: Floats, guess: Floats | None = None) -> Floats:
     """The log of the positive right eigenvector of generator + diag(gain); irreducible chains.
 
     Noda's inverse iteration, whose shift is the upper bound max (Aw)ᵢ / wᵢ. The matrix is
@@ -52,7 +74,7 @@ def log_perron_vector(rates: Rates, gain: Floats) -> Floats:
         log_vector[1] = math.log(larger / forward if excess > 0 else backward / larger)
     if rates.size <= 2:
         return log_vector
-    settled = 0
+    log_vector, settled = log_vector if guess is None else guess.copy(), 0
     for _ in range(_MOST_ITERATIONS):
         tilted = rates.conjugate(log_vector)
         ratios = tilted.leaving - rates.leaving + gain
@@ -61,22 +83,31 @@ def log_perron_vector(rates: Rates, gain: Floats) -> Floats:
         settled += np.ptp(ratios) <= 4 * noise
         if settled > 2:  # the extra steps are for slow states, which the noise of fast ones hides
             return log_vector
-        log_vector += np.log(mean_lifetime(tilted, ratios.max() - ratios + noise))
+        solve, vector = lifetime_solver(tilted, ratios.max() - ratios + noise), np.ones(rates.size)
+        for _ in range(_SOLVES_PER_SHIFT):
+            vector = solve(vector)
+            vector /= vector.max()
+        log_vector += np.log(vector)
         log_vector -= log_vector.max()
     raise ArithmeticError("the Perron vector of a chain did not converge")
 
 
-def mean_lifetime(rates: Rates, exits: Floats) -> Floats:
-    """The expected time, from each state, until the chain leaves at the rates `exits`."""
+def lifetime_solver(rates: Rates, exits: Floats) -> Callable[[Floats], Floats]:
+    """Maps a reward rate to its expected total, from each state, until the chain takes an exit."""
     if rates.size <= _DENSE_SOLVE:
-        times: Floats = occupation(rates.dense(), exits).sum(axis=1)
-    else:
-        times = rates.factorized(exits).solve(np.ones(rates.size))
-    return times
+        return occupation(rates.dense(), exits).dot
+    solve: Callable[[Floats], Floats] = rates.factorized(exits).solve
+    return solve
 
 
 def log_stationary(rates: Rates) -> Floats:
     """The log of the stationary law of a chain with one closed class."""
+    if rates not in _STATIONARY:
+        _STATIONARY[rates] = _log_stationary(rates)
+    return _STATIONARY[rates]
+
+
+def _log_stationary(rates: Rates) -> Floats:
     if not rates.is_irreducible:
         log_law = np.full(rates.size, -math.inf)
         log_law[rates.recurrent] = log_stationary(rates.within(rates.recurrent))

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from rare_sim.numerics.arrays import Flags, Floats, Integers
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Rates:
     """Positive rates between distinct states.
 
@@ -67,6 +67,8 @@ class Rates:
 
     def within(self, states: Flags) -> "Rates":
         """The transitions among `states`, renumbered."""
+        if states.all():
+            return self
         number, kept = np.cumsum(states) - 1, states[self.origin] & states[self.target]
         origin, target = number[self.origin[kept]], number[self.target[kept]]
         return Rates(int(states.sum()), origin, target, self.rate[kept])

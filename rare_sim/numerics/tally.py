@@ -61,8 +61,11 @@ class Tally:
 
     @property
     def relative_error(self) -> float:
-        """Standard error / mean; infinite where the sample cannot tell."""
+        """Standard error / mean; infinite where the sample cannot tell.
+
+        It is never below what one miss would give: a sample without spread proves no certainty.
+        """
         if not self.hits or self.replications < 2:
             return math.inf
         excess = max(self.replications / self.effective_hits - 1, 0.0)
-        return math.sqrt(excess / (self.replications - 1))
+        return max(math.sqrt(excess / (self.replications - 1)), 1 / self.replications)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from rare_sim.models.modulated.bandwidth import Growth, gain_factors
-from rare_sim.models.modulated.chains import Component, joint_chain
+from rare_sim.models.modulated.chains import Component, joint_chain, joint_size
 from rare_sim.models.modulated.exact import log_endings
 from rare_sim.models.modulated.queue import Queue, constant_component
 from rare_sim.models.modulated.service import EXPONENTIAL
@@ -26,10 +26,10 @@ def weight_laws(
 ) -> dict[float, WeightLaw]:
     """By level; empty where there is nothing to go on. `theta` is the decay rate."""
     small = _stand_in(queue, tilted, theta)
-    chain = joint_chain(small.components)
-    if chain.size == 1 or small.obstacle or small.overload:
+    if joint_size(small.components) == 1 or small.obstacle or small.overload:
         return {}
-    tilted = tilt_queue(small, theta, levels[0])
+    tilted = tilt_queue(small, theta, levels[-1])
+    chain = joint_chain(tilted.original.components)
     log_weights = -joint_chain(tilted.queue.components).log_harmonic
     log_masses = log_endings(small, chain, levels, np.eye(chain.size))
     return {
@@ -51,9 +51,9 @@ def _stand_in(queue: Queue, tilted: TiltedQueue, theta: float) -> Queue:
     kept: list[Component] = []
     states, flows = 1, np.zeros(2)
     for index in np.argsort(ranges, kind="stable")[::-1]:
-        component = queue.components[index]
-        if states * component.lumped_size <= MOST_STATES:
-            states *= component.lumped_size
+        component, size = queue.components[index], tilted.queue.components[index].lumped_size
+        if states * size <= MOST_STATES:
+            states *= size
             outflow = component.chain.outflow * (factors[1] / small_factors[1])
             kept.append(replace(component, chain=replace(component.chain, outflow=outflow)))
         else:

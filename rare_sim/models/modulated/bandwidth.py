@@ -11,7 +11,7 @@ import numpy as np
 
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.perron import perron_root, two_state_root
+from rare_sim.numerics.perron import perron_root_finder, two_state_root
 from rare_sim.numerics.roots import rising_root
 
 
@@ -39,16 +39,18 @@ class Growth:
         chains = [component.chain for component in queue.components]
         self._is_pair = np.array([chain.size == 2 for chain in chains])
         pairs = [chain for chain in chains if chain.size == 2]
-        self._others = [chain for chain in chains if chain.size != 2]
+        self._others = [
+            (perron_root_finder(chain.rates), chain.values[:2])
+            for chain in chains
+            if chain.size != 2
+        ]
         self._leaving = np.reshape([chain.rates.leaving for chain in pairs], (-1, 2)).T
         self._flows = np.reshape([chain.values[:2] for chain in pairs], (-1, 2, 2))
 
     def __call__(self, theta: float) -> Floats:
         factors, growth = gain_factors(self._queue, theta), np.empty(len(self._is_pair))
         growth[self._is_pair] = two_state_root(self._leaving, (factors @ self._flows).T)
-        growth[~self._is_pair] = [
-            perron_root(chain.rates, factors @ chain.values[:2]) for chain in self._others
-        ]
+        growth[~self._is_pair] = [root(factors @ flows) for root, flows in self._others]
         return growth
 
 

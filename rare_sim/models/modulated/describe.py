@@ -1,5 +1,6 @@
 """What `rare-sim tilt` shows for a modulated queue."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from itertools import product
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rare_sim.models.contract import Tilt
+from rare_sim.models.contract import OutOfReach, Tilt
 from rare_sim.models.modulated.bandwidth import Growth, decay_rate, gain_factors
 from rare_sim.models.modulated.chains import Chain, Component
 from rare_sim.models.modulated.power import power_method
@@ -19,8 +20,12 @@ Record = dict[str, Any]
 
 
 def describe_tilt(queue: Queue, route: str | None) -> Tilt:
+    """By default, a joint chain takes the power method where that can cope."""
     is_joint = queue.components[0].name == "environment"
-    route = route or ("power" if is_joint and not queue.has_transient_states else "bandwidth")
+    if route is None and is_joint:
+        with contextlib.suppress(OutOfReach):
+            return describe_tilt(queue, "power")
+    route = route or "bandwidth"
     if not queue.can_rise:
         return Tilt(math.inf, queue.load, route, f"overflow cannot happen: {queue.obstacle}")
     if queue.overload:

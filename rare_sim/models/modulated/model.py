@@ -10,6 +10,7 @@ from rare_sim.models.modulated.parameters import Parameters
 from rare_sim.models.modulated.queue import build_queue
 
 _CHEAP_STATES = 1000  # `exact` takes a second or two
+_SHARED_SPAN = 200
 
 
 class ModulatedModel:
@@ -63,9 +64,14 @@ class ModulatedModel:
         return [Answer(level, log, note if log is None else "") for level, log in found]
 
     def _samplers(self, levels: Sequence[float], is_tilted: bool) -> Iterator[Sampler]:
+        """Levels share paths, unless a far one would hold up a near one, or their tilts differ."""
         from rare_sim.models.modulated.simulate import OverflowSampler
+        from rare_sim.models.modulated.tilt import tilt_queue
 
         queue, theta = self.queue, self._decay_rate if is_tilted else 0.0
-        depends_on_level = theta > 0 and queue.has_transient_states
-        for group in [[level] for level in levels] if depends_on_level else [levels]:
-            yield OverflowSampler(queue, group, theta, queue.overload if is_tilted else "")
+        while levels:
+            is_eased = len(levels) > 1 and tilt_queue(queue, theta, levels[0]).theta < theta
+            reach = (levels[0] - queue.start_level) * (2 if is_eased else _SHARED_SPAN)
+            count = sum(level - queue.start_level <= reach for level in levels)
+            yield OverflowSampler(queue, levels[:count], theta, queue.overload if is_tilted else "")
+            levels = levels[count:]

@@ -17,6 +17,7 @@ _MOST_FILL = 20_000_000  # states × band width, which the sparse LU factors gro
 _DENSE_STATES = 150
 _MATRIX_ROUNDS = 2000
 _BRACKET_WIDTH = 1e-7
+_PRECISION = 1e-6
 _ADVICE = "use the route 'bandwidth'"
 
 
@@ -28,10 +29,21 @@ def power_method(queue: Queue) -> tuple[float, Chain, Floats]:
     chain = joint_chain(queue.components)
     if not chain.rates.is_irreducible:
         raise OutOfReach(f"the power method needs states that all reach each other; {_ADVICE}")
-    found = None
-    if queue.work == EXPONENTIAL and size <= _DENSE_STATES:
-        found = matrix_iteration(chain)
-    theta, vector = found or inverse_iteration(queue, chain)
+    is_dense = queue.work == EXPONENTIAL and size <= _DENSE_STATES
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            theta, vector = (is_dense and matrix_iteration(chain)) or inverse_iteration(
+                queue, chain
+            )
+    except ArithmeticError:
+        raise OutOfReach(f"the power method runs out of digits here; {_ADVICE}") from None
+    # The factors subtract, so rounding in the fastest rate competes with the mean gain.
+    mean_gain = queue.counts @ queue.mean_flows @ gain_factors(queue, theta)
+    fastest = (chain.rates.leaving + (chain.inflow + chain.outflow) * is_dense).max()
+    if np.finfo(float).eps * fastest > _PRECISION * abs(mean_gain):
+        raise OutOfReach(
+            f"the load is too near 1, or the rates too stiff, for the power method; {_ADVICE}"
+        )
     if not (vector > 1e-290).all():
         raise OutOfReach(f"the joint eigenvector exceeds the range of a double; {_ADVICE}")
     return theta, chain, np.log(vector)

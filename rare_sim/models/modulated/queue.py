@@ -32,10 +32,6 @@ class Queue:
     def has_general_service(self) -> bool:
         return self.work not in (None, EXPONENTIAL)
 
-    @property
-    def has_transient_states(self) -> bool:
-        return not all(component.chain.rates.is_irreducible for component in self.components)
-
     @cached_property
     def mean_flows(self) -> Floats:
         """For each component, the stationary mean inflow and outflow of one copy."""

@@ -14,7 +14,7 @@ from rare_sim.models.modulated.kernels.lanes import PROGRESS, STEPS, Batch, Prog
 from rare_sim.models.modulated.kernels.switches import switches_program
 from rare_sim.models.modulated.kernels.table import table_program
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.models.modulated.tilt import TiltedQueue, tilt_queue
+from rare_sim.models.modulated.tilt import tilt_queue
 from rare_sim.numerics.intervals import WeightLaw
 from rare_sim.numerics.streams import LANES, STRIDE, new_lanes
 from rare_sim.numerics.tally import Tally
@@ -46,7 +46,7 @@ class OverflowSampler:
         """`theta` is the decay rate, or 0 for no tilt."""
         self.levels, self.note, self.is_weighted = levels, note, theta > 0
         self.advice = _advice(queue, self.is_weighted)
-        tilted = tilt_queue(queue, theta, levels[0]) if theta else TiltedQueue(queue)
+        tilted = tilt_queue(queue, theta, levels[-1])
         self._queue, self._tilted = queue, tilted
         self._weight_laws = weight_laws(queue, tilted, theta, levels) if theta else {}
         self._program = fastest_program(tilted.queue)

@@ -6,25 +6,27 @@ likelihood ratio exp(−θ(K − x)) w(start) / w(end), so the kernels do no wor
 
 import math
 from dataclasses import dataclass, replace
-
-import numpy as np
+from typing import NamedTuple
 
 from rare_sim.models.modulated.bandwidth import Growth, gain_factors
 from rare_sim.models.modulated.chains import Chain, Component
+from rare_sim.models.modulated.easing import resolvent, starved, with_second_copy
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.service import EXPONENTIAL
 from rare_sim.numerics.arrays import Floats, log_sum
-from rare_sim.numerics.perron import log_perron_vector, mean_lifetime
+from rare_sim.numerics.perron import log_perron_vector
 
 
 @dataclass(frozen=True)
 class TiltedQueue:
-    """`log_start_factor` is log w(start), or the log of its mean where the start is random.
+    """`queue` is simulated in place of `original`, which has the same states.
 
-    General service adds the factor exp(θ − `work_exponent` R) to the ratio, for the work R left of
-    the service in progress. Its θ is part of `log_start_factor`.
+    `log_start_factor` is log w(start), or the log of its mean where the start is random. General
+    service adds the factor exp(θ − `work_exponent` R) to the ratio, for the work R left of the
+    service in progress; its θ is part of `log_start_factor`.
     """
 
+    original: Queue
     queue: Queue
     theta: float = 0.0
     log_start_factor: float = 0.0
@@ -46,39 +48,68 @@ def tilted_rates(queue: Queue, chain: Chain, theta: float, log_harmonic: Floats)
     )
 
 
-def tilt_queue(queue: Queue, theta: float, level: float) -> TiltedQueue:
-    """The change of measure for the decay rate `theta`; `level` matters for transient states.
+class _Harmonic(NamedTuple):
+    component: Component
+    log_vector: Floats
+    killing: Floats
 
-    A chain that leaves some state for good may have zeros in its Perron vector, and the paper's
-    measure would then never take some paths. So θ is eased a little, which leaves the growths a
-    slack. A resolvent spends the slack to make w positive, at the price of discarding paths at the
-    rate 1 / w. The estimate stays unbiased.
-    """
-    slack, growths = 0.0, np.zeros(len(queue.components))
-    if queue.has_transient_states:
-        theta -= min(theta, 1 / (level - queue.start_level)) / 2
-        growths = Growth(queue)(theta)
-        transient = sum(c.count for c in queue.components if not c.chain.rates.is_irreducible)
-        slack = -float(queue.counts @ growths) / transient
-    factors = gain_factors(queue, theta)
+
+def tilt_queue(queue: Queue, theta: float, level: float) -> TiltedQueue:
+    """The change of measure for the decay rate `theta`. `level` matters only if it is eased."""
+    if theta == 0:
+        return TiltedQueue(queue, queue)
+    # This costs a factor of exp(1/2) in the weights, and leaves a slack of about 1 / 2 in a path.
+    eased_theta = theta - min(theta, 1 / (level - queue.start_level)) / 2
+    if harmonics := _eased(queue, eased_theta):
+        theta = eased_theta
+    else:
+        harmonics = _perron_vectors(queue, theta)
     components, log_start_factor = [], 0.0
-    for component, growth in zip(queue.components, growths, strict=True):
-        chain = component.chain
-        gain = factors @ chain.values[:2]
-        if chain.rates.is_irreducible:
-            log_harmonic = log_perron_vector(chain.rates, gain)
-        else:
-            lifetime = mean_lifetime(chain.rates, growth + slack - gain)
-            chain, log_harmonic = replace(chain, killing=1 / lifetime), np.log(lifetime)
-        tilted = replace(component, chain=tilted_rates(queue, chain, theta, log_harmonic))
-        tilted, log_factor = _tilt_start(tilted)
-        components.append(tilted)
+    for component, log_vector, killing in harmonics:
+        chain = tilted_rates(queue, replace(component.chain, killing=killing), theta, log_vector)
+        component, log_factor = _tilt_start(replace(component, chain=chain))
+        components.append(component)
         log_start_factor += log_factor
+    original = replace(queue, components=tuple(harmonic.component for harmonic in harmonics))
     queue = replace(queue, components=tuple(components))
     if queue.work and queue.has_general_service:
-        queue = replace(queue, work=queue.work.tilted(theta))
-        return TiltedQueue(queue, theta, log_start_factor + theta, -factors[1])
-    return TiltedQueue(queue, theta, log_start_factor)
+        exponent, queue = queue.work.exponent(theta), replace(queue, work=queue.work.tilted(theta))
+        return TiltedQueue(original, queue, theta, log_start_factor + theta, exponent)
+    return TiltedQueue(original, queue, theta, log_start_factor)
+
+
+def _perron_vectors(queue: Queue, theta: float) -> list[_Harmonic]:
+    """The paper's w; 1 for a chain with transient states."""
+    factors, harmonics = gain_factors(queue, theta), []
+    for component in queue.components:
+        chain = component.chain
+        log_vector = chain.log_harmonic
+        if chain.rates.is_irreducible:
+            log_vector = log_perron_vector(chain.rates, factors @ chain.values[:2])
+        harmonics.append(_Harmonic(component, log_vector, chain.killing))
+    return harmonics
+
+
+def _eased(queue: Queue, theta: float) -> list[_Harmonic] | None:
+    """The repairs of `easing`, which share the slack equally; None if no chain needs one."""
+    growths, harmonics = Growth(queue)(theta), _perron_vectors(queue, theta)
+    slack = -float(queue.counts @ growths)
+    needy = {
+        index: (component, log_vector)
+        for index, (component, log_vector, _) in enumerate(harmonics)
+        if not component.chain.rates.is_irreducible
+        or starved(component.chain, log_vector, slack / component.count).any()
+    }
+    factors, share = gain_factors(queue, theta), slack / max(queue.counts[list(needy)].sum(), 1)
+    for index, (component, log_guide) in needy.items():
+        if component.chain.rates.is_irreducible:
+            is_starved = starved(component.chain, log_guide, slack / component.count)
+            component, log_guide = with_second_copy(component, log_guide, is_starved, share)
+        deficit = growths[index] + share - factors @ component.chain.values[:2]
+        harmonics[index] = _Harmonic(
+            component, *resolvent(component.chain.rates, deficit, log_guide)
+        )
+    return harmonics if needy else None
 
 
 def _tilt_start(component: Component) -> tuple[Component, float]:
