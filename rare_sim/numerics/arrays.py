@@ -1,6 +1,7 @@
-"""Names for the array types, and sums on a log scale."""
+"""Names for the array types, and a few small helpers."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+
+_CACHE_LINE = 128  # processors fetch 64-byte lines in pairs
 
 
 def log_of(values: Floats) -> Floats:
@@ -19,3 +22,10 @@ def log_of(values: Floats) -> Floats:
 def log_sum(log_values: Floats) -> float:
     """log Σ exp; `scipy.special.logsumexp` costs 50 times as much on the short arrays met here."""
     return float(np.logaddexp.reduce(log_values)) if len(log_values) else -math.inf
+
+
+def private_zeros(count: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Zeros that start a cache line and share none, so that threads do not slow each other."""
+    size = count * dtype.itemsize
+    memory = np.zeros(size + 2 * _CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype)

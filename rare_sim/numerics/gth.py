@@ -9,6 +9,7 @@ import numpy as np
 from rare_sim.numerics.arrays import Floats
 
 _SMALL = 32  # below this, matrix products cost more in calls than they save
+_AMPLE_EXITS = 0.05
 
 
 def occupation(moves: Floats, exits: Floats) -> Floats:
@@ -20,7 +21,15 @@ def occupation(moves: Floats, exits: Floats) -> Floats:
     """
     size = len(exits)
     if size <= _SMALL:
-        return _eliminate(moves, exits)
+        matrix = -moves
+        np.fill_diagonal(matrix, 0)
+        leaving = exits - matrix.sum(axis=1)
+        if not (exits > _AMPLE_EXITS * leaving).all():
+            return _eliminate(moves, exits)
+        # No pivot can fall below its exit rate, so LAPACK's subtractions cost little. The
+        # transpose is dominant by columns, so it swaps no rows either.
+        np.fill_diagonal(matrix, leaving)
+        return np.linalg.inv(matrix.T).T.astype(float, copy=False)
     a, b = slice(size // 2), slice(size // 2, size)
     within_a = occupation(moves[a, a], exits[a] + moves[a, b].sum(axis=1))
     a_to_b, b_to_a = within_a @ moves[a, b], moves[b, a] @ within_a

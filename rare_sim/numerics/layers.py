@@ -10,6 +10,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.gth import occupation
 
@@ -29,11 +31,18 @@ class Side(NamedTuple):
 
 
 class Layer(NamedTuple):
+    """`fluxes`, if the phase is reversible, are the stationary flows in the U and D channels.
+
+    A path and its mirror image, run backward, then carry the same flow. So the passing matrices
+    are symmetric and the returning ones transposes, up to scaling, which saves a third of the work.
+    """
+
     from_below: Side  # returns U×D, passes U×U
     from_above: Side  # returns D×U, passes D×D
+    fluxes: tuple[Floats, Floats] | None = None
 
     def flipped(self) -> "Layer":
-        return Layer(self.from_above, self.from_below)
+        return Layer(self.from_above, self.from_below, self.fluxes and self.fluxes[::-1])
 
 
 def normalized(returns: Floats, passes: Floats, log_scale: float = 0.0) -> Side:
@@ -45,37 +54,51 @@ def normalized(returns: Floats, passes: Floats, log_scale: float = 0.0) -> Side:
 
 def doubled(layer: Layer) -> Layer:
     """Two copies of `layer`, one on the other."""
-    below, above = layer
+    below, above, fluxes = layer
     if len(above.returns) > len(below.returns):  # bounces are summed over the fewer channels
         return doubled(layer.flipped()).flipped()
-    bounces = _bounces(above, below)
-    rising = above.returns @ below.passes
-    falling = above.passes @ bounces
-    scale = math.exp(below.log_scale + above.log_scale)
-    from_above = normalized(
-        above.returns + scale * (falling @ rising), falling @ above.passes, 2 * above.log_scale
+    scale, bounces = math.exp(below.log_scale + above.log_scale), _bounces(above, below)
+    turned_down = below.passes @ below.returns
+    falling, sinking = turned_down @ bounces, above.passes @ bounces
+    back_down = below.returns + scale * (falling @ above.passes)
+    if fluxes:
+        up, down = fluxes[0][:, None], fluxes[1][:, None]
+        turned_up, back_up = (turned_down * up).T / down, (back_down * up).T / down
+        half = below.passes / np.sqrt(fluxes[0])
+        straight_up = half @ half.T  # numpy computes only half of this product
+        straight_up *= fluxes[0]
+    else:
+        turned_up, straight_up = above.returns @ below.passes, below.passes @ below.passes
+        back_up = above.returns + scale * (sinking @ turned_up)
+    return Layer(
+        normalized(
+            back_down,
+            np.add(straight_up, falling @ turned_up, out=straight_up),
+            2 * below.log_scale,
+        ),
+        normalized(back_up, sinking @ above.passes, 2 * above.log_scale),
+        fluxes,
     )
-    return Layer(_backed(layer, below, bounces, rising), from_above)
 
 
 def backed(layer: Layer, beyond: Side) -> Side:
     """What a path from below meets in `layer` with `beyond` on top of it."""
-    above = layer.from_above
-    return _backed(layer, beyond, _bounces(above, beyond), above.returns @ beyond.passes)
-
-
-def _backed(layer: Layer, beyond: Side, bounces: Floats, rising: Floats) -> Side:
-    below, above = layer
-    falling = below.passes @ beyond.returns @ bounces
+    below, above, _ = layer
+    if not beyond.returns.any():
+        passes = below.passes @ beyond.passes
+        return normalized(below.returns, passes, below.log_scale + beyond.log_scale)
+    scale, bounces = math.exp(below.log_scale + above.log_scale), _bounces(above, beyond)
+    back = np.linalg.multi_dot([below.passes, beyond.returns, bounces, above.passes])
+    onward = beyond.passes + beyond.returns @ (bounces @ (above.returns @ beyond.passes))
     return normalized(
-        below.returns + math.exp(below.log_scale + above.log_scale) * (falling @ above.passes),
-        below.passes @ beyond.passes + falling @ rising,
-        below.log_scale + beyond.log_scale,
+        below.returns + scale * back, below.passes @ onward, below.log_scale + beyond.log_scale
     )
 
 
 def _bounces(floor: Side, ceiling: Side) -> Floats:
     """The expected downward crossings of the boundary between two sides (D×D)."""
+    if not floor.returns.any():
+        return np.eye(len(floor.returns))
     exits = floor.passing + floor.returns @ ceiling.passing
     return occupation(floor.returns @ ceiling.returns, exits)
 
@@ -89,8 +112,8 @@ def thickened(
     """
     sides, counts = map(list, zip(floor, *ceilings, strict=True))
     while True:
-        # Two layers attach for less than one doubling costs, so the last doubling is left out.
-        last = max(counts) <= 3
+        # A doubling costs as much as attaching two or three layers, so the last is left out.
+        last = sum(count // 2 for count in counts) <= 2
         for index, count in enumerate(counts):
             for _ in range(count if last else count % 2):
                 sides[index] = backed(unit if index else unit.flipped(), sides[index])

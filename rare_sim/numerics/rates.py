@@ -1,6 +1,7 @@
 """The transition rates of a continuous-time Markov chain, as a sparse list."""
 
 import functools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -101,6 +102,20 @@ class Rates:
         )
         reached: Flags = np.isfinite(distances)
         return reached
+
+    def log_balance(self) -> Floats | None:
+        """The log of the stationary law, up to a constant, if the chain is reversible."""
+        matrix = self.dense()
+        if not self.is_irreducible or ((matrix > 0) != (matrix.T > 0)).any():
+            return None
+        log_law = np.zeros(self.size)
+        order, parents = csgraph.breadth_first_order(self.sparse(), 0)
+        for state, parent in zip(order[1:], parents[order[1:]], strict=True):
+            log_law[state] = log_law[parent] + math.log(
+                matrix[parent, state] / matrix[state, parent]
+            )
+        backward = self.conjugate(-log_law).rate / matrix[self.target, self.origin]
+        return log_law if np.allclose(backward, 1, rtol=1e-13, atol=0) else None
 
     def factorized(self, exits: Floats) -> Any:
         """Sparse LU of diag(leaving + exits) − rates. It does not pivot, which would mix signs."""

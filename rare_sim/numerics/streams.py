@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from rare_sim.numerics.arrays import private_zeros
 from rare_sim.numerics.jit import inlined
 
 LANES = 256
@@ -25,9 +26,8 @@ _LOG_2 = math.log(2)
 
 
 def new_lanes(layout: np.dtype[np.void], stream: np.random.SeedSequence) -> Lanes:
-    """An array of one zeroed record, aligned to a cache line, with a generator in each lane."""
-    memory = np.zeros(layout.itemsize + 64, np.uint8)
-    lanes = memory[-memory.ctypes.data % 64 :][: layout.itemsize].view(layout)
+    """An array of one zeroed record, with a generator in each lane."""
+    lanes = private_zeros(1, layout)
     states = np.random.PCG64(stream).random_raw((len(STREAM_FIELDS), STRIDE))
     for (name, *_), words in zip(STREAM_FIELDS, states, strict=True):
         lanes[name] = words

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rare_sim.numerics.arrays import private_zeros
 from rare_sim.numerics.jit import inlined
 from rare_sim.numerics.tally import Tally
 
@@ -16,7 +17,7 @@ _LAYOUT = np.dtype(
 
 
 def empty_sums(count: int) -> Sums:
-    sums = np.zeros(count, _LAYOUT)
+    sums = private_zeros(count, _LAYOUT)
     sums["log_scale"] = -math.inf
     return sums
 

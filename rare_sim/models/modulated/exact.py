@@ -7,7 +7,7 @@ can fall: those states are the channels of `numerics.layers`.
 import math
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,8 @@ from rare_sim.numerics.layers import Layer, Side, backed, escape, normalized, th
 
 MOST_STATES = 3000
 _MEMORY_FOR_LEVELS = 2**28
-_UNDERFLOW = 1e-280  # a sum this small may have lost terms to underflow
+_WIDEST_FLUXES = 1e60
+_UNDERFLOW = 1e-280 * _WIDEST_FLUXES  # a sum this small may have lost terms to underflow
 
 
 class _Strip(NamedTuple):
@@ -35,6 +36,7 @@ class _Strip(NamedTuple):
     log_start: float
     ends: Integers  # the joint state of each upward channel
     slopes: Floats | None = None  # a fluid's generator per unit of level, rising states first
+    first: Layer | None = None  # the level where customers start, with the start as a last channel
 
     def partial(self, span: float, end: Side, is_floor: bool = False) -> tuple[Side, int]:
         """`end` behind what is left of `span` after whole units, and the number of those."""
@@ -43,6 +45,14 @@ class _Strip(NamedTuple):
             layer = _thin_layer(self.slopes, len(self.upward), rest)
             end = backed(layer.flipped() if is_floor else layer, end)
         return end, round(units)
+
+    def log_escape(self, floor: Side, ceiling: Side) -> Floats:
+        if self.first:
+            ceiling = backed(self.first, ceiling)
+            returns = floor.returns[:, : len(self.upward) - 1]
+            floor = floor._replace(returns=np.pad(returns, ((0, 0), (0, 1))))
+        chances = escape(self.upward, self.downward, floor, ceiling)
+        return log_of(chances * (chances.sum() > _UNDERFLOW)) + ceiling.log_scale + self.log_start
 
 
 def state_count(queue: Queue) -> int | None:
@@ -86,46 +96,56 @@ def log_endings(
         strip = _fluid_strip(chain, net_rate(chain.inflow, outflow), queue.start_level, min(spans))
     else:
         strip = _customer_strip(chain, outflow, queue.work.phase_type(), queue.start_level)
-    ups, downs = len(strip.upward), len(strip.downward)
+    ups, downs = len(strip.ends), len(strip.downward)
     empty = Side(np.zeros((downs, ups)), np.ones((downs, 1)))
     full = Side(np.zeros((ups, downs)), payoffs[strip.ends])
+    base = queue.start_level + (strip.first is not None)
     group = max(1, _MEMORY_FOR_LEVELS // (8 * ups * (downs + payoffs.shape[1])))
-    for first in range(0, len(levels), group):
-        spans = [level - queue.start_level for level in levels[first : first + group]]
+    for index in range(0, len(levels), group):
         floor, ceilings = thickened(
             strip.unit,
             strip.partial(strip.floor, empty, is_floor=True),
-            [strip.partial(span, full) for span in spans],
+            [strip.partial(level - base, full) for level in levels[index : index + group]],
         )
         for ceiling in ceilings:
-            chances = escape(strip.upward, strip.downward, floor, ceiling)
-            chances *= chances.sum() > _UNDERFLOW
-            yield log_of(chances) + ceiling.log_scale + strip.log_start
+            yield strip.log_escape(floor, ceiling)
+
+
+def _fluxes(chain: Chain, up: Floats, down: Floats) -> tuple[Floats, Floats] | None:
+    """Given each state's rates of crossing a level. None unless they can serve a `Layer`."""
+    log_law = chain.rates.log_balance()
+    if log_law is None or not (down > 0).any():
+        return None
+    log_up, log_down = (log_law[rate > 0] + np.log(rate[rate > 0]) for rate in (up, down))
+    log_all = np.append(log_up, log_down)
+    if np.ptp(log_all) > math.log(_WIDEST_FLUXES):
+        return None
+    return np.exp(log_up - log_all.max()), np.exp(log_down - log_all.max())
 
 
 def _customer_strip(chain: Chain, outflow: Floats, work: PhaseType, start_level: float) -> _Strip:
-    """One level is the unit. The start enters its level through an extra upward channel.
-
-    A departure starts a fresh service, so the downward channels need no phase.
-    """
+    """One level is the unit. A departure starts a fresh service, so its channel needs no phase."""
     state = np.repeat(np.arange(chain.size), work.phases)
-    moves = np.kron(chain.rates.dense(), np.eye(work.phases)) + np.kron(
-        np.diag(outflow), work.moves
-    )
+    moves: Any = np.kron(chain.rates.dense(), np.eye(work.phases))
+    moves += np.kron(np.diag(outflow), work.moves)
     arrivals, departures = chain.inflow[state], np.outer(outflow, work.exits).ravel()
     times = occupation(moves, arrivals + departures)
     ups, downs = np.flatnonzero(arrivals), np.flatnonzero(outflow)
 
     def leaving(entered: Floats) -> tuple[Floats, Floats]:
-        up = np.pad((entered * arrivals)[:, ups], ((0, 0), (0, 1)))
         down = (entered * departures).reshape(len(entered), chain.size, work.phases).sum(axis=2)
-        return up, down[:, downs]
+        return (entered * arrivals)[:, ups], down[:, downs]
 
     fresh = work.initial @ times.reshape(chain.size, work.phases, -1)
-    passes, returns = leaving(np.vstack([times[ups], np.exp(chain.log_start) @ fresh]))
-    unit = Layer(normalized(returns, passes), normalized(*leaving(fresh[downs])))
-    upward, ends = np.append(np.zeros(len(ups)), 1.0), np.append(state[ups], 0)
-    return _Strip(unit, 1, start_level - 1, upward, np.zeros(len(downs)), 0.0, ends)
+    from_above = normalized(*leaving(fresh[downs]))
+    fluxes = _fluxes(chain, chain.inflow, outflow) if work.phases == 1 else None
+    unit = Layer(normalized(*leaving(times[ups])[::-1]), from_above, fluxes)
+    entries = np.vstack([times[ups if start_level > 1 else []], np.exp(chain.log_start) @ fresh])
+    first = Layer(normalized(*leaving(entries)[::-1]), from_above)
+    upward = np.append(np.zeros(len(entries) - 1), 1.0)
+    return _Strip(
+        unit, 1, start_level - 1, upward, np.zeros(len(downs)), 0, state[ups], first=first
+    )
 
 
 def _fluid_strip(chain: Chain, drift: Floats, start_level: float, shortest: float) -> _Strip:
@@ -146,7 +166,9 @@ def _fluid_strip(chain: Chain, drift: Floats, start_level: float, shortest: floa
     # The unit sees few jumps, and every span has enough units for a long run of jumps.
     largest = 1 / max(32 * abs(slopes.diagonal()).max(), 256 / shortest)
     thickness = 2.0 ** math.floor(math.log2(largest))
-    unit = _thin_layer(slopes, len(rising), thickness)
+    unit = _thin_layer(slopes, len(rising), thickness)._replace(
+        fluxes=_fluxes(chain, drift, -drift)
+    )
     return _Strip(
         unit, thickness, start_level, upward, downward, log_sum(log_start), rising, slopes
     )

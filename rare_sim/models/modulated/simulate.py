@@ -15,6 +15,7 @@ from rare_sim.models.modulated.kernels.switches import switches_program
 from rare_sim.models.modulated.kernels.table import table_program
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.tilt import tilt_queue
+from rare_sim.numerics.arrays import private_zeros
 from rare_sim.numerics.intervals import WeightLaw
 from rare_sim.numerics.streams import LANES, STRIDE, new_lanes
 from rare_sim.numerics.tally import Tally
@@ -72,13 +73,15 @@ class OverflowSampler:
         lanes = new_lanes(program.layout, stream)
         lanes["home"] = np.arange(STRIDE) * len(program.lane_memory)
         supply = (_CALL_EFFORT_WITH_SUPPLY + STEPS * LANES + 1) * queue.has_general_service
+        progress = private_zeros(1, PROGRESS)
+        progress[0] = count, 0, program.width, supply
         offset = 0.0 if queue.is_fluid else 1.0
         return Batch(
             lanes,
             words=lanes.view(np.uint64).reshape(-1, STRIDE),
             memory=np.tile(program.lane_memory, program.width),
             supply=np.empty(supply),
-            progress=np.array([(count, 0, program.width, supply)], PROGRESS),
+            progress=progress,
             goals=np.array(self.levels) - offset,
             sums=empty_sums(len(self.levels)),
             start_level=queue.start_level - offset,
