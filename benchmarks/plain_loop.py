@@ -1,0 +1,80 @@
+"""The usual way to write the paper's estimator: one path at a time, with numba's own generator."""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+import rare_sim
+
+Array = np.ndarray
+
+
+def plain_weights(model: str, parameters: dict[str, Any], level: int, count: int) -> Array:
+    """The weights of `count` paths, for on-off sources and a server that starts down."""
+    tilt = rare_sim.tilt({"model": model, "parameters": parameters, "levels": level})[0]
+    rates = {(r["component"], r["quantity"]): r for r in tilt.tables["rates"]}
+    z = 1.0 if model == "fluid" else tilt.decay_factor
+    chains = []  # the two leaving rates, log w(1)/w(0), inflow in state 1, outflow in 0, start
+    starts = parameters["start"]["sources"]
+    for number, (source, on) in enumerate(zip(parameters["sources"], starts, strict=True), 1):
+        pair = rates[f"source {number}", "off to on"], rates[f"source {number}", "on to off"]
+        chains += [_chain(*pair, source["rate"] / z, 0, n < on) for n in range(source["count"])]
+    pair = rates["server", "up to down"], rates["server", "down to up"]
+    chains.append(_chain(*pair, 0, parameters["server"]["rate"] * z, True))
+    columns = np.array(chains).T.copy()
+    start = float(model == "mmpp")
+    ratios = _paths(*columns, start, level, count)
+    return ratios * math.exp(-tilt.decay_rate * (level - start))
+
+
+def _chain(
+    forward: dict[str, Any], backward: dict[str, Any], inflow: float, outflow: float, start: bool
+) -> list[float]:
+    log_ratio = math.log(forward["tilted"] / forward["original"])
+    return [forward["tilted"], backward["tilted"], log_ratio, inflow, outflow, start]
+
+
+@numba.njit
+def _paths(
+    forward: Array,
+    backward: Array,
+    log_ratio: Array,
+    inflow: Array,
+    outflow: Array,
+    first: Array,
+    start: float,
+    level: int,
+    count: int,
+) -> Array:
+    ratios, state = np.zeros(count), first.copy()
+    for path in range(count):
+        state[:], content = first, start
+        while True:
+            switching = arriving = serving = 0.0
+            for chain in range(len(state)):
+                if state[chain]:
+                    switching += backward[chain]
+                    arriving += inflow[chain]
+                else:
+                    switching += forward[chain]
+                    serving += outflow[chain]
+            if start == 0:
+                content += (arriving - serving) * np.random.exponential() / switching
+                point = np.random.random() * switching
+            else:
+                point = np.random.random() * (switching + arriving + serving)
+                if point >= switching:
+                    content += 1 if point < switching + arriving else -1
+            if not 0 < content < level:
+                break
+            if point < switching:
+                for chain in range(len(state)):
+                    point -= backward[chain] if state[chain] else forward[chain]
+                    if point < 0:
+                        state[chain] = 1 - state[chain]
+                        break
+        if content >= level:
+            ratios[path] = math.exp(((first - state) * log_ratio).sum())
+    return ratios

@@ -1,0 +1,51 @@
+"""The command as a whole: its memory, and its time from start to exit."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from harness import Figure, paired
+
+_COMMAND = str(Path(sys.executable).with_name("rare-sim"))
+
+
+def _run(folder: str, *arguments: str) -> tuple[float, float]:
+    """Seconds and peak megabytes, with compiled code kept in `folder`."""
+    started = time.perf_counter()
+    quiet = subprocess.DEVNULL
+    environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+    child = subprocess.Popen(
+        [_COMMAND, *arguments], cwd=folder, env=environment, stdout=quiet, stderr=quiet
+    )
+    _, status, usage = os.wait4(child.pid, 0)
+    assert status == 0, f"rare-sim {' '.join(arguments)} failed"
+    return time.perf_counter() - started, usage.ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+
+def memory() -> Iterator[Figure]:
+    """Run this first: on Linux, a child's peak starts from its parent's size."""
+    run = ("run", "fluid_breakdown", "--method", "is", "--levels", "5", "--replications")
+    with tempfile.TemporaryDirectory() as folder:
+        _run(folder, *run, "1")
+        many, few = (_run(folder, *run, count)[1] for count in ("1e8", "1e4"))
+    detail = f"{many:.0f} MB against {few:.0f} MB"
+    yield Figure("memory for 1e8 replications / 1e4", many / few, detail, at_most=1.05)
+
+
+def start_up() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as folder:
+        run = ("run", "fluid_breakdown")
+        cold = _run(folder, *run)[0]
+        ratio, warm, helping = paired(
+            lambda: _run(folder, *run)[0], lambda: _run(folder, "--help")[0]
+        )
+    yield Figure(
+        "Table 1: first run / later ones", cold / warm, f"{cold:.1f} s against {warm:.1f} s"
+    )
+    yield Figure("Table 1 / --help", ratio, f"{warm:.1f} s against {helping:.2f} s")
