@@ -1,13 +1,12 @@
 """From a file or mapping, with overrides, cases and a sweep, to an `Experiment`."""
 
-import contextlib
 import itertools
 import math
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -15,10 +14,18 @@ from rare_sim.errors import SpecError
 from rare_sim.experiment import Budget, Experiment, Variant
 from rare_sim.models import FAMILIES
 from rare_sim.models.fields import Invalid, suggestion
+from rare_sim.spec.changes import (
+    Change,
+    changed,
+    listed_changes,
+    located,
+    sweep_axes,
+    variant_suffix,
+    yielding_case,
+)
 from rare_sim.spec.examples import bundled
-from rare_sim.spec.faults import first_fault
-from rare_sim.spec.paths import assigned, is_within, split
-from rare_sim.spec.reader import Document, Where, decode, dotted, parse
+from rare_sim.spec.paths import split
+from rare_sim.spec.reader import Document, decode, parse
 from rare_sim.spec.schema import (
     MOST_IN_RANGE,
     Spec,
@@ -31,15 +38,6 @@ from rare_sim.spec.schema import (
 
 _DEFAULT_RELATIVE_ERROR = 0.01
 _DEFAULT_SECONDS = 60.0
-_WHOLE_SPEC_KEYS = ("name", "description", "cases", "sweep", "published")
-
-
-class _Change(NamedTuple):
-    """A value put into the spec, and the place that asked for it."""
-
-    where: Where
-    value: Any
-    place: str
 
 
 def load_experiment(
@@ -48,19 +46,20 @@ def load_experiment(
     """Overrides win over the sweep, the sweep over a case, and a case over the rest."""
     document, default_name = _read(source)
     forced = [
-        _Change(split(path), value, f"{document.name}, as overridden")
+        Change(split(path), _plain(value), f"{document.name}, as overridden")
         for path, value in overrides.items()
     ]
     written = document.data
-    data = _changed(written, forced)
+    data = changed(written, forced)
     is_seed_drawn = data.get("seed") is None
     data = {**data, "seed": secrets.randbits(32) if is_seed_drawn else data["seed"]}
-    with _located(document, forced):
+    with located(document, forced):
         variations = Variations.model_validate({key: data.get(key) for key in ("cases", "sweep")})
     cases = {
-        name: _yielding(changes or {}, forced) for name, changes in (variations.cases or {}).items()
+        name: yielding_case(changes or {}, forced)
+        for name, changes in (variations.cases or {}).items()
     }
-    axes = _axes(variations, forced, document)
+    axes = sweep_axes(variations, forced, document)
     if math.prod(map(len, axes.values())) * max(len(cases), 1) > MOST_IN_RANGE:
         message = f"has over {MOST_IN_RANGE:,} points; split it into several specs"
         raise SpecError(f"{document.place(('sweep',))}: sweep: {message}")
@@ -73,13 +72,16 @@ def load_experiment(
     variants = []
     for case, values in itertools.product(cases or [""], itertools.product(*axes.values())):
         point = dict(zip(axes, values, strict=True))
-        of_case = _changes(cases.get(case, {}), ("cases", case), document)
-        changes = of_case + _changes(point, ("sweep",), document)
-        varied = _changed(common, changes)
-        with _located(document, changes + forced, _label(case, point)):
+        of_case = listed_changes(cases.get(case, {}), ("cases", case), document)
+        changes = of_case + listed_changes(point, ("sweep",), document)
+        varied = changed(common, changes)
+        if varied["seed"] is None:
+            varied["seed"] = common["seed"]
+        # What fails in the first variant is most likely wrong in all of them.
+        with located(document, changes + forced, variant_suffix(case, point) if variants else ""):
             spec = validate(varied)
         # A published value holds for the model that the file gives, or that its case gives.
-        owners = {None: common, case: _changed(common, of_case)}
+        owners = {None: common, case: changed(common, of_case)}
         holds_for = [
             name for name, owner in owners.items() if _identity(owner) == _identity(varied)
         ]
@@ -99,7 +101,7 @@ def load_experiment(
 
 def _read(source: str | PathLike[str] | Mapping[str, Any]) -> tuple[Document, str]:
     if isinstance(source, Mapping):
-        return Document("spec", dict(source)), "experiment"
+        return Document("spec", _plain(source)), "experiment"
     path = Path(source)
     try:
         raw = (path if path.is_file() else bundled().get(str(source), path)).read_bytes()
@@ -115,70 +117,17 @@ def _read(source: str | PathLike[str] | Mapping[str, Any]) -> tuple[Document, st
     return document, file_name_from(path.stem)
 
 
+def _plain(value: Any) -> Any:
+    """A caller's data, with arrays, tuples and numpy's scalars as YAML would have given them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _identity(data: Mapping[str, Any]) -> tuple[Any, Any]:
     return data.get("model"), data.get("parameters")
-
-
-def _yielding(case: dict[str, Any], forced: Sequence[_Change]) -> dict[str, Any]:
-    """The case, changed so that it does not undo an override."""
-    for where, value, _ in forced:
-        case = {path: item for path, item in case.items() if not is_within(split(path), where)}
-        if any(is_within(where, split(path)) for path in case):
-            case[dotted(where)] = value
-    return case
-
-
-def _axes(
-    variations: Variations, forced: Sequence[_Change], document: Document
-) -> dict[str, list[Any]]:
-    """The sweep's values by path, less the paths that an override fixes."""
-    axes = {}
-    for path, values in (variations.sweep or {}).items():
-        if any(is_within(split(path), change.where) for change in forced):
-            continue
-        for change in forced:
-            if is_within(change.where, split(path)):
-                message = f"the sweep sets all of {path}; override that, or edit the sweep"
-                raise SpecError(f"{change.place}: {dotted(change.where)}: {message}")
-        axes[path] = expanded(values)
-    return axes
-
-
-def _changes(values: Mapping[str, Any], origin: Where, document: Document) -> list[_Change]:
-    changes = [_Change(split(p), v, document.place((*origin, p))) for p, v in values.items()]
-    for where, _, place in changes:
-        if where[0] in _WHOLE_SPEC_KEYS:
-            raise SpecError(f"{place}: {dotted(where)}: belongs to the whole spec; move it there")
-    return changes
-
-
-def _changed(data: dict[str, Any], changes: Sequence[_Change]) -> dict[str, Any]:
-    for where, value, place in changes:
-        try:
-            data = assigned(data, where, value)
-        except Invalid as error:
-            raise SpecError(f"{place}: {dotted(where)}: {error}") from None
-    return data
-
-
-def _label(case: str, point: Mapping[str, Any]) -> str:
-    parts = [f"case {case}"] * bool(case) + [f"{path} = {value}" for path, value in point.items()]
-    return f" (in {', '.join(parts)})" if parts else ""
-
-
-@contextlib.contextmanager
-def _located(document: Document, changes: Sequence[_Change], label: str = "") -> Iterator[None]:
-    """Turn a failed validation into one message, placed at whatever supplied the value."""
-    try:
-        yield
-    except (ValidationError, Invalid) as error:
-        where, message = first_fault(error)
-        place = document.place(where)
-        for change in changes:
-            is_new_parent = is_within(change.where, where) and where not in document.lines
-            if is_within(where, change.where) or is_new_parent:
-                place = change.place
-        raise SpecError(f"{place}: {dotted(where)}: {message}{label}") from None
 
 
 def _variant(

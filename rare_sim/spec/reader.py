@@ -20,6 +20,7 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _DIGITS = r"[0-9](?:_?[0-9]){0,300}"
 _INTEGER = re.compile(rf"[-+]?{_DIGITS}")
 _FLOAT = re.compile(rf"[-+]?(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?")
+_BLANKS = {"\t": "tab", "\xa0": "non-breaking space"}
 _DEEPEST = 40
 _MOST_VALUES = 2_000_000  # counted after aliases are expanded
 
@@ -94,10 +95,11 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str, name: str) -> str:
     problem = " ".join(filter(None, [error.context, error.problem]))
     if error.context_mark and error.context_mark.line != line:
         problem += f" (begun on line {error.context_mark.line + 1})"
-    has_tab = "\t" in "".join(text.splitlines()[line : line + 1])
-    remedy = (
-        "replace the tab with spaces" if has_tab else "check the indentation, colons and brackets"
-    )
+    near = "".join(text.splitlines()[max(line - 1, 0) : line + 1])
+    remedies = [
+        f"replace the {word} with a space" for sign, word in _BLANKS.items() if sign in near
+    ]
+    remedy = remedies[0] if remedies else "check the indentation, colons and brackets"
     return f"{name}, line {line + 1}: not valid YAML: {problem}; {remedy}"
 
 

@@ -86,7 +86,8 @@ def _list_or_range(item: Any) -> Any:
 
 
 def _one_or_more(item: Any) -> BeforeValidator:
-    return BeforeValidator(as_list, json_schema_input_type=item | list[item])
+    single = float | str if item is Any else item  # a lone mapping is a range
+    return BeforeValidator(as_list, json_schema_input_type=single | list[item])
 
 
 def expanded(values: Range | list[Any]) -> list[Any]:

@@ -38,7 +38,7 @@ def power_method(queue: Queue) -> tuple[float, Chain, Floats]:
     except ArithmeticError:
         raise OutOfReach(f"the power method runs out of digits here; {_ADVICE}") from None
     # The factors subtract, so rounding in the fastest rate competes with the mean gain.
-    mean_gain = queue.counts @ queue.mean_flows @ gain_factors(queue, theta)
+    mean_gain = queue.counts @ queue.mean_flows @ [theta, -theta]
     fastest = (chain.rates.leaving + (chain.inflow + chain.outflow) * is_dense).max()
     if np.finfo(float).eps * fastest > _PRECISION * abs(mean_gain):
         raise OutOfReach(
