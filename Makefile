@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+
+.PHONY: demo test lint verify bench papers kroese-nicola
+
+demo: $(INSTALLED)
+	$(BIN)/rare-sim run configs/fluid_breakdown.yaml configs/mmpp_breakdown.yaml
+
+test: $(INSTALLED)-dev
+	$(BIN)/pytest -q
+
+lint: $(INSTALLED)-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+verify: $(INSTALLED)-dev
+	$(BIN)/pytest -v -s -m verify
+
+# Storm has no wheel for some platforms, and the other benchmarks do not need it.
+bench: $(INSTALLED)
+	-$(BIN)/pip install --quiet --editable '.[bench]'
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+papers: kroese-nicola
+
+kroese-nicola: $(INSTALLED)
+	$(BIN)/rare-sim run configs/fluid_breakdown.yaml configs/mmpp_breakdown.yaml --out results/papers
+
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(INSTALLED)-dev: $(INSTALLED)
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

@@ -1,0 +1,39 @@
+"""Small models and checks that several test files use."""
+
+import math
+
+import rare_sim
+
+
+def on_off(count, off_to_on, on_to_off, rate):
+    return {"count": count, "off_to_on": off_to_on, "on_to_off": on_to_off, "rate": rate}
+
+
+def breaking(rate, failure_rate, repair_rate, **more):
+    return {"rate": rate, "failure_rate": failure_rate, "repair_rate": repair_rate, **more}
+
+
+SMALL = {
+    "sources": [on_off(2, 1.3, 2.1, 3), on_off(1, 0.4, 1.7, 5)],
+    "server": breaking(9.5, 0.6, 3.2),
+    "start": {"sources": [1, 1]},
+}
+
+
+def spec(model, parameters, levels, methods="exact", **keys):
+    given = {"model": model, "parameters": parameters, "levels": levels, "methods": methods}
+    return {**given, "seed": 1, **keys}
+
+
+def rows(*arguments, **keys):
+    return rare_sim.run(spec(*arguments, **keys)).rows
+
+
+def assert_right(row, log10):
+    """Solved rows to 1e-9, and simulated ones to 4 standard errors; both relative."""
+    assert row.status == "ok", row.note
+    if log10 == -math.inf:
+        assert row.log10_estimate == -math.inf
+        return
+    allowed = 4 * (row.relative_error or 0) + 1e-9
+    assert abs(10 ** (log10 - row.log10_estimate) - 1) <= allowed, (row, log10)

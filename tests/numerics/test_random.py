@@ -1,0 +1,67 @@
+import numba
+import numpy as np
+from scipy import stats
+
+from rare_sim.numerics.alias import alias_table, draw
+from rare_sim.numerics.streams import LANES, STREAM_FIELDS, logarithm, new_lanes, next_bits, uniform
+
+
+@numba.njit
+def bits_of(lanes, steps):
+    bits = np.empty((steps, LANES), np.uint64)
+    for step in range(steps):
+        for lane in range(LANES):
+            bits[step, lane] = next_bits(lanes[0], lane)
+    return bits
+
+
+def fresh_lanes(seed):
+    return new_lanes(np.dtype(STREAM_FIELDS), np.random.SeedSequence(seed))
+
+
+def test_generator_gives_the_published_xoshiro256_plus_plus_sequence():
+    lanes = fresh_lanes(0)
+    lanes["s0"], lanes["s1"], lanes["s2"], lanes["s3"] = 1, 2, 3, 4
+    published = [41943041, 58720359, 3588806011781223, 3591011842654386, 9228616714210784205]
+    assert bits_of(lanes, 5)[:, 7].tolist() == published
+
+
+def test_lanes_are_uniform_and_uncorrelated():
+    values = numba.vectorize(lambda bits: uniform(bits))(bits_of(fresh_lanes(1), 2000))
+    assert stats.kstest(values.ravel(), "uniform").pvalue > 1e-3
+    correlations = np.corrcoef(values.T)[np.triu_indices(LANES, 1)]
+    assert stats.kstest(correlations * np.sqrt(2000), "norm").pvalue > 1e-3
+
+
+def test_uniform_never_reaches_its_ends():
+    convert = numba.njit(lambda bits: uniform(bits))
+    assert 0 < convert(np.uint64(0)) < 1e-15
+    assert 1 - 1e-15 < convert(np.uint64(2**64 - 1)) < 1
+
+
+def test_logarithm_is_accurate_relative_to_its_value():
+    points = np.concatenate(
+        [np.geomspace(2.0**-53, 0.99, 100_000), 1 - np.geomspace(1e-16, 0.5, 999)]
+    )
+    np.testing.assert_allclose(
+        numba.vectorize(lambda x: logarithm(x))(points), np.log(points), 2e-12
+    )
+
+
+def test_alias_cells_add_up_to_the_weights():
+    random = np.random.default_rng(2)
+    weights = np.exp(random.normal(0, 6, (50, 12))) * (random.random((50, 12)) < 0.7)
+    weights[:, 3], weights[0] = 1, 1
+    table = alias_table([(row, np.arange(12), weights[row]) for row in range(50)])
+    for row in range(50):
+        cells, chances = table.cells[table.first[row] : table.first[row + 1]], np.zeros(12)
+        kept = cells["threshold"] / 2.0**64
+        np.add.at(chances, cells["outcomes"], np.column_stack([kept, 1 - kept]) / len(cells))
+        np.testing.assert_allclose(chances, weights[row] / weights[row].sum(), 1e-6, 1e-15)
+
+
+def test_alias_draws_follow_their_row():
+    table = alias_table([(0, 9, 1.0), (1, np.arange(3), np.array([1.0, 6, 3]))])
+    sample = numba.njit(lambda table, bits: [draw(table, np.uint64(1), word) for word in bits])
+    counts = np.bincount(sample(table, bits_of(fresh_lanes(3), 400).ravel()))
+    assert stats.chisquare(counts, counts.sum() * np.array([0.1, 0.6, 0.3])).pvalue > 1e-3

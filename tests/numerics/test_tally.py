@@ -1,0 +1,62 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from rare_sim.numerics.intervals import WeightLaw, clopper_pearson, is_too_skewed, log_interval
+from rare_sim.numerics.tally import Tally
+from rare_sim.numerics.weights import add_weight, as_tallies, empty_sums
+
+
+def tally_of(log_weights, misses=0):
+    sums = empty_sums(1).view(np.recarray)
+    for log_weight in log_weights:
+        add_weight(sums[0], log_weight)
+    return as_tallies(sums, len(log_weights) + misses)[0]
+
+
+def test_merged_tallies_match_numpy_far_below_the_range_of_a_double():
+    logs = np.random.default_rng(1).normal(0, 1, 300)
+    merged = (
+        Tally() + tally_of(logs[:100] - 5000, 40) + tally_of([], 10) + tally_of(logs[100:] - 5000)
+    )
+    weights = np.append(np.exp(logs), np.zeros(50))
+    assert merged.log_mean + 5000 == pytest.approx(math.log(weights.mean()), abs=1e-10)
+    assert merged.relative_error == pytest.approx(stats.sem(weights) / weights.mean())
+    assert merged.log_variance == pytest.approx(logs.var())
+    expected = stats.t.interval(0.9, 349, weights.mean(), stats.sem(weights))
+    assert np.exp(np.add(log_interval(merged, 0.9), 5000)) == pytest.approx(expected)
+
+
+def test_nan_is_an_error():
+    with pytest.raises(FloatingPointError):
+        tally_of([0.0, math.nan])
+
+
+@pytest.mark.parametrize("hits", [0, 3, 50])
+def test_clopper_pearson_matches_scipy(hits):
+    assert clopper_pearson(hits, 50, 0.9) == pytest.approx(
+        stats.binomtest(hits, 50).proportion_ci(0.9)
+    )
+
+
+def test_equal_weights_are_healthy_but_not_certain():
+    tally = tally_of([-3.0] * 20)
+    low, high = log_interval(tally, 0.95)
+    assert not is_too_skewed(tally)
+    assert (math.exp(low + 3), high, tally.relative_error) == pytest.approx((0.025**0.05, -3, 0.05))
+
+
+@pytest.mark.parametrize(("spread", "is_flagged"), [(0.5, False), (2.5, True)])
+def test_heavy_weights_are_flagged(spread, is_flagged):
+    assert is_too_skewed(tally_of(np.random.default_rng(2).normal(0, spread, 500))) == is_flagged
+
+
+def test_a_rare_heavy_weight_matters_until_the_sample_can_see_it():
+    law = WeightLaw(np.log([1.0, 1e5]), np.log([0.5, 0.1]))  # drawn once in a million
+
+    def sample(count):
+        return Tally(count, count // 2, 0, 0.0, count / 2, count / 2)
+
+    assert [law.hides_mass(sample(n)) for n in (10, 10**4, 10**8)] == [False, True, False]
