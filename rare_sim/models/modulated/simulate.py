@@ -23,9 +23,9 @@ from rare_sim.numerics.weights import as_tallies, empty_sums
 
 _MOST_TABULATED_STATES = 4096
 # Effort is counted in lane steps, of a few nanoseconds each.
-_CALL_EFFORT = 2**21
+_CALL_EFFORT = 2**22
 _CALL_EFFORT_WITH_SUPPLY = 2**17
-_BATCH_EFFORT = 2**23
+_BATCH_EFFORT = 2**24
 _PILOT_EFFORT = 2**19
 
 
