@@ -1,0 +1,37 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import rare_sim
+from rare_sim.spec.reader import parse
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+@pytest.mark.parametrize("text", [block for block in blocks("yaml") if "model:" in block], ids=len)
+def test_specs_run(text):
+    assert {row.status for row in rare_sim.run(parse(text, "").data | {"seed": 1}).rows} == {"ok"}
+
+
+def test_the_python_example_runs(capsys):
+    (code,) = blocks("python")
+    exec(code, {})
+    assert "off to on" in capsys.readouterr().out
+
+
+def test_the_readme_shows_the_real_table(cli):
+    printed = cli("run", "fluid_breakdown").stdout.splitlines()
+    assert set(blocks("text")[0].splitlines()) <= set(printed)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
