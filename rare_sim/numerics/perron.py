@@ -13,7 +13,7 @@ from rare_sim.numerics.rates import Rates
 _DENSE_SOLVE = 100
 _DENSE_STATIONARY = 3000  # covers the exact solvers, which need every digit of the start
 _MOST_ITERATIONS = 2000
-_SOLVES_PER_SHIFT = 12  # each widens the range of w by at most 1 / _ROUNDING
+_SOLVES_PER_SHIFT = 12  # a solve costs far less than a new shift
 _ROUNDING = 16 * np.finfo(float).eps
 _STATIONARY: WeakKeyDictionary[Rates, Floats] = WeakKeyDictionary()
 
@@ -78,15 +78,21 @@ def log_perron_vector(rates: Rates, gain: Floats, guess: Floats | None = None) -
     for _ in range(_MOST_ITERATIONS):
         tilted = rates.conjugate(log_vector)
         ratios = tilted.leaving - rates.leaving + gain
-        magnitude = (tilted.leaving + rates.leaving + abs(gain)).max()
-        noise = _ROUNDING * magnitude * (1 + np.ptp(log_vector))
-        settled += np.ptp(ratios) <= 4 * noise
-        if settled > 2:  # the extra steps are for slow states, which the noise of fast ones hides
+        # State by state, or the rounding in one fast state would hide the error in all the others.
+        noise = _ROUNDING * (tilted.leaving + rates.leaving + abs(gain)) * (1 + np.ptp(log_vector))
+        settled += (ratios - 4 * noise).max() <= (ratios + 4 * noise).min()
+        if settled > 2:
             return log_vector
-        solve, vector = lifetime_solver(tilted, ratios.max() - ratios + noise), np.ones(rates.size)
+        slack = (ratios - noise).max() - ratios
+        # Sparse factors subtract, and would lose a margin below the rounding of their largest row.
+        margin = noise.min() if rates.size <= _DENSE_SOLVE else noise.max()
+        slack = np.where(slack > noise, slack, 0) + margin
+        solve, vector = lifetime_solver(tilted, slack), np.ones(rates.size)
         for _ in range(_SOLVES_PER_SHIFT):
             vector = solve(vector)
             vector /= vector.max()
+            if vector.min() < 1e-150:
+                break
         log_vector += np.log(vector)
         log_vector -= log_vector.max()
     raise ArithmeticError("the Perron vector of a chain did not converge")

@@ -151,3 +151,22 @@ def test_events_count_arrivals_and_departures(any_kernel):
     parameters = {"sources": [{"rate": 2}], "server": {"rate": 2}}
     found = rows("mmpp", parameters, [4, 10], "standard", replications=400_000)
     np.testing.assert_allclose([row.events / row.replications for row in found], [3, 9], rtol=0.02)
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("instant", [1e9, 1e16, 1e30])
+def test_an_all_but_instant_transition_does_not_bias_the_tilt(model, instant):
+    moves = [(1, 2, 0.3), (2, 3, instant), (2, 4, instant / 2), (3, 1, 2), (4, 3, 1.5)]
+    environment = {
+        "generator": [{"from": a, "to": b, "rate": rate} for a, b, rate in moves],
+        "input_rates": [1, 2, 5, 7],
+        "service_rates": [4, 3, 3, 2],
+    }
+    assert_agree_with_exact(model, {"environment": environment, "start": {"state": 3}}, [30])
+
+
+def test_a_tilt_that_doubles_cannot_hold_is_skipped_and_spares_exact():
+    parameters = {"sources": [{"rate": 1e-30}], "server": {"rate": 1, "service": SERVICES[1]}}
+    simulated, exact = rows("mmpp", parameters, 3, ["is", "exact"])
+    assert simulated.status == "skipped"
+    assert_right(exact, log10_overflow("mmpp", parameters, 3))

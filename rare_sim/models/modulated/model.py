@@ -1,10 +1,13 @@
 """The `fluid` and `mmpp` models as the runner sees them."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
-from rare_sim.models.contract import Answer, Sampler, Tilt
+import numpy as np
+
+from rare_sim.models.contract import Answer, OutOfReach, Sampler, Tilt
 from rare_sim.models.modulated import exact
 from rare_sim.models.modulated.parameters import Parameters
 from rare_sim.models.modulated.queue import build_queue
@@ -50,13 +53,15 @@ class ModulatedModel:
     def tilt(self, route: str | None) -> Tilt:
         from rare_sim.models.modulated.describe import describe_tilt
 
-        return describe_tilt(self.queue, route)
+        with _within_double_range():
+            return describe_tilt(self.queue, route)
 
     @cached_property
     def _decay_rate(self) -> float:
         from rare_sim.models.modulated.bandwidth import decay_rate
 
-        return 0.0 if self.queue.overload else decay_rate(self.queue)
+        with _within_double_range():
+            return 0.0 if self.queue.overload else decay_rate(self.queue)
 
     def _solve(self, levels: Sequence[float]) -> list[Answer]:
         note = "the start is too far from overflow for exact's number range; use method is"
@@ -68,10 +73,24 @@ class ModulatedModel:
         from rare_sim.models.modulated.simulate import OverflowSampler
         from rare_sim.models.modulated.tilt import tilt_queue
 
-        queue, theta = self.queue, self._decay_rate if is_tilted else 0.0
+        queue = self.queue
         while levels:
-            is_eased = len(levels) > 1 and tilt_queue(queue, theta, levels[0]).theta < theta
-            reach = (levels[0] - queue.start_level) * (2 if is_eased else _SHARED_SPAN)
-            count = sum(level - queue.start_level <= reach for level in levels)
-            yield OverflowSampler(queue, levels[:count], theta, queue.overload if is_tilted else "")
+            with _within_double_range():
+                theta = self._decay_rate if is_tilted else 0.0
+                is_eased = len(levels) > 1 and tilt_queue(queue, theta, levels[0]).theta < theta
+                reach = (levels[0] - queue.start_level) * (2 if is_eased else _SHARED_SPAN)
+                count = sum(level - queue.start_level <= reach for level in levels)
+                note = queue.overload if is_tilted else ""
+                sampler = OverflowSampler(queue, levels[:count], theta, note)
+            yield sampler
             levels = levels[count:]
+
+
+@contextlib.contextmanager
+def _within_double_range() -> Iterator[None]:
+    """A tilt that overflows or turns into NaN must skip its rows, and leave the others."""
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            yield
+    except ArithmeticError:
+        raise OutOfReach("the rates are too far apart to find the tilt; use method exact") from None

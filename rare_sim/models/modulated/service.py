@@ -119,6 +119,8 @@ class PhaseType:
 
     def tilted(self, theta: float) -> Work:
         moments = 1 + self._excess(self.exponent(theta))
+        if not math.isclose(moments.clip(max=1e300) @ self.initial, math.exp(theta), rel_tol=1e-9):
+            raise ArithmeticError("the tilt is too near the pole of the service law")
         initial = self.initial * moments
         moves = self.moves * moments / moments[:, None]
         return PhaseType(initial / initial.sum(), moves, self.exits / moments)
