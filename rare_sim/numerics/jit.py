@@ -68,7 +68,6 @@ def _cache_folder() -> Path | None:
 
 
 def _source_digest() -> str:
-    """A hash of all compiled source: numba itself misses edits to a helper in another file."""
-    sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
-    compiled = b"".join(text for text in sources if b"rare_sim.numerics.jit" in text)
-    return hashlib.sha256(compiled).hexdigest()[:16]
+    """A hash of all source: numba itself misses edits to a helper or constant in another file."""
+    source = b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
+    return hashlib.sha256(source).hexdigest()[:16]

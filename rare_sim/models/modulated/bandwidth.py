@@ -28,7 +28,7 @@ def first_guess(queue: Queue) -> float:
         return 1.0
     chains = [component.chain for component in queue.components]
     leaving = max(chain.rates.leaving.max() for chain in chains)
-    return float(leaving / max(chain.values[:2].max() for chain in chains))
+    return float(leaving / max(chain.flows.max() for chain in chains))
 
 
 class Growth:
@@ -40,12 +40,10 @@ class Growth:
         self._is_pair = np.array([chain.size == 2 for chain in chains])
         pairs = [chain for chain in chains if chain.size == 2]
         self._others = [
-            (perron_root_finder(chain.rates), chain.values[:2])
-            for chain in chains
-            if chain.size != 2
+            (perron_root_finder(chain.rates), chain.flows) for chain in chains if chain.size != 2
         ]
         self._leaving = np.reshape([chain.rates.leaving for chain in pairs], (-1, 2)).T
-        self._flows = np.reshape([chain.values[:2] for chain in pairs], (-1, 2, 2))
+        self._flows = np.reshape([chain.flows for chain in pairs], (-1, 2, 2))
 
     def __call__(self, theta: float) -> Floats:
         factors, growth = gain_factors(self._queue, theta), np.empty(len(self._is_pair))

@@ -12,7 +12,7 @@ from scipy.special import gammaln
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.rates import Rates
 
-_ROUNDING = 1e-13
+FLOW_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,10 @@ class Chain:
         return self.rates.size
 
     @property
+    def flows(self) -> Floats:
+        return np.stack([self.inflow, self.outflow])
+
+    @property
     def values(self) -> Floats:
         return np.stack(
             [self.inflow, self.outflow, self.log_start, self.log_harmonic, self.killing]
@@ -43,7 +47,7 @@ class Chain:
 def net_rate(inflow: Floats | float, outflow: Floats | float) -> Floats:
     """inflow − outflow, exactly 0 where they differ by rounding alone (3 × 0.1 against 0.3)."""
     difference = np.subtract(inflow, outflow)
-    return np.where(abs(difference) <= _ROUNDING * np.add(inflow, outflow), 0.0, difference)
+    return np.where(abs(difference) <= FLOW_ROUNDING * np.add(inflow, outflow), 0.0, difference)
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from rare_sim.models.contract import OutOfReach, Tilt
-from rare_sim.models.modulated.bandwidth import Growth, decay_rate, gain_factors
+from rare_sim.models.modulated.bandwidth import Growth, decay_rate
 from rare_sim.models.modulated.chains import Chain, Component
 from rare_sim.models.modulated.power import power_method
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.models.modulated.tilt import tilted_rates
-from rare_sim.numerics.perron import log_perron_vector
+from rare_sim.models.modulated.tilt import perron_vectors, tilted_rates
 
 Record = dict[str, Any]
 
@@ -37,13 +36,11 @@ def describe_tilt(queue: Queue, route: str | None) -> Tilt:
         rates = _rates("environment", _joint_states(queue.components), chain, tilted)
     else:
         theta = decay_rate(queue)
-        factors = gain_factors(queue, theta)
-        for component in queue.components:
+        for component, log_harmonic, _ in perron_vectors(queue, theta):
             chain = component.chain
             if not chain.rates.is_irreducible:
                 note = "a chain with transient states is not listed: its tilt depends on the level"
                 continue
-            log_harmonic = log_perron_vector(chain.rates, factors @ chain.values[:2])
             tilted = tilted_rates(queue, chain, theta, log_harmonic)
             rates += _rates(component.name, component.states, chain, tilted)
     if queue.work and queue.has_general_service:
@@ -67,7 +64,7 @@ def _bandwidths(queue: Queue, theta: float) -> tuple[dict[str, float], list[Reco
             "component": component.name,
             "count": component.count,
             "mean_rate": float(flows.max()),
-            "peak_rate": float(component.chain.values[:2].max()),
+            "peak_rate": float(component.chain.flows.max()),
             "effective_bandwidth": abs(float(growth)) / unit,
         }
         for component, flows, growth in zip(
@@ -84,7 +81,7 @@ def _rates(name: str, states: Sequence[str], original: Chain, tilted: Chain) -> 
         for i, new in enumerate(tilted.rates.rate)
     ]
     for row, flow in enumerate(("input", "service")):
-        before, after = original.values[row], tilted.values[row]
+        before, after = original.flows[row], tilted.flows[row]
         for state in np.flatnonzero(before != after).tolist():
             label = f"{flow} while {states[state]}" if original.size > 1 else flow
             records.append(_record(name, label, before[state], after[state]))

@@ -88,9 +88,8 @@ def log_endings(
     queue: Queue, chain: Chain, levels: Sequence[float], payoffs: Floats
 ) -> Iterator[Floats]:
     """For each level, log E[payoff of the joint state at overflow], by the payoffs' column."""
-    # Where the content can never rise again the path is lost, so it may as well drain.
-    can_rise = chain.rates.reversed().reachable(queue.rises(chain.inflow, chain.outflow))
-    outflow = np.where(can_rise, chain.outflow, chain.values[:2].max() * 2)
+    # A path that can never rise again may as well drain.
+    outflow = np.where(queue.lost_states(chain), chain.flows.max() * 2, chain.outflow)
     if queue.work is None:
         spans = [span for span in (queue.start_level, levels[0] - queue.start_level) if span]
         strip = _fluid_strip(chain, net_rate(chain.inflow, outflow), queue.start_level, min(spans))

@@ -79,7 +79,7 @@ def inverse_iteration(queue: Queue, chain: Chain) -> tuple[float, Floats]:
     """
 
     def gain(theta: float) -> Floats:
-        return gain_factors(queue, theta) @ chain.values[:2]
+        return gain_factors(queue, theta) @ chain.flows
 
     def is_below(theta: float) -> bool:
         try:

@@ -36,7 +36,7 @@ class Queue:
     def mean_flows(self) -> Floats:
         """For each component, the stationary mean inflow and outflow of one copy."""
         chains = [component.chain for component in self.components]
-        return np.array([c.values[:2] @ np.exp(log_stationary(c.rates)) for c in chains])
+        return np.array([c.flows @ np.exp(log_stationary(c.rates)) for c in chains])
 
     @cached_property
     def counts(self) -> Floats:
@@ -62,10 +62,14 @@ class Queue:
         """Whether the content can grow at these rates."""
         return (net_rate(inflow, outflow) if self.is_fluid else inflow) > 0
 
+    def lost_states(self, chain: Chain) -> Flags:
+        """The states of a joint chain from which the content can never grow again."""
+        return ~chain.rates.reversed().reachable(self.rises(chain.inflow, chain.outflow))
+
     def _peak(self, chain: Chain, states: Flags) -> Floats:
         """The inflow and outflow in the one of `states` that fills the buffer fastest."""
         filling = chain.inflow - self.is_fluid * chain.outflow
-        flows: Floats = chain.values[:2, np.where(states, filling, -math.inf).argmax()]
+        flows: Floats = chain.flows[:, np.where(states, filling, -math.inf).argmax()]
         return flows
 
     @cached_property

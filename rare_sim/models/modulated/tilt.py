@@ -48,7 +48,7 @@ def tilted_rates(queue: Queue, chain: Chain, theta: float, log_harmonic: Floats)
     )
 
 
-class _Harmonic(NamedTuple):
+class Harmonic(NamedTuple):
     component: Component
     log_vector: Floats
     killing: Floats
@@ -63,7 +63,7 @@ def tilt_queue(queue: Queue, theta: float, level: float) -> TiltedQueue:
     if harmonics := _eased(queue, eased_theta):
         theta = eased_theta
     else:
-        harmonics = _perron_vectors(queue, theta)
+        harmonics = perron_vectors(queue, theta)
     components, log_start_factor = [], 0.0
     for component, log_vector, killing in harmonics:
         chain = tilted_rates(queue, replace(component.chain, killing=killing), theta, log_vector)
@@ -78,21 +78,21 @@ def tilt_queue(queue: Queue, theta: float, level: float) -> TiltedQueue:
     return TiltedQueue(original, queue, theta, log_start_factor)
 
 
-def _perron_vectors(queue: Queue, theta: float) -> list[_Harmonic]:
+def perron_vectors(queue: Queue, theta: float) -> list[Harmonic]:
     """The paper's w; 1 for a chain with transient states."""
     factors, harmonics = gain_factors(queue, theta), []
     for component in queue.components:
         chain = component.chain
         log_vector = chain.log_harmonic
         if chain.rates.is_irreducible:
-            log_vector = log_perron_vector(chain.rates, factors @ chain.values[:2])
-        harmonics.append(_Harmonic(component, log_vector, chain.killing))
+            log_vector = log_perron_vector(chain.rates, factors @ chain.flows)
+        harmonics.append(Harmonic(component, log_vector, chain.killing))
     return harmonics
 
 
-def _eased(queue: Queue, theta: float) -> list[_Harmonic] | None:
+def _eased(queue: Queue, theta: float) -> list[Harmonic] | None:
     """The repairs of `easing`, which share the slack equally; None if no chain needs one."""
-    growths, harmonics = Growth(queue)(theta), _perron_vectors(queue, theta)
+    growths, harmonics = Growth(queue)(theta), perron_vectors(queue, theta)
     slack = -float(queue.counts @ growths)
     needy = {
         index: (component, log_vector)
@@ -105,8 +105,8 @@ def _eased(queue: Queue, theta: float) -> list[_Harmonic] | None:
         if component.chain.rates.is_irreducible:
             is_starved = starved(component.chain, log_guide, slack / component.count)
             component, log_guide = with_second_copy(component, log_guide, is_starved, share)
-        deficit = growths[index] + share - factors @ component.chain.values[:2]
-        harmonics[index] = _Harmonic(
+        deficit = growths[index] + share - factors @ component.chain.flows
+        harmonics[index] = Harmonic(
             component, *resolvent(component.chain.rates, deficit, log_guide)
         )
     return harmonics if needy else None

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rare_sim.models.modulated.chains import FLOW_ROUNDING
 from rare_sim.models.modulated.kernels.lanes import (
     LANE_FIELDS,
     Batch,
@@ -36,7 +37,7 @@ def buffer_pass(queue: Queue) -> Pass:
 def set_flows(lanes: Lanes, lane: int, inflow: float, outflow: float) -> bool:
     """Returns whether a fluid rises, by more than rounding."""
     lanes.inflow[lane], lanes.outflow[lane] = inflow, outflow
-    return inflow - outflow > 1e-13 * (inflow + outflow)
+    return inflow - outflow > FLOW_ROUNDING * (inflow + outflow)
 
 
 @inlined

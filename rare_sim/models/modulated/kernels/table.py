@@ -43,7 +43,7 @@ class Table(NamedTuple):
 def table_program(queue: Queue) -> Program:
     chain = joint_chain(queue.components)
     rates, states, lost = chain.rates, np.arange(chain.size), chain.size
-    is_lost = ~rates.reversed().reachable(queue.rises(chain.inflow, chain.outflow))
+    is_lost = queue.lost_states(chain)
     leaving = rates.leaving + chain.killing
     with np.errstate(divide="ignore", invalid="ignore"):
         pace = np.where(is_lost, -np.inf, net_rate(chain.inflow, chain.outflow) / leaving)
