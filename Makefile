@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 
 .PHONY: demo test lint verify bench papers
-.PHONY: kroese-nicola miretskiy miretskiy-tables miretskiy-figures obal-sanders goricheva
+.PHONY: kroese-nicola miretskiy miretskiy-tables miretskiy-figures obal-sanders goricheva sztrik-kim
 
 demo: $(INSTALLED)
 	$(BIN)/rare-sim run configs/fluid_breakdown.yaml configs/mmpp_breakdown.yaml
@@ -24,7 +24,7 @@ bench: $(INSTALLED)
 	-$(BIN)/pip install --quiet --editable '.[bench]'
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
-papers: kroese-nicola miretskiy obal-sanders goricheva
+papers: kroese-nicola miretskiy obal-sanders goricheva sztrik-kim
 
 kroese-nicola: $(INSTALLED)
 	$(BIN)/rare-sim run configs/fluid_breakdown.yaml configs/mmpp_breakdown.yaml --out results/papers
@@ -45,6 +45,10 @@ obal-sanders: $(INSTALLED)
 goricheva: $(INSTALLED)
 	$(BIN)/rare-sim run configs/brownian_*.yaml --out results/papers
 	$(BIN)/python figures/gaussian.py results/papers
+
+sztrik-kim: $(INSTALLED)
+	$(BIN)/rare-sim run configs/fast_arrivals.yaml configs/fast_service.yaml --out results/papers
+	$(BIN)/python figures/finite_source.py results/papers
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -17,6 +17,8 @@ BENCHMARKS = {
     "performability_loop": "tails",
     "guided_saving": "tails",
     "gaussian_loop": "tails",
+    "simpy_sources": "machines",
+    "finite_source_events": "machines",
     "levels": "solvers",
     "storm": "solvers",
     "storm_tandem": "solvers",

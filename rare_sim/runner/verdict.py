@@ -80,7 +80,7 @@ def _status(sampler: Sampler, level: float, tally: Tally, budget: Budget) -> tup
         return "no_hits", f"no hits; {remedy}"
     if reason := doubt(sampler, level, tally):
         remedy = sampler.advice if is_hopeless(sampler, level, tally) else remedy
-        return "unreliable", f"{reason}; {remedy}"
+        return "unreliable", "; ".join(filter(None, [reason, remedy]))
     target = budget.relative_error
     if target and tally.relative_error > target:
         return "budget", f"stopped short of the relative error {target:g}; {remedy}"

@@ -26,15 +26,17 @@ def test_standard(seed):
 
 @pytest.mark.parametrize("seed", range(15))
 @pytest.mark.parametrize("speed", [3, 1e4])
-def test_is_for_both_long_times_is_right_unless_a_coxian_time_gets_it_flagged(seed, speed):
+def test_is_for_both_long_times_is_right(seed, speed):
     for parameters, measure in (
         (random_system(seed, service=speed), "mean_time_to_level"),
         (random_system(seed, request=3 * speed), "mean_busy_period"),
     ):
         size = sum(source["count"] for source in parameters["sources"])
-        keys = {"measures": measure, "replications": 2000}
+        keys = {"measures": measure, "relative_error": 0.01}
         truth, row = rows("finite_source", parameters, size, ["exact", "is"], **keys)
-        if not (row.status == "unreliable" and "_time" in str(parameters)):
+        if "starved" in row.note:
+            assert (row.status, parameters["preemptive"]) == ("unreliable", True)
+        else:
             assert_right(row, truth.log10_estimate)
 
 
@@ -74,6 +76,11 @@ def test_a_hundred_different_sources_in_environments():
         for n in range(100)
     ]
     against("asymptotic", {"sources": sources}, "mean_time_to_level", "is", 12)
+
+
+def test_rare_slow_requests_get_the_excursions():
+    parameters = machines(*((1, 0.01 * n, 1e4 * (5 + n)) for n in range(1, 31)))
+    against("asymptotic", parameters, "mean_time_to_level", "is", 20, relative_error=0.02)
 
 
 def failing(rate):

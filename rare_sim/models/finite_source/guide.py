@@ -34,6 +34,7 @@ class Guide(NamedTuple):
     shapes: Floats
     rises: Floats
     log_unit: float  # the largest h at the distance 1
+    worthwhile: float = 1.0  # an excursion whose first shape is below this is only sometimes run
 
 
 NO_GUIDE = Guide(-2, -2, 0, np.zeros(1, np.int64), 0, np.ones((1, 1, 1)), np.ones(1), 0.0)
@@ -97,7 +98,8 @@ def guide(system: System, base: int, goal: int) -> Guide:
         shape = steps[place] @ shapes[place + 1]
         shapes[place], rises[place] = np.maximum(shape / shape.max(), _FLOOR), 1 / shape.max()
     by_kind, log_unit = shapes.reshape(distance + 1, -1, states), -float(np.log(rises).sum())
-    return Guide(base, goal, direction, kinds, stride, by_kind, rises, log_unit)
+    usual_shape = float(system.server.law @ np.hstack(begins) @ shapes[1])
+    return Guide(base, goal, direction, kinds, stride, by_kind, rises, log_unit, usual_shape / 4)
 
 
 def _local_rates(system: System, services: Floats, phases: Phases) -> Floats:

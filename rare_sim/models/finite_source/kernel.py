@@ -28,6 +28,7 @@ from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.numerics.streams import Lanes
 
 _ARRIVE, _END, _CHANGE, _SWITCH, _ADVANCE, _NOTHING = range(6)
+_LEAST_ROOM = 0.1
 _CHEAP_COPY = 200  # with more sources than this, only some excursions get a copy
 
 
@@ -87,13 +88,14 @@ def run(
             if not guide.direction:
                 row[STARTS] += (before == 0) & (move == _ARRIVE)
                 row[HITS] += status.level == level
-            elif (
-                before == guide.base == status.level - guide.direction and random(lanes) < branching
-            ):
-                worlds.copy_world(world, copy)
-                weight, more = _excursion(tables, guide, copy, lanes)
-                row[HITS if guide.direction > 0 else STARTS] += weight / branching
-                events += more
+            elif before == guide.base == status.level - guide.direction:
+                promise = guide.shapes[1, _kind(tables, guide, world, status.head), status.server]
+                chance = branching * min(promise / guide.worthwhile, 1.0)
+                if random(lanes) < chance:
+                    worlds.copy_world(world, copy)
+                    weight, more = _excursion(tables, guide, copy, lanes)
+                    row[HITS if guide.direction > 0 else STARTS] += weight / chance
+                    events += more
             if status.level == level:
                 worlds.reset(tables, world, lanes)
     return events
@@ -184,6 +186,12 @@ def _excursion(tables: Tables, guide: Guide, world: World, lanes: Lanes) -> tupl
             for state in range(len(switches)):
                 switching += switches[state] * here[state] / here[server]
             advancing *= onward / here[server]
+            # h knows only mean rates. Leaving the level at its true pace keeps that error from
+            # compounding over the moves within the level.
+            moving = arriving * up + ending * down
+            room = arriving + ending + (rates[_SWITCH] - switching) + (rates[_ADVANCE] - advancing)
+            scale = max(room, min(moving, _LEAST_ROOM * (arriving + ending))) / (moving or 1.0)
+            up, down = up * scale, down * scale
             tilted = arriving * up, ending * down, others, switching, advancing, idling
         total = sum(tilted)
         if not total:

@@ -97,4 +97,6 @@ class FiniteSourceModel:
         sampler = BatchSampler(self.system, measure, level, steering)
         if method == "is" and not is_tilted:
             sampler.note, sampler.advice = "nothing here is rare, so there is no tilt", ""
+        if not sampler.advice and exact.fits(self.system, level or None, _MOST_SECONDS):
+            sampler.advice = "use method exact"
         return sampler

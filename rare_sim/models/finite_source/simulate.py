@@ -71,8 +71,7 @@ class BatchSampler(Sampler):
         # A rare total needs the log scale of a weight, so a long time is one over a rate.
         self.is_reciprocal = measure in measures.LONG_TIMES
         self._ratio = list(measures.RATIOS[measure][:: -1 if self.is_reciprocal else 1])
-        is_tiltable = self.is_reciprocal and not guide.direction
-        self.advice = "use method is" if is_tiltable else "use method exact"
+        self.advice = "use method is" if self.is_reciprocal and not guide.direction else ""
         self._settling = _settling(system) if measure == "mean_busy_period" else None
         self._steps = self._batch_steps()
         is_starving = system.is_preemptive and usual_level(system) == system.size
