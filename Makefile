@@ -27,7 +27,7 @@ bench: $(INSTALLED)
 papers: kroese-nicola miretskiy obal-sanders goricheva sztrik-kim
 
 kroese-nicola: $(INSTALLED)
-	$(BIN)/rare-sim run configs/fluid_breakdown.yaml configs/mmpp_breakdown.yaml --out results/papers
+	$(BIN)/rare-sim run configs/fluid_breakdown.yaml configs/mmpp_breakdown.yaml --out results/papers --plot
 
 miretskiy: miretskiy-tables miretskiy-figures
 

@@ -1,4 +1,4 @@
-"""Rare events in queues: `load` a spec, then `run` it or find its `tilt`.
+"""Rare events in queues: `load` a spec, then `run` it, `size` it or find its `tilt`.
 
 The names are imported on first use, so that the command line starts quickly.
 """
@@ -10,29 +10,33 @@ from rare_sim.errors import SpecError
 from rare_sim.version import __version__
 
 if TYPE_CHECKING:
-    from rare_sim.api import load, run, tilt
+    from rare_sim.api import load, run, size, tilt
     from rare_sim.experiment import Experiment
-    from rare_sim.results import Result, Row, TiltResult
+    from rare_sim.results import Result, Row, SizeResult, TiltResult
 
 __all__ = [
     "Experiment",
     "Result",
     "Row",
+    "SizeResult",
     "SpecError",
     "TiltResult",
     "__version__",
     "load",
     "run",
+    "size",
     "tilt",
 ]
 
 _HOMES = {
     "load": "api",
     "run": "api",
+    "size": "api",
     "tilt": "api",
     "Experiment": "experiment",
     "Result": "results",
     "Row": "results",
+    "SizeResult": "results",
     "TiltResult": "results",
 }
 

@@ -5,9 +5,11 @@ from os import PathLike
 from typing import Any
 
 from rare_sim.experiment import Experiment
-from rare_sim.results import Result, TiltResult
+from rare_sim.results import Result, SizeResult, TiltResult
 from rare_sim.runner.rows import run_experiment
+from rare_sim.runner.sizing import find_sizes
 from rare_sim.runner.tilts import find_tilts
+from rare_sim.spec.knob import ParameterKnob
 from rare_sim.spec.loading import load_experiment
 
 SpecSource = str | PathLike[str] | Mapping[str, Any]
@@ -58,3 +60,29 @@ def tilt(spec: Experiment | SpecSource, *, route: str | None = None) -> list[Til
     if not isinstance(spec, Experiment):
         spec = load_experiment(spec, {}, will_run=False)
     return find_tilts(spec, route)
+
+
+def size(
+    spec: Experiment | SpecSource,
+    target: float,
+    *,
+    vary: str | None = None,
+    threads: int | None = None,
+) -> list[SizeResult]:
+    """Find the smallest level that meets a target, for each case and sweep point.
+
+    Parameters
+    ----------
+    spec
+        What `load` returns, or anything that it takes. Its first measure is sized.
+    target
+        The most that the measure may be; for a mean time to a level, the least.
+    vary
+        A dotted path, such as ``"parameters.server.rate"``. Its boundary value is found instead,
+        at each of the spec's levels.
+    threads
+        As for `run`.
+    """
+    if not isinstance(spec, Experiment):
+        spec = load_experiment(spec, {}, needs_levels=vary is not None)
+    return list(find_sizes(spec, target, ParameterKnob(vary) if vary else None, threads))

@@ -130,3 +130,29 @@ class TiltResult:
         import pandas
 
         return pandas.DataFrame(self.tables.get(table, []))
+
+
+@dataclass(frozen=True)
+class SizeResult:
+    """The boundary of what meets a target, for one case and sweep point.
+
+    `value` is the `bound` ("least" or "most") of `varied` that meets it, or None with the reason in
+    `note`. The evidence allows any value from `low` to `high`. `row` is the measure at the value,
+    or where the search ended. Besides a row's statuses, there are "unreachable" and "always_met".
+    """
+
+    name: str
+    case: str
+    point: Mapping[str, Any]
+    measure: str
+    target: float
+    varied: str
+    bound: str
+    value: float | None
+    low: float | None
+    high: float | None
+    status: str
+    note: str
+    evaluations: int
+    seed: int
+    row: Row

@@ -79,3 +79,11 @@ def random_model(seed, spread=1.0):
     start |= {"sources": list(entries)} if random.random() < 0.4 else {}
     start |= {"server": entry} if random.random() < 0.5 else {}
     return model, {"sources": list(sources), "server": server, "start": start}
+
+
+def random_steady(seed, spread=1.0):
+    """As above, and a third of the servers do not fail when idle."""
+    model, parameters = random_model(seed, spread)
+    if seed % 3 == 0 and "server" in parameters:
+        parameters["server"]["fails_when_idle"] = False
+    return model, parameters

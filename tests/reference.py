@@ -188,3 +188,102 @@ def mg1_log10(load, level, shape=None):
                 system[present - 1, present + k - 2] -= arrivals(k)
         empties = mp.lu_solve(system, mp.matrix([arrivals(0)] + [0] * (size - 1)))
         return float(mp.log10(1 - empties[0]))
+
+
+def _spared(generator, outflow, parameters):
+    """The generator while the buffer is empty."""
+    idle = generator.copy()
+    if not parameters.get("server", {}).get("fails_when_idle", True):
+        for origin, target in itertools.permutations(range(idle.rows), 2):
+            if outflow[target] < outflow[origin]:
+                idle[origin, origin] += idle[origin, target]
+                idle[origin, target] = 0
+    return idle
+
+
+def mmpp_steady_log10(parameters, measure, level):
+    """The law of the whole chain, level by level, in doubles. The tail's is cut off far above."""
+    generator, inflow, outflow, _ = _environment(parameters)
+    first, phases = _phase_type(parameters.get("server", {}).get("service", {}))
+    busy, idle, first, phases = (
+        np.array(matrix.tolist(), float)
+        for matrix in (generator, _spared(generator, outflow, parameters), first, phases)
+    )
+    inflow, outflow, same = (
+        np.array(inflow, float),
+        np.diag(np.array(outflow, float)),
+        np.eye(len(phases)),
+    )
+    up, leave = np.kron(np.diag(inflow), same), np.kron(outflow, -phases.sum(axis=1, keepdims=True))
+    local, down = (
+        np.kron(busy, same) + np.kron(outflow, phases),
+        leave @ np.kron(np.eye(len(busy)), first),
+    )
+    top = level if measure == "loss" else level + 1500
+    stays = [np.linalg.inv(-local)]
+    for _ in range(top - 1):
+        stays.append(np.linalg.inv(up - local - up @ stays[-1] @ down))
+    enter = np.kron(np.diag(inflow), first)
+    censored = idle - np.diag(inflow) + enter @ stays[-1] @ leave
+    laws = [np.array(_start(mp.matrix(censored.tolist()), None), float)]
+    for stay in reversed(stays):
+        laws.append(laws[-1] @ (up if len(laws) > 1 else enter) @ stay)
+    if measure == "tail":
+        return math.log10(sum(map(sum, laws[level:])) / sum(map(sum, laws)))
+    arriving = [laws[0] @ inflow, *(law @ up.diagonal() for law in laws[1:])]
+    return math.log10(arriving[-1] / sum(arriving)) if arriving[-1] else -math.inf
+
+
+def fluid_steady_log10(parameters, measure, level):
+    """The density's spectral expansion Σ a φ exp(z x), fitted to the atoms at either end."""
+    with mp.workdps(60):
+        generator, inflow, outflow, _ = _environment(parameters)
+        drift, states = [a - b for a, b in zip(inflow, outflow, strict=True)], range(len(inflow))
+        still = [i for i in states if abs(drift[i]) < 1e-40]
+        moving = [i for i in states if i not in still]
+        censored, spread = _block(generator, moving, moving), mp.zeros(len(moving), len(drift))
+        for row, state in enumerate(moving):
+            spread[row, state] = 1
+        if still:
+            pauses = _block(generator, moving, still) * -(_block(generator, still, still) ** -1)
+            censored += pauses * _block(generator, still, moving)
+            for row, (column, state) in itertools.product(range(len(moving)), enumerate(still)):
+                spread[row, state] = pauses[row, column]
+        roots, vectors = mp.eig((censored * mp.diag([1 / drift[i] for i in moving])).T)
+        is_tail = measure == "tail"
+        modes = [
+            (z, vectors[:, k].T * spread)
+            for k, z in enumerate(roots)
+            if abs(z) > 1e-25 and (mp.re(z) < 0 or not is_tail)
+        ]
+        # Each unknown's share in the balances at 0 and at the level, the mass and the measure.
+        columns, zeros = [], [0] * len(drift)
+        for z, density in modes:
+            anchor = level if mp.re(z) > 0 else 0
+            low, high = mp.exp(-z * anchor), mp.exp(z * (level - anchor))
+            flux = [density[i] * drift[i] for i in states]
+            mass = sum(density) * (high * (not is_tail) - low) / z
+            above = -sum(density) * high / z * is_tail
+            columns.append(
+                [*(-f * low for f in flux), *(f * high * (not is_tail) for f in flux), mass, above]
+            )
+        idle = _spared(generator, outflow, parameters)
+        columns += [[*idle[i, :], *zeros, 1, 0] for i in states if drift[i] < 1e-40]
+        mean_input = mp.fdot(_start(generator, None), inflow)
+        if not is_tail:
+            columns += [
+                [*zeros, *generator[i, :], 1, drift[i] / mean_input]
+                for i in states
+                if drift[i] > -1e-40
+            ]
+        table = mp.matrix(columns).T
+        system, wanted = table[: table.rows - 1, :], mp.matrix([0] * (table.rows - 2) + [1])
+        unknowns = mp.lu_solve(system.H * system, system.H * wanted)
+        value = mp.re((table[table.rows - 1, :] * unknowns)[0])
+        return float(mp.log10(value)) if value > 1e-40 else -math.inf
+
+
+def log10_steady(model, parameters, measure, level):
+    return (fluid_steady_log10 if model == "fluid" else mmpp_steady_log10)(
+        parameters, measure, level
+    )

@@ -8,6 +8,7 @@ import click
 
 from rare_sim.cli.inspect import check, examples, schema, tilt
 from rare_sim.cli.run import run
+from rare_sim.cli.size import size
 from rare_sim.errors import SpecError
 from rare_sim.report.text import one_line
 from rare_sim.version import __version__
@@ -33,7 +34,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, tilt, check, examples, schema],
+    commands=[run, size, tilt, check, examples, schema],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="rare-sim")

@@ -18,6 +18,29 @@ set_option = click.option(
 )
 
 
+_RUN_OPTIONS = [
+    set_option,
+    click.option(
+        "--method", "methods", metavar="NAME", multiple=True, help="Such as is, or is,exact."
+    ),
+    click.option(
+        "--levels", metavar="LIST", help="Such as 5,10,20, or '{from: 5, to: 80, factor: 2}'."
+    ),
+    click.option("--replications", metavar="N", help="Replications for each row, such as 1e6."),
+    click.option("--seed", metavar="N", help="The same seed gives the same numbers."),
+    click.option(
+        "--threads", type=click.IntRange(1, 4096), metavar="N", help="[default: all cores]"
+    ),
+]
+
+
+def run_options(command: Command) -> Command:
+    """The options of the commands that compute a measure."""
+    for option in reversed(_RUN_OPTIONS):
+        command = option(command)
+    return command
+
+
 def format_option(*formats: str) -> Callable[[Command], Command]:
     """The first format is the default."""
     choice = click.Choice(formats, case_sensitive=False)
@@ -40,3 +63,21 @@ def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
             raise SpecError(f"--set {setting}: write PATH=VALUE, like parameters.server.rate=80")
         overrides[path.strip()] = parse_value(text, f"--set {setting}")
     return overrides
+
+
+def parse_overrides(
+    settings: Sequence[str],
+    methods: Sequence[str],
+    levels: str | None,
+    replications: str | None,
+    seed: str | None,
+) -> dict[str, Any]:
+    if levels is not None and not levels.lstrip().startswith(("[", "{")):
+        levels = f"[{levels}]"
+    texts = {"levels": levels, "replications": replications, "seed": seed}
+    overrides = {
+        key: parse_value(text, f"--{key}") for key, text in texts.items() if text is not None
+    }
+    if methods:
+        overrides["methods"] = ",".join(methods).replace(",", " ").split()
+    return parse_settings(settings) | overrides

@@ -7,12 +7,13 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
-from rare_sim.cli.options import format_option, parse_settings, parse_value, set_option
+from rare_sim.cli.options import format_option, parse_overrides, run_options
 from rare_sim.errors import SpecError
 from rare_sim.report.text import one_line
 
@@ -23,14 +24,7 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("specs", metavar="SPEC...", nargs=-1, required=True)
-@set_option
-@click.option("--method", "methods", metavar="NAME", multiple=True, help="Such as is, or is,exact.")
-@click.option(
-    "--levels", metavar="LIST", help="Such as 5,10,20, or '{from: 5, to: 80, factor: 2}'."
-)
-@click.option("--replications", metavar="N", help="Replications for each row, such as 1e6.")
-@click.option("--seed", metavar="N", help="The same seed gives the same numbers.")
-@click.option("--threads", type=click.IntRange(1, 4096), metavar="N", help="[default: all cores]")
+@run_options
 @format_option("table", "csv", "json", "markdown", "latex")
 @click.option(
     "--out",
@@ -38,6 +32,7 @@ if TYPE_CHECKING:
     default="results",
     help="The folder for NAME.csv, NAME.md and NAME.json.  [default: results]",
 )
+@click.option("--plot", is_flag=True, help="Also draw NAME.png and NAME.svg.")
 @click.option("--quiet", is_flag=True, help="Show no progress or notices. Warnings remain.")
 def run(
     specs: Sequence[str],
@@ -49,6 +44,7 @@ def run(
     threads: int | None,
     output_format: str,
     out: Path,
+    plot: bool,
     quiet: bool,
 ) -> None:
     """Run specs, show their tables and write the results.
@@ -57,7 +53,7 @@ def run(
     """
     from rare_sim.spec.loading import load_experiment
 
-    overrides = parse_settings(settings) | _shorthands(methods, levels, replications, seed)
+    overrides = parse_overrides(settings, methods, levels, replications, seed)
     experiments = [load_experiment(spec, overrides) for spec in specs]
     _check_destination(specs, experiments, out)
 
@@ -71,25 +67,26 @@ def run(
         with _progress_bar(experiment.name, sys.stderr.isatty() and not quiet) as progress:
             results.append(run_experiment(experiment, threads, progress))
         try:
-            write_files(results[-1], out)
+            write_files(results[-1], out, _pictures(experiment, results[-1]) if plot else {})
         finally:  # the numbers are shown even if the disk refuses them
             _show(results, output_format, is_last=len(results) == len(experiments))
         if not quiet:
-            click.echo(one_line(f"Wrote {out / experiment.name}.csv, .md and .json"), err=True)
+            kinds = ".csv, .md, .json, .png and .svg" if plot else ".csv, .md and .json"
+            click.echo(one_line(f"Wrote {out / experiment.name}{kinds}"), err=True)
 
 
-def _shorthands(
-    methods: Sequence[str], levels: str | None, replications: str | None, seed: str | None
-) -> dict[str, Any]:
-    if levels is not None and not levels.lstrip().startswith(("[", "{")):
-        levels = f"[{levels}]"
-    texts = {"levels": levels, "replications": replications, "seed": seed}
-    overrides = {
-        key: parse_value(text, f"--{key}") for key, text in texts.items() if text is not None
-    }
-    if methods:
-        overrides["methods"] = ",".join(methods).replace(",", " ").split()
-    return overrides
+def _pictures(experiment: Experiment, result: Result) -> dict[str, bytes]:
+    """With the asymptote, whether or not the spec asks for its rows."""
+    from rare_sim.report.plots import as_pictures
+    from rare_sim.runner.rows import run_experiment
+
+    lacking = tuple(
+        replace(variant, methods=("asymptotic",))
+        for variant in experiment.variants
+        if "asymptotic" in variant.family.methods and "asymptotic" not in variant.methods
+    )
+    rows = run_experiment(replace(experiment, variants=lacking)).rows
+    return as_pictures(result, [row for row in rows if row.log10_estimate is not None])
 
 
 def _check_destination(specs: Sequence[str], experiments: Sequence[Experiment], out: Path) -> None:

@@ -11,7 +11,6 @@ from rare_sim.models.fields import Section
 if TYPE_CHECKING:
     import numpy as np
 
-    from rare_sim.numerics.intervals import WeightLaw
     from rare_sim.numerics.tally import Tally
 
 
@@ -53,9 +52,9 @@ class Sampler(Protocol):
     ) -> list[Tally]:
         """One tally for each level. Thread-safe; raises `Cancelled` soon after being asked to."""
 
-    def weight_law(self, level: float) -> WeightLaw | None:
-        """The law of the weights, where theory gives it."""
-        return None
+    def blind_spot(self, level: float, tally: Tally) -> str:
+        """What theory says that a sample of this size is likely to have missed."""
+        return ""
 
     def log_second_moment(self, level: float) -> float | None:
         """The log of the weights' true mean square, where that can be computed."""
@@ -108,6 +107,9 @@ class Family:
     `columns` are added to its results. `objection(parameters, method)` says why the method can
     never work for these parameters, and is empty if it may. A model is given the level 0 for its
     `measures_without_level`.
+
+    For sizing, measures fall with the level unless they are `rising_measures`, and are best low
+    unless they are `lifetimes`. `floor(parameters, path)` says why no value at that path may do.
     """
 
     name: str
@@ -120,3 +122,6 @@ class Family:
     columns: tuple[str, ...] = ()
     measures_without_level: tuple[str, ...] = ()
     objection: Callable[[Any, str], str] = lambda parameters, method: ""
+    rising_measures: tuple[str, ...] = ()
+    lifetimes: tuple[str, ...] = ()
+    floor: Callable[[Any, str], str] = lambda parameters, path: ""

@@ -22,6 +22,7 @@ class Side(NamedTuple):
     returns: Floats
     passes: Floats  # in units of exp(log_scale)
     log_scale: float = 0.0
+    times: Floats | None = None  # the mean time until it leaves, either way
 
     @property
     def passing(self) -> Floats:
@@ -45,11 +46,13 @@ class Layer(NamedTuple):
         return Layer(self.from_above, self.from_below, self.fluxes and self.fluxes[::-1])
 
 
-def normalized(returns: Floats, passes: Floats, log_scale: float = 0.0) -> Side:
+def normalized(
+    returns: Floats, passes: Floats, log_scale: float = 0.0, times: Floats | None = None
+) -> Side:
     """Rescale, and make each row sum to 1: otherwise rounding would double with the thickness."""
     totals = Side(returns, passes, log_scale).passing[:, None] + returns.sum(axis=1, keepdims=True)
     largest = float(passes.max(initial=0.0)) or 1.0
-    return Side(returns / totals, passes / (totals * largest), log_scale + math.log(largest))
+    return Side(returns / totals, passes / (totals * largest), log_scale + math.log(largest), times)
 
 
 def doubled(layer: Layer) -> Layer:
@@ -70,13 +73,19 @@ def doubled(layer: Layer) -> Layer:
     else:
         turned_up, straight_up = above.returns @ below.passes, below.passes @ below.passes
         back_up = above.returns + scale * (sinking @ turned_up)
+    times_down = None
+    if above.times is not None and below.times is not None:
+        times_down = above.times + math.exp(above.log_scale) * (
+            sinking @ (above.times + above.returns @ below.times)
+        )
     return Layer(
         normalized(
             back_down,
             np.add(straight_up, falling @ turned_up, out=straight_up),
             2 * below.log_scale,
+            _times(layer, below, bounces),
         ),
-        normalized(back_up, sinking @ above.passes, 2 * above.log_scale),
+        normalized(back_up, sinking @ above.passes, 2 * above.log_scale, times_down),
         fluxes,
     )
 
@@ -84,15 +93,31 @@ def doubled(layer: Layer) -> Layer:
 def backed(layer: Layer, beyond: Side) -> Side:
     """What a path from below meets in `layer` with `beyond` on top of it."""
     below, above, _ = layer
+    log_scale = below.log_scale + beyond.log_scale
     if not beyond.returns.any():
         passes = below.passes @ beyond.passes
-        return normalized(below.returns, passes, below.log_scale + beyond.log_scale)
+        times = _times(layer, beyond, np.eye(len(above.returns)))
+        return normalized(below.returns, passes, log_scale, times)
     scale, bounces = math.exp(below.log_scale + above.log_scale), _bounces(above, beyond)
     back = np.linalg.multi_dot([below.passes, beyond.returns, bounces, above.passes])
     onward = beyond.passes + beyond.returns @ (bounces @ (above.returns @ beyond.passes))
     return normalized(
-        below.returns + scale * back, below.passes @ onward, below.log_scale + beyond.log_scale
+        below.returns + scale * back,
+        below.passes @ onward,
+        log_scale,
+        _times(layer, beyond, bounces),
     )
+
+
+def _times(layer: Layer, beyond: Side, bounces: Floats) -> Floats | None:
+    """The mean time that a path from below spends in `layer` and `beyond` together."""
+    below, above, _ = layer
+    if below.times is None or above.times is None or beyond.times is None:
+        return None
+    onward = beyond.times + beyond.returns @ (
+        bounces @ (above.times + above.returns @ beyond.times)
+    )
+    return below.times + math.exp(below.log_scale) * (below.passes @ onward)
 
 
 def _bounces(floor: Side, ceiling: Side) -> Floats:
@@ -104,21 +129,21 @@ def _bounces(floor: Side, ceiling: Side) -> Floats:
 
 
 def thickened(
-    unit: Layer, floor: tuple[Side, int], ceilings: Sequence[tuple[Side, int]]
-) -> tuple[Side, list[Side]]:
-    """Put the given number of `unit` layers on the floor, and under each ceiling.
+    unit: Layer, floors: Sequence[tuple[Side, int]], ceilings: Sequence[tuple[Side, int]]
+) -> tuple[list[Side], list[Side]]:
+    """Put the given number of `unit` layers on each floor, and under each ceiling.
 
     All share one run of doublings, and only the latest doubling is kept in memory.
     """
-    sides, counts = map(list, zip(floor, *ceilings, strict=True))
+    sides, counts = map(list, zip(*floors, *ceilings, strict=True))
     while True:
         # A doubling costs as much as attaching two or three layers, so the last is left out.
         last = sum(count // 2 for count in counts) <= 2
         for index, count in enumerate(counts):
             for _ in range(count if last else count % 2):
-                sides[index] = backed(unit if index else unit.flipped(), sides[index])
+                sides[index] = backed(unit.flipped() if index < len(floors) else unit, sides[index])
         if last:
-            return sides[0], sides[1:]
+            return sides[: len(floors)], sides[len(floors) :]
         unit, counts = doubled(unit), [count // 2 for count in counts]
 
 

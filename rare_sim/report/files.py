@@ -1,6 +1,7 @@
 """Write a result's files, never leaving half of one."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from rare_sim.report.documents import as_markdown
@@ -10,18 +11,19 @@ from rare_sim.results import Result
 SUFFIXES = (".csv", ".md", ".json")
 
 
-def write_files(result: Result, folder: Path) -> None:
+def write_files(result: Result, folder: Path, pictures: Mapping[str, bytes]) -> None:
     """All are written in full before any replaces an earlier file."""
     folder.mkdir(parents=True, exist_ok=True)
     texts = as_csv([result]), as_markdown(result), as_json([result])
-    drafts = [folder / f".{result.name}{suffix}.{os.getpid()}.tmp" for suffix in SUFFIXES]
+    contents = dict(zip(SUFFIXES, map(str.encode, texts), strict=True)) | dict(pictures)
+    drafts = [folder / f".{result.name}{suffix}.{os.getpid()}.tmp" for suffix in contents]
     try:
-        for draft, text in zip(drafts, texts, strict=True):
-            with draft.open("w", encoding="utf-8", newline="") as file:
-                file.write(text)
+        for draft, content in zip(drafts, contents.values(), strict=True):
+            with draft.open("wb") as file:
+                file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-        for draft, suffix in zip(drafts, SUFFIXES, strict=True):
+        for draft, suffix in zip(drafts, contents, strict=True):
             draft.replace(folder / f"{result.name}{suffix}")
     finally:
         for draft in drafts:

@@ -2,6 +2,8 @@
 
 import math
 
+from rare_sim.results import Row
+
 
 def scientific(log10: float, digits: int) -> str:
     """10^log10 to `digits` significant digits, like 3.1e-1204. An exact zero is 0."""
@@ -23,8 +25,20 @@ def percent(share: float) -> str:
     return f"{100 * share:#.2g}%" if 0 < share < 0.0995 else f"{100 * share:.0f}%"
 
 
-def supported_digits(relative_error: float | None) -> int:
-    """Enough digits to show the first two of the standard error, but at most 6."""
-    if not relative_error:
+def paper_digits(row: Row) -> int:
+    """Enough to show the standard error itself, as papers do, but at most 6."""
+    if not row.relative_error:
         return 6
-    return max(2, min(6, 1 - math.floor(math.log10(relative_error))))
+    return max(2, min(6, 1 - math.floor(math.log10(row.relative_error))))
+
+
+def interval_digits(row: Row) -> int:
+    """Down to the first digit of the interval's half-width: the next would be noise."""
+    if not row.replications or row.log10_estimate is None:
+        return 6
+    if row.log10_ci_high is None:
+        return 1
+    margin = 10 ** (row.log10_ci_high - math.floor(row.log10_estimate)) - 10 ** (
+        row.log10_estimate % 1
+    )
+    return max(1, min(6, 1 - math.floor(math.log10(max(margin, 1e-9)))))

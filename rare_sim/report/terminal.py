@@ -1,17 +1,22 @@
 """Tables for the terminal."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 
 from rich.box import Box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from rare_sim.report.numbers import interval_digits
+from rare_sim.report.saving import saving_text
 from rare_sim.report.text import one_line
-from rare_sim.report.wide import Cell, wide_tables
+from rare_sim.report.wide import Cell, WideTable, wide_tables
 from rare_sim.results import Result
 
 _RULE_UNDER_HEADER = Box("    \n    \n ── \n    \n    \n    \n    \n    \n")
+_GAP = 2
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -35,19 +40,59 @@ def print_grid(
 
 
 def print_result(result: Result, console: Console) -> None:
-    for table in wide_tables(result):
-        console.print(one_line(table.title), style="bold")
+    for index, table in enumerate(wide_tables(result, interval_digits)):
+        console.print("\n" * bool(index) + one_line(table.title), style="bold")
         if result.description:
             console.print(one_line(result.description))
         console.print()
-        columns = map(_column, zip(*table.lines, strict=True))
-        labels = sum(cell.is_label for cell in table.lines[0])
-        print_grid(console, table.header, zip(*columns, strict=True), labels)
-        console.print()
+        _print_fitted(table, console)
         for number, note in enumerate(table.notes, 1):
-            console.print(f"{_raised(number)} {note}")
+            console.print(one_line(f"{_raised(number)} {note}"))
+        if saving := saving_text(table.rows):
+            console.print(saving)
         if table.legend:
             console.print(one_line(table.legend), style="dim")
+
+
+def _print_fitted(table: WideTable, console: Console) -> None:
+    """Labels too wide for the console become headings, and methods go on in a further table."""
+    columns = list(map(_column, zip(*table.lines, strict=True)))
+    sizes = [
+        max(map(cell_len, [name, *cells])) + _GAP
+        for name, cells in zip(table.header, columns, strict=True)
+    ]
+
+    def fits(*blocks: Iterable[int]) -> bool:
+        return sum(sizes[column] for block in blocks for column in block) - _GAP <= console.width
+
+    keys, *methods = map(list, table.blocks)
+    headings = []
+    while len(keys) > 1 and not all(fits(keys, method) for method in methods):
+        headings.append(keys.pop(0))
+    parts: list[list[int]] = []
+    for method in methods:
+        for piece in [method] if fits(keys, method) else [[column] for column in method]:
+            if parts and fits(parts[-1], piece):
+                parts[-1] += piece
+            else:
+                parts.append(keys + piece)
+    labels = sum(table.lines[0][key].is_label for key in keys)
+    for values, group in itertools.groupby(
+        zip(*columns, strict=True), lambda line: [line[c] for c in headings]
+    ):
+        if headings:
+            console.print(
+                ", ".join(f"{table.header[c]} {v}" for c, v in zip(headings, values, strict=True))
+            )
+        lines = list(group)
+        for part in parts:
+            print_grid(
+                console,
+                [table.header[c] for c in part],
+                ([line[c] for c in part] for line in lines),
+                labels,
+            )
+            console.print()
 
 
 def _raised(mark: int | None) -> str:

@@ -2,11 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rare_sim.report.numbers import percent, scientific, supported_digits
+from rare_sim.report.numbers import paper_digits, percent, scientific
 from rare_sim.report.text import value_text
 from rare_sim.results import Result, Row
 
@@ -21,22 +21,28 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class WideTable:
+    """`blocks` holds the columns that say what a line is about, and then those of each method."""
+
     title: str
     header: list[str]
     lines: list[list[Cell]]
     notes: list[str]
     legend: str
+    blocks: list[range]
+    rows: Sequence[Row]
 
 
-def wide_tables(result: Result) -> list[WideTable]:
+def wide_tables(result: Result, digits: Callable[[Row], int] = paper_digits) -> list[WideTable]:
     """One for each measure that has levels, and one for all the others."""
     parts: dict[str, list[Row]] = {}
     for row in result.rows:
         parts.setdefault("long-run means" if row.level is None else row.measure, []).append(row)
-    return [_table(result, subject, rows) for subject, rows in parts.items()]
+    return [_table(result, subject, rows, digits) for subject, rows in parts.items()]
 
 
-def _table(result: Result, subject: str, rows: Sequence[Row]) -> WideTable:
+def _table(
+    result: Result, subject: str, rows: Sequence[Row], digits: Callable[[Row], int]
+) -> WideTable:
     grouped = itertools.groupby(rows, lambda row: (row.case, row.point, row.measure, row.level))
     lines = [{row.method: row for row in group} for _, group in grouped]
     firsts = [next(iter(line.values())) for line in lines]
@@ -51,10 +57,18 @@ def _table(result: Result, subject: str, rows: Sequence[Row]) -> WideTable:
     else:
         columns.append(("level", [Cell(str(row.level)) for row in firsts]))
     notes = {note: n for n, note in enumerate(dict.fromkeys(filter(None, map(_note, rows))), 1)}
+    starts = [0]
     for method in dict.fromkeys(row.method for row in rows):
+        starts.append(len(columns))
         found = [line.get(method) for line in lines]
         columns.append(
-            (method, [Cell(_estimate(r), notes.get(_note(r))) if r else Cell() for r in found])
+            (
+                method,
+                [
+                    Cell(_estimate(r, digits(r)), notes.get(_note(r))) if r else Cell()
+                    for r in found
+                ],
+            )
         )
         optional = {
             "RE": [percent(e) if r and (e := r.relative_error) is not None else "" for r in found],
@@ -76,6 +90,8 @@ def _table(result: Result, subject: str, rows: Sequence[Row]) -> WideTable:
         lines=[list(line) for line in zip(*(cells for _, cells in columns), strict=True)],
         notes=list(notes),
         legend=_legend(result, rows, header),
+        blocks=list(map(range, starts, [*starts[1:], len(columns)])),
+        rows=rows,
     )
 
 
@@ -83,9 +99,9 @@ def _note(row: Row) -> str:
     return row.note if row.status in ("ok", "no_hits") else f"{row.status}: {row.note}"
 
 
-def _estimate(row: Row) -> str:
+def _estimate(row: Row, digits: int) -> str:
     if row.log10_estimate is not None:
-        return scientific(row.log10_estimate, supported_digits(row.relative_error))
+        return scientific(row.log10_estimate, digits)
     return "-" if row.log10_ci_high is None else f"<{scientific(row.log10_ci_high, 2)}"
 
 

@@ -25,6 +25,8 @@ def doubt(sampler: Sampler, level: float, tally: Tally) -> str:
         return f"fewer than {FEWEST_HITS} hits"
     if sampler.flaw:
         return sampler.flaw
+    if blind_spot := sampler.blind_spot(level, tally):
+        return f"{blind_spot}, so the estimate may be too low"
     if (log_second_moment := sampler.log_second_moment(level)) is not None:
         if log_second_moment == math.inf:
             return "the variance is infinite, so the estimate may be too low"
@@ -32,10 +34,6 @@ def doubt(sampler: Sampler, level: float, tally: Tally) -> str:
             return "the sample is too small for the true variance, so the estimate may be too low"
     elif is_too_uneven(tally, sampler.has_light_tails):
         return "the weights are too uneven for this sample, so the estimate may be too low"
-    if (law := sampler.weight_law(level)) and law.hides_mass(tally):
-        return (
-            "some routes to the event are too rare under the tilt, so the estimate may be too low"
-        )
     return ""
 
 

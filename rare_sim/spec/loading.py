@@ -45,6 +45,7 @@ def load_experiment(
     overrides: Mapping[str, Any],
     *,
     will_run: bool = True,
+    needs_levels: bool = True,
 ) -> Experiment:
     """Overrides win over the sweep, the sweep over a case, and a case over the rest.
 
@@ -57,6 +58,8 @@ def load_experiment(
     ]
     written = document.data
     data = changed(written, forced)
+    if not needs_levels and data.get("levels") is None:
+        data = {**data, "levels": 1}
     is_seed_drawn = data.get("seed") is None
     data = {**data, "seed": secrets.randbits(32) if is_seed_drawn else data["seed"]}
     with located(document, forced):

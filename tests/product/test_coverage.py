@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from coverage_check import assert_coverage
+from random_models import random_steady
 from sources import DISCIPLINES, MEANS, machines, random_system
 from tails import random_gaussian, random_served
 
@@ -45,3 +46,12 @@ def test_finite_source_is():
         return "finite_source", parameters, measure, size
 
     assert_coverage(task, "is")
+
+
+@pytest.mark.parametrize("method", ["is", "standard"])
+@pytest.mark.parametrize("spread", [1, 5], ids=["mild", "stiff"])
+def test_tail_and_loss(spread, method):
+    def task(seed):
+        return *random_steady(seed, spread), ["tail", "loss"][seed // 2 % 2], [3, 10][seed // 4 % 2]
+
+    assert_coverage(task, method)

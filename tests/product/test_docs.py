@@ -1,4 +1,5 @@
 import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -35,3 +36,19 @@ def test_the_readme_shows_the_real_table(cli):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()
+
+
+def test_the_tutorial_runs_and_prints_what_it_shows(cli):
+    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    steps = re.findall(
+        r"^\$ rare-sim (.*)\n((?:(?!\$|```).*\n)*)", text.replace("\\\n", ""), re.MULTILINE
+    )
+    assert len(steps) == text.count("$ rare-sim") > 5
+    for command, shown in steps:
+        command, _, file = command.partition(" > ")
+        outcome = cli(*shlex.split(command))
+        assert outcome.exit_code == 0
+        if file:
+            Path(file).write_text(outcome.stdout, encoding="utf-8")
+        printed = {" ".join(line.split()) for line in outcome.output.splitlines()}
+        assert {" ".join(line.split()) for line in shown.splitlines()} - {"...", ""} <= printed

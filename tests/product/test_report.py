@@ -63,7 +63,7 @@ def test_users_text_stays_text():
 
 
 def test_a_failed_write_keeps_the_earlier_files(tmp_path, monkeypatch):
-    write_files(result(log10=-1), tmp_path)
+    write_files(result(log10=-1), tmp_path, {})
     before, original = {path.name: path.read_bytes() for path in tmp_path.iterdir()}, Path.open
 
     def full_disk(path, *arguments, **keys):
@@ -73,6 +73,43 @@ def test_a_failed_write_keeps_the_earlier_files(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Path, "open", full_disk)
     with pytest.raises(OSError, match="No space"):
-        write_files(result(log10=-2), tmp_path)
+        write_files(result(log10=-2), tmp_path, {})
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
     assert sorted(before) == ["study.csv", "study.json", "study.md"]
+
+
+def shown(result, width=80):
+    console = Console(file=io.StringIO(), width=width, markup=False)
+    print_result(result, console)
+    return console.file.getvalue()
+
+
+def simulated(method, estimate, error, events, case="", point=None):
+    logs = [math.log10(estimate * factor) for factor in (1, 1 - 2 * error, 1 + 2 * error)]
+    return Row(
+        case, point or {}, "loss", 9, method, "ok", "", logs[0], error, *logs[1:], 99, 99, events
+    )
+
+
+def test_a_wide_table_is_folded_into_80_columns():
+    point = {"parameters.environment.service_rates.3": 2, "parameters.sources.1.off_to_on": 1}
+    methods = "is", "guided", "reversal", "standard", "splitting"
+    rows = [
+        simulated(m, n * 1e-9, 1e-3, 1, "a long name " * 3, point) for n, m in enumerate(methods, 1)
+    ]
+    text = shown(Result("study", "", 1, tuple(rows), {}, {}))
+    assert max(map(len, text.splitlines())) <= 80
+    assert all(f"{n}.00" in text for n in range(1, 6))
+
+
+@pytest.mark.parametrize(
+    ("error", "text"), [(0.2, " 1.2e-05"), (0.45, " 1e-05"), (0.002, " 1.235e-05")]
+)
+def test_the_terminal_stops_at_the_first_uncertain_digit(error, text):
+    assert text in shown(Result("study", "", 1, (simulated("is", 1.23456e-5, error, 1),), {}, {}))
+
+
+def test_the_saving_is_measured_where_standard_has_hits_and_bounded_elsewhere():
+    tilted, plain = simulated("is", 1e-8, 0.01, 10**4), simulated("standard", 1e-8, 0.1, 10**10)
+    assert "standard took 1e8 times" in shown(Result("", "", 1, (tilted, plain), {}, {}))
+    assert "would take some 1e8 times" in shown(Result("", "", 1, (tilted,), {}, {}))

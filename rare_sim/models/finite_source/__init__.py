@@ -28,4 +28,6 @@ FINITE_SOURCE = Family(
     has_whole_levels=True,
     build=_build,
     measures_without_level=_STATIONARY,
+    rising_measures=("mean_time_to_level",),
+    lifetimes=("mean_time_to_level",),
 )

@@ -14,9 +14,18 @@ def _build(parameters: Parameters) -> Model:
     return ModulatedModel(parameters)
 
 
-_MEASURES = ("overflow",)
+def _floor(parameters: Parameters, path: str) -> str:
+    if path == "parameters.server.rate" and parameters.server and parameters.server.failure_rate:
+        return (
+            "however fast the server is, the buffer fills while it is down; shorten the repairs, "
+            "or raise the level"
+        )
+    return ""
+
+
+_MEASURES = ("overflow", "tail", "loss")
 _METHODS = ("is", "standard", "exact", "asymptotic")
 _ROUTES = ("bandwidth", "power")
 
-FLUID = Family("fluid", FluidParameters, _MEASURES, _METHODS, _ROUTES, False, _build)
-MMPP = Family("mmpp", MmppParameters, _MEASURES, _METHODS, _ROUTES, True, _build)
+FLUID = Family("fluid", FluidParameters, _MEASURES, _METHODS, _ROUTES, False, _build, floor=_floor)
+MMPP = Family("mmpp", MmppParameters, _MEASURES, _METHODS, _ROUTES, True, _build, floor=_floor)

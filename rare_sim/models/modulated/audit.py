@@ -23,19 +23,19 @@ MOST_STATES = 300
 
 def weight_laws(
     queue: Queue, tilted: TiltedQueue, theta: float, levels: Sequence[float]
-) -> dict[float, WeightLaw]:
-    """By level; empty where there is nothing to go on. `theta` is the decay rate."""
+) -> list[WeightLaw]:
+    """One for each level, or none where there is nothing to go on. `theta` is the decay rate."""
     small = _stand_in(queue, tilted, theta)
     if joint_size(small.components) == 1 or small.obstacle or small.overload:
-        return {}
+        return []
     tilted = tilt_queue(small, theta, levels[-1])
     chain = joint_chain(tilted.original.components)
     log_weights = -joint_chain(tilted.queue.components).log_harmonic
     log_masses = log_endings(small, chain, levels, np.eye(chain.size))
-    return {
-        level: WeightLaw(log_weights + tilted.log_factor(level), masses)
+    return [
+        WeightLaw(log_weights + tilted.log_factor(level), masses)
         for level, masses in zip(levels, log_masses, strict=True)
-    }
+    ]
 
 
 def _stand_in(queue: Queue, tilted: TiltedQueue, theta: float) -> Queue:

@@ -23,11 +23,16 @@ from rare_sim.numerics.rates import Rates
 
 @dataclass(frozen=True)
 class Queue:
-    """`work` is None for a fluid. Components keep only the states that their start can reach."""
+    """`work` is None for a fluid. Components keep only the states that their start can reach.
+
+    If it `weighs_start`, each start counts in proportion to the rate at which it fills the buffer.
+    """
 
     components: tuple[Component, ...]
     work: Work | None
     start_level: float
+    fails_when_idle: bool = True
+    weighs_start: bool = False
 
     @property
     def is_fluid(self) -> bool:
@@ -46,6 +51,10 @@ class Queue:
     @cached_property
     def counts(self) -> Floats:
         return np.array([component.count for component in self.components], dtype=float)
+
+    @property
+    def mean_input(self) -> float:
+        return float(self.counts @ self.mean_flows[:, 0])
 
     @cached_property
     def load(self) -> float:
@@ -66,6 +75,19 @@ class Queue:
     def rises(self, inflow: Floats, outflow: Floats) -> Flags:
         """Whether the content can grow at these rates."""
         return (net_rate(inflow, outflow) if self.is_fluid else inflow) > 0
+
+    def log_start(self, chain: Chain) -> Floats:
+        """What each state of the joint chain counts for as a start."""
+        if not self.weighs_start:
+            return chain.log_start
+        filling = net_rate(chain.inflow, self.is_fluid * chain.outflow).clip(0)
+        return chain.log_start + log_of(filling / self.mean_input)
+
+    def idle_rates(self, chain: Chain) -> Rates:
+        """The transitions that can happen while the buffer is empty."""
+        rates = chain.rates
+        kept = (chain.outflow[rates.target] >= chain.outflow[rates.origin]) | self.fails_when_idle
+        return Rates(rates.size, rates.origin[kept], rates.target[kept], rates.rate[kept])
 
     def lost_states(self, chain: Chain) -> Flags:
         """The states of a joint chain from which the content can never grow again."""
@@ -119,11 +141,11 @@ def build_queue(parameters: Parameters) -> Queue:
         pairs = enumerate(zip(parameters.sources, entries_at_start, strict=True), start=1)
         components = [_source(f"source {n}", *pair) for n, pair in pairs if pair[0].count]
         components.append(_server(server, start.server))
+    fails_when_idle = server.fails_when_idle if server else True
     if isinstance(parameters, FluidParameters):
-        return Queue(tuple(components), None, start.level or 0.0)
-    return Queue(
-        tuple(components), work_law(server.service if server else None), start.level or 1.0
-    )
+        return Queue(tuple(components), None, start.level or 0.0, fails_when_idle)
+    work = work_law(server.service if server else None)
+    return Queue(tuple(components), work, start.level or 1.0, fails_when_idle)
 
 
 def constant_component(name: str, inflow: float, outflow: float = 0.0, count: int = 1) -> Component:

@@ -17,7 +17,6 @@ from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.tilt import tilt_queue
 from rare_sim.numerics.arrays import private_zeros
 from rare_sim.numerics.batches import pilot_batch_size
-from rare_sim.numerics.intervals import WeightLaw
 from rare_sim.numerics.streams import LANES, STRIDE, new_lanes
 from rare_sim.numerics.tally import Tally
 from rare_sim.numerics.weights import as_tallies, empty_sums
@@ -37,20 +36,28 @@ def fastest_program(queue: Queue) -> Program:
     return switches_program(queue) or crowd_program(queue)
 
 
-def _advice(queue: Queue, is_weighted: bool) -> str:
+def advice(queue: Queue, is_weighted: bool) -> str:
     if queue.load < 1 and not is_weighted:
         return "use method is"
     return "" if why_out_of_reach(queue) else "use method exact"
 
 
 class OverflowSampler(Sampler):
-    def __init__(self, queue: Queue, levels: Sequence[float], theta: float, note: str = "") -> None:
-        """`theta` is the decay rate, or 0 for no tilt."""
+    def __init__(
+        self,
+        queue: Queue,
+        goals: Sequence[float],
+        theta: float,
+        levels: Sequence[float],
+        note: str = "",
+    ) -> None:
+        """`theta` is the decay rate, or 0 for no tilt. The paths' `goals` answer `levels`."""
         self.levels, self.note, self.is_weighted = levels, note, theta > 0
-        self.advice = _advice(queue, self.is_weighted)
-        tilted = tilt_queue(queue, theta, levels[-1])
-        self._queue, self._tilted = queue, tilted
-        self._weight_laws = weight_laws(queue, tilted, theta, levels) if theta else {}
+        self.advice = advice(queue, self.is_weighted)
+        tilted = tilt_queue(queue, theta, goals[-1])
+        self._queue, self._tilted, self._goals = queue, tilted, goals
+        laws = weight_laws(queue, tilted, theta, goals) if theta else []
+        self._weight_laws = dict(zip(levels, laws, strict=False))
         self._program = fastest_program(tilted.queue)
         if self._program.lane_memory.size and queue.can_stall:  # only the table can tell
             raise OutOfReach("the content can come to rest for good, so paths never end; use exact")
@@ -65,7 +72,7 @@ class OverflowSampler(Sampler):
                 raise Cancelled
         return [
             replace(tally, log_scale=tally.log_scale + self._tilted.log_factor(level))
-            for tally, level in zip(as_tallies(batch.sums, count), self.levels, strict=True)
+            for tally, level in zip(as_tallies(batch.sums, count), self._goals, strict=True)
         ]
 
     def _new_batch(self, stream: np.random.SeedSequence, count: int) -> Batch:
@@ -82,10 +89,11 @@ class OverflowSampler(Sampler):
             memory=np.tile(program.lane_memory, program.width),
             supply=np.empty(supply),
             progress=progress,
-            goals=np.array(self.levels) - offset,
+            goals=np.array(self._goals) - offset,
             sums=empty_sums(len(self.levels)),
             start_level=queue.start_level - offset,
             must_rise=queue.start_level == 0,
+            weighs_share=queue.weighs_start and queue.is_fluid,
             start_effort=program.start_effort,
             work_exponent=float(self._tilted.work_exponent),
         )
@@ -110,5 +118,10 @@ class OverflowSampler(Sampler):
         calls = self._calls(batch, stream, _PILOT_EFFORT)
         return pilot_batch_size(calls, batch.progress, _PILOT_EFFORT, _BATCH_EFFORT)
 
-    def weight_law(self, level: float) -> WeightLaw | None:
-        return self._weight_laws.get(level)
+    def blind_spot(self, level: float, tally: Tally) -> str:
+        law = self._weight_laws.get(level)
+        return (
+            "some routes to the event are too rare under the tilt"
+            if law and law.hides_mass(tally)
+            else ""
+        )

@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from rare_sim.models.modulated.bandwidth import Growth, gain_factors
 from rare_sim.models.modulated.chains import Chain, Component
 from rare_sim.models.modulated.easing import resolvent, starved, with_second_copy
@@ -70,6 +72,12 @@ def tilt_queue(queue: Queue, theta: float, level: float) -> TiltedQueue:
         component, log_factor = _tilt_start(replace(component, chain=chain))
         components.append(component)
         log_start_factor += log_factor
+    if queue.weighs_start:  # the kernels draw the start in proportion to its input too
+        inputs = [
+            np.exp(new.chain.log_start) @ old.component.chain.inflow
+            for new, old in zip(components, harmonics, strict=True)
+        ]
+        log_start_factor += math.log(queue.counts @ inputs / queue.mean_input)
     original = replace(queue, components=tuple(harmonic.component for harmonic in harmonics))
     queue = replace(queue, components=tuple(components))
     if queue.work and queue.has_general_service:

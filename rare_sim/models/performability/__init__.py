@@ -21,4 +21,5 @@ PERFORMABILITY = Family(
     routes=("perron",),
     has_whole_levels=True,
     build=_build,
+    rising_measures=("at_most",),
 )

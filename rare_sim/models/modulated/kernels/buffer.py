@@ -34,10 +34,11 @@ def buffer_pass(queue: Queue) -> Pass:
 
 
 @inlined
-def set_flows(lanes: Lanes, lane: int, inflow: float, outflow: float) -> bool:
-    """Returns whether a fluid rises, by more than rounding."""
+def set_flows(lanes: Lanes, lane: int, inflow: float, outflow: float) -> float:
+    """Returns the share of the inflow that is in excess, by more than rounding."""
     lanes.inflow[lane], lanes.outflow[lane] = inflow, outflow
-    return inflow - outflow > FLOW_ROUNDING * (inflow + outflow)
+    rises = inflow - outflow > FLOW_ROUNDING * (inflow + outflow)
+    return (inflow - outflow) / inflow if rises else 0.0
 
 
 @inlined

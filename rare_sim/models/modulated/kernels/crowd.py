@@ -42,6 +42,7 @@ class Crowd(NamedTuple):
     nodes: Any
     log_harmonic: Floats
     starts: Any  # for each chain, the row of its start law
+    weighing: int  # how much further the rows of the laws weighted by input lie; 0 if unused
     tops: Floats  # each band's top rate; the last band holds the nodes that never move
     offsets: Any  # where each band's list begins in a lane's memory
 
@@ -66,6 +67,14 @@ def crowd_program(queue: Queue) -> Program:
         (lost, lost, 1.0),
         (lost + 1 + kind, states, np.exp(log_start)),
     ]
+    # A sum of inputs weighs the start: one chain is picked by its mean, and weighted by its own.
+    weighing, inputs = len(chains) * queue.weighs_start, np.exp(log_start) * inflow
+    if weighing:
+        means = np.repeat(np.bincount(kind, inputs), copies)
+        moves += [
+            (lost + 1 + weighing + kind, states, inputs),
+            (lost + 1 + 2 * weighing, np.arange(len(means)), means),
+        ]
 
     visits = np.zeros((len(chains), len(tops)), dtype=bool)
     visits[kind, band[:-1]] = True
@@ -75,7 +84,9 @@ def crowd_program(queue: Queue) -> Program:
     nodes["inflow"], nodes["outflow"] = np.append(inflow, 0), np.append(outflow, _DRAIN)
     nodes["band"], nodes["offset"] = band, offsets[band]
     starts = np.repeat(lost + 1 + np.arange(len(chains)), copies).astype(np.uint32)
-    crowd = Crowd(alias_table(moves), nodes, log_harmonic, starts, tops, offsets.astype(np.uint64))
+    crowd = Crowd(
+        alias_table(moves), nodes, log_harmonic, starts, weighing, tops, offsets.astype(np.uint64)
+    )
     lists = np.empty(offsets[-1], np.uint32)
     return Program(_kernel(buffer_pass(queue)), crowd, _LAYOUT, len(starts), lists)
 
@@ -113,15 +124,20 @@ def _enter(crowd: Crowd, batch: Batch, lane: int, node: np.uint64) -> None:
 
 
 @inlined
-def _start(crowd: Crowd, batch: Batch, lane: int) -> bool:
+def _start(crowd: Crowd, batch: Batch, lane: int) -> float:
     lanes = batch.lanes[0]
     for band in range(len(crowd.tops)):
         lanes.sizes[band, lane] = 0
     inflow = outflow = total = 0.0
+    picked = -1
+    if crowd.weighing:
+        picker = np.uint64(len(crowd.nodes) + 2 * crowd.weighing)
+        picked = int(np.int64(draw(crowd.moves, picker, next_bits(lanes, lane))))
     for first in range(0, len(crowd.starts), STRIDE):
         rows = crowd.starts[first : first + STRIDE]
         for index in range(len(rows)):
-            lanes.new[index] = draw(crowd.moves, np.uint64(rows[index]), next_bits(lanes, lane))
+            row = np.uint64(rows[index] + crowd.weighing * (first + index == picked))
+            lanes.new[index] = draw(crowd.moves, row, next_bits(lanes, lane))
         for index in range(len(rows)):
             node = lanes.new[index]
             _enter(crowd, batch, lane, node)

@@ -5,6 +5,7 @@ so that both models end empty below 0. A path that reaches one level is counted 
 the next. Between the passes that collect ended paths, an ended lane stands still.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ LANE_FIELDS = [
     ("goal", np.float64, STRIDE),
     ("stage", np.int64, STRIDE),  # the goal's place among the levels
     ("events", np.int64, STRIDE),
+    ("share", np.float64, STRIDE),  # of the input at the start, what the server cannot take
     ("residual", np.float64, STRIDE),  # the work left of a general service; negative if none
     ("home", np.uint64, STRIDE),  # where the lane's share of `Batch.memory` begins
 ]
@@ -50,6 +52,7 @@ class Batch(NamedTuple):
     sums: Sums
     start_level: float
     must_rise: bool  # a fluid that starts empty has ended unless it is filling
+    weighs_share: bool
     start_effort: int
     work_exponent: float
 
@@ -91,14 +94,14 @@ def draw_clocks(lanes: Lanes, width: int) -> None:
 
 
 def lane_kernel(
-    start: Callable[[Any, Batch, int], bool],
+    start: Callable[[Any, Batch, int], float],
     choose: Pass,
     apply: Pass,
     log_weight: Callable[[Any, Batch, int], float],
 ) -> Kernel:
     """Build a kernel `run(tables, batch, effort)`, which returns after about `effort` lane steps.
 
-    `start` draws one lane's environment and says whether a fluid rises in it. `choose` and then
+    `start` draws one lane's environment and gives its `share`, as a fluid. `choose` and then
     `apply` move the first lanes by one step each. `log_weight` is −log w of a lane's environment.
     """
 
@@ -117,8 +120,10 @@ def lane_kernel(
                     batch.sums[stage].events += lanes.events[lane]
                     lanes.events[lane] = 0
                     if lanes.level[lane] >= 0:
-                        unserved = batch.work_exponent * lanes.residual[lane]
-                        add_weight(batch.sums[stage], log_weight(tables, batch, lane) - unserved)
+                        own = -batch.work_exponent * lanes.residual[lane]
+                        if batch.weighs_share:
+                            own += math.log(lanes.share[lane])
+                        add_weight(batch.sums[stage], log_weight(tables, batch, lane) + own)
                         if stage + 1 < len(goals):
                             # A fluid's sojourn is memoryless, so it resumes from the level.
                             lanes.level[lane], lanes.goal[lane] = goals[stage], goals[stage + 1]
@@ -127,7 +132,8 @@ def lane_kernel(
                 if progress.wanted:
                     progress.wanted -= 1
                     effort -= batch.start_effort
-                    has_ended = batch.must_rise & (not start(tables, batch, lane))
+                    lanes.share[lane] = start(tables, batch, lane)
+                    has_ended = batch.must_rise & (lanes.share[lane] <= 0)
                     lanes.level[lane] = -1.0 if has_ended else batch.start_level
                     lanes.stage[lane], lanes.goal[lane], lanes.residual[lane] = 0, goals[0], -1.0
                     lane += 1

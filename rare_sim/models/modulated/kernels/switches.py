@@ -42,9 +42,11 @@ class Switches(NamedTuple):
 
 
 def switches_program(queue: Queue) -> Program | None:
-    """None unless all chains have two states at most, and few steps would be rejected."""
+    """None unless starts are plain, chains have two states at most, and few steps are rejected."""
     components = queue.components
-    if any(c.chain.size > 2 or not c.chain.rates.is_irreducible for c in components):
+    if queue.weighs_start or any(
+        c.chain.size > 2 or not c.chain.rates.is_irreducible for c in components
+    ):
         return None
     kinds = [kind for c in components if c.chain.size == 2 for kind in c.singles()]
     copies = [count for _, count in kinds]
@@ -87,7 +89,7 @@ def _kernel(buffer: Pass) -> Kernel:
 
 
 @inlined
-def _start(switches: Switches, batch: Batch, lane: int) -> bool:
+def _start(switches: Switches, batch: Batch, lane: int) -> float:
     """Borrows the generators of all lanes, to draw many switches at once."""
     lanes, count = batch.lanes[0], len(switches.start_chances)
     for first in range(0, count, LANES):

@@ -15,7 +15,7 @@ from rare_sim.models.modulated.kernels.lanes import (
 )
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.alias import AliasTable, alias_table, draw
-from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.arrays import Floats, log_of
 from rare_sim.numerics.jit import inlined
 from rare_sim.numerics.streams import STRIDE, Lanes, next_bits
 
@@ -38,37 +38,43 @@ class Table(NamedTuple):
     moves: AliasTable
     pace: Floats  # the mean change of a fluid's level over a sojourn
     log_harmonic: Floats
+    shares: Floats  # of the input, what is in excess
 
 
 def table_program(queue: Queue) -> Program:
     chain = joint_chain(queue.components)
     rates, states, lost = chain.rates, np.arange(chain.size), chain.size
     is_lost = queue.lost_states(chain)
-    leaving = rates.leaving + chain.killing
+    leaving, drift = rates.leaving + chain.killing, net_rate(chain.inflow, chain.outflow)
     with np.errstate(divide="ignore", invalid="ignore"):
-        pace = np.where(is_lost, -np.inf, net_rate(chain.inflow, chain.outflow) / leaving)
+        pace = np.where(is_lost, -np.inf, drift / leaving)
+        shares = np.where(drift > 0, drift / chain.inflow, 0.0)
+    log_start = chain.log_start
+    if queue.weighs_start:
+        log_start = log_start + log_of(chain.inflow)
+        log_start -= log_start.max()
     entries = [
         (rates.origin, 4 * rates.target + _STAY, rates.rate),
         (states, 4 * lost + _STAY, chain.killing + is_lost),
         (lost, 4 * lost + _DOWN, 1.0),
-        (lost + 1, 4 * states + _STAY, np.exp(chain.log_start)),
+        (lost + 1, 4 * states + _STAY, np.exp(log_start)),
     ]
     if queue.is_fluid:
         entries.append((states, 4 * states + _STAY, 1.0 * (leaving == 0)))
     else:
         entries.append((states, 4 * states + _UP, chain.inflow))
         entries.append((states, 4 * states + _DOWN, chain.outflow))
-    table = Table(alias_table(entries), np.append(pace, -np.inf), chain.log_harmonic)
+    table = Table(alias_table(entries), np.append(pace, -np.inf), chain.log_harmonic, shares)
     return Program(_RUN_FLUID if queue.is_fluid else _RUN_CUSTOMERS, table, _LAYOUT)
 
 
 @inlined
-def _start(table: Table, batch: Batch, lane: int) -> bool:
+def _start(table: Table, batch: Batch, lane: int) -> float:
     lanes = batch.lanes[0]
     state = draw(table.moves, np.uint64(len(table.pace)), next_bits(lanes, lane)) >> _TWO
     lanes.state[lane] = state
-    rises: bool = table.pace[state] > 0
-    return rises
+    share: float = table.shares[state]
+    return share
 
 
 @inlined

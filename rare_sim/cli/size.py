@@ -1,0 +1,45 @@
+"""`rare-sim size`."""
+
+from collections.abc import Sequence
+
+import click
+
+from rare_sim.cli.options import format_option, parse_overrides, run_options
+
+
+@click.command()
+@click.argument("spec")
+@click.option("--target", type=float, required=True, metavar="P", help="Such as 1e-9.")
+@click.option(
+    "--vary", metavar="PATH", help="Size this instead of the level, such as parameters.server.rate."
+)
+@run_options
+@format_option("table", "json")
+def size(
+    spec: str,
+    target: float,
+    vary: str | None,
+    settings: Sequence[str],
+    methods: Sequence[str],
+    levels: str | None,
+    replications: str | None,
+    seed: str | None,
+    threads: int | None,
+    output_format: str,
+) -> None:
+    """Find the smallest level that meets a target.
+
+    With --vary, find the boundary value of a parameter at the spec's level.
+    """
+    from rare_sim import api
+    from rare_sim.report.sizes import print_sizes, sizes_as_json
+    from rare_sim.report.terminal import new_console
+    from rare_sim.spec.loading import load_experiment
+
+    overrides = parse_overrides(settings, methods, levels, replications, seed)
+    experiment = load_experiment(spec, overrides, needs_levels=vary is not None)
+    sizes = api.size(experiment, target, vary=vary, threads=threads)
+    if output_format == "json":
+        click.echo(sizes_as_json(sizes), nl=False)
+    else:
+        print_sizes(sizes, new_console())

@@ -1,0 +1,220 @@
+"""A result as a picture: each measure on a log axis, and beside it the methods' relative errors.
+
+Logarithms are drawn on a linear axis with labels of its own, so that values may pass 1e-308.
+"""
+
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from rare_sim.report.text import one_line, value_text, variant_label
+from rare_sim.results import Result, Row
+
+_MARKERS = "osD^v<>"
+_MOST_NAMED = 10
+# Users' text is never read as mathematics, and the same result gives the same file.
+_STYLE: Any = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "rare-sim"}
+
+
+class _Across(NamedTuple):
+    """What goes along the x axis, and what tells one curve from another."""
+
+    label: str
+    place: Callable[[Row], Any]
+    curve: Callable[[Row], str]
+
+
+def as_pictures(result: Result, asymptotes: Sequence[Row] = ()) -> dict[str, bytes]:
+    """The files' contents by suffix. `asymptotes` are further rows, which only guide the eye."""
+    pictures = {}
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a missing letter shows as a box
+        figure = draw(result, asymptotes)
+        for kind, metadata in (("png", {}), ("svg", {"Date": None})):
+            file = io.BytesIO()
+            figure.savefig(file, format=kind, dpi=120, metadata=metadata)
+            pictures[f".{kind}"] = file.getvalue()
+    return pictures
+
+
+def draw(result: Result, asymptotes: Sequence[Row] = ()) -> Figure:
+    measures = list(dict.fromkeys(row.measure for row in result.rows))
+    panels = 1 + any(row.relative_error for row in result.rows)
+    figure = Figure(figsize=(2 + 4.6 * panels, 0.6 + 3.8 * len(measures)), layout="constrained")
+    title = ": ".join(filter(None, [result.name, result.description]))
+    figure.suptitle(textwrap.fill(one_line(title), 55 * panels, max_lines=2))
+    for measure, axes in zip(
+        measures, figure.subplots(len(measures), panels, squeeze=False), strict=True
+    ):
+        rows = [row for row in result.rows if row.measure == measure]
+        _draw_measure(list(axes), rows, [row for row in asymptotes if row.measure == measure])
+    return figure
+
+
+def _across(rows: Sequence[Row]) -> _Across:
+    """The swept path with the most values; else the level; else the cases."""
+    counts = {path: len({value_text(row.point[path]) for row in rows}) for path in rows[0].point}
+    has_levels = len({row.level for row in rows}) > 1
+    if counts and counts[path := max(counts, key=counts.__getitem__)] > 1:
+        is_numeric = all(type(row.point[path]) in (int, float) for row in rows)
+
+        def curve(row: Row) -> str:
+            others = {
+                key.removeprefix("parameters."): row.point[key] for key in row.point if key != path
+            }
+            return variant_label(row.case, others | ({"level": row.level} if has_levels else {}))
+
+        return _Across(
+            one_line(path.removeprefix("parameters.")),
+            lambda row: row.point[path] if is_numeric else _short(value_text(row.point[path])),
+            curve,
+        )
+    if has_levels or (rows[0].level and not rows[0].case):
+        return _Across("level", lambda row: row.level, lambda row: one_line(row.case))
+    return _Across("case", lambda row: _short(row.case), lambda row: "")
+
+
+def _short(text: str, width: int = 36) -> str:
+    text = one_line(text)
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def _draw_measure(panels: list[Axes], rows: Sequence[Row], asymptotes: Sequence[Row]) -> None:
+    """Curves differ by colour and methods by mark. A lone curve colours its methods."""
+    across, series = _across(rows), dict[tuple[str, str], list[Row]]()
+    for row in (*rows, *asymptotes):
+        series.setdefault((across.curve(row), row.method), []).append(row)
+    curves, methods = (list(dict.fromkeys(names)) for names in zip(*series, strict=True))
+    simulators = [method for method in methods if method not in ("exact", "asymptotic")]
+    palette: list[Any] = [f"C{n}" for n in range(_MOST_NAMED)]
+    if len(curves) > _MOST_NAMED:
+        palette = list(mpl.colormaps["viridis"](np.linspace(0, 0.9, len(curves))))
+    colours = dict(zip(curves, palette, strict=False))
+    key, marks = dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
+    for (curve, method), members in series.items():
+        style: dict[str, Any] = {"color": "0.25", "linestyle": "-" if method == "exact" else ":"}
+        if method in simulators:
+            number = simulators.index(method)
+            style = {
+                "color": f"C{number}",
+                "marker": _MARKERS[number],
+                "mfc": "none",
+                "linestyle": "",
+            }
+        elif method == "exact" and (len(members) == 1 or not simulators):
+            style["marker"] = "."
+        key[method] = style | ({"color": "0.25"} if len(curves) > 1 else {})
+        style = style | ({"color": colours[curve]} if len(curves) > 1 else {})
+        if not isinstance(across.place(members[0]), str):
+            members.sort(key=across.place)
+        marks |= _draw_series(panels, members, across, style)
+    key |= marks
+    if len(curves) > 1:
+        named = curves[:: math.ceil(len(curves) / _MOST_NAMED)]
+        key |= {f" {_short(curve)}": {"color": colours[curve], "linewidth": 5} for curve in named}
+    handles = [Line2D([], [], **style) for style in key.values()]
+    panels[-1].legend(handles, list(key), loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
+    _set_axes(panels, rows, across)
+
+
+def _draw_series(
+    panels: list[Axes], rows: Sequence[Row], across: _Across, style: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """Returns the marks that it adds to the legend."""
+    values, key = panels[0], {}
+    places = [across.place(row) for row in rows]
+    values.plot(places, _finite([row.log10_estimate for row in rows]), **style)
+    for place, row in zip(places, rows, strict=True):
+        if row.log10_estimate is not None and row.replications:
+            low, high = _finite([row.log10_ci_low, row.log10_ci_high])
+            # An interval that reaches 0 leaves the picture, and does not stretch it.
+            ends = [row.log10_estimate - 1e4 if math.isnan(low) else low, high]
+            values.add_artist(Line2D([place] * 2, ends, color=style["color"]))
+    marks: dict[tuple[str, str], list[float | None]] = {
+        ("published", "x"): [math.log10(row.published) if row.published else None for row in rows],
+        ("no hits: upper bound", "1"): [
+            row.log10_ci_high if row.status == "no_hits" else None for row in rows
+        ],
+        ("unreliable", "+"): [
+            row.log10_estimate if row.status == "unreliable" else None for row in rows
+        ],
+    }
+    for (name, marker), logs in marks.items():
+        if any(log is not None for log in logs):
+            key[name] = {
+                "marker": marker,
+                "linestyle": "",
+                "color": "red" if marker == "+" else "0.25",
+            }
+            colour = "red" if marker == "+" else style["color"]
+            values.plot(places, _finite(logs), marker, color=colour)
+    if any(errors := [row.relative_error for row in rows]):
+        joined: dict[str, Any] = style | {"linestyle": "-"}
+        panels[1].plot(places, [error or math.nan for error in errors], **joined)
+    return key
+
+
+def _finite(logs: Sequence[float | None]) -> list[float]:
+    return [log if log is not None and math.isfinite(log) else math.nan for log in logs]
+
+
+def _set_axes(panels: list[Axes], rows: Sequence[Row], across: _Across) -> None:
+    places = [across.place(row) for row in rows]
+    for axes in panels:
+        axes.set_xlabel(across.label)
+        axes.grid(color="0.9")
+        if isinstance(places[0], str):
+            axes.tick_params(axis="x", labelrotation=20)
+        elif across.label != "level" and max(places) >= 100 * min(places) > 0:
+            axes.set_xscale("log")
+            axes.xaxis.set(
+                major_formatter=FuncFormatter(lambda x, _: f"{x:g}"),
+                minor_formatter=NullFormatter(),
+            )
+        elif all(isinstance(place, int) for place in places):
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    _label_powers(panels[0], rows)
+    for axes in panels[1:]:
+        errors = [row.relative_error for row in rows if row.relative_error] or [0.01]
+        axes.set(yscale="log", ylabel="relative error", ylim=(min(errors) / 3, max(errors) * 3))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.yaxis.set(
+            major_formatter=FuncFormatter(lambda y, _: f"{100 * y:g}%"),
+            minor_formatter=NullFormatter(),
+        )
+
+
+def _label_powers(axes: Axes, rows: Sequence[Row]) -> None:
+    """The result's own values set the range, which a poor asymptote may then leave."""
+    logs = _finite([log for row in rows for log in (row.log10_estimate, row.log10_ci_high)])
+    logs = [log for log in logs if not math.isnan(log)] or [0.0]
+    margin = max(0.06 * (max(logs) - min(logs)), 0.1)
+    low, high = min(logs) - margin, max(logs) + margin
+    axes.set(ylim=(low, high), ylabel=rows[0].measure)
+    if high - low > 3:
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    else:
+        digits = np.log10([1, 2, 5] if high - low > 0.9 else [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8])
+        axes.yaxis.set_major_locator(
+            FixedLocator([d + n for n in range(math.floor(low), math.ceil(high)) for d in digits])
+        )
+
+    def label(log: float, _: Any) -> str:
+        power = math.floor(log + 1e-9)
+        return (
+            f"{10**log:.2g}"
+            if -2 <= power < 2 and high - low <= 3
+            else f"{10 ** (log - power):.2g}e{power}"
+        )
+
+    axes.yaxis.set_major_formatter(FuncFormatter(label))

@@ -1,0 +1,45 @@
+"""How much work a rare-event method saved: events × squared relative error, against standard's."""
+
+import math
+from collections.abc import Sequence
+
+from rare_sim.report.numbers import scientific
+from rare_sim.results import Row
+
+
+def saving_text(rows: Sequence[Row]) -> str:
+    """For the rarest value that was simulated well; empty if there is nothing to say."""
+    trusted = [row for row in rows if row.status == "ok" and row.events and row.relative_error]
+    steered = [row for row in trusted if row.method != "standard"]
+    if not steered:
+        return ""
+    row = max(steered, key=lambda row: (abs(row.log10_estimate or 0), -_log10_cost(row)))
+    place = f"At level {row.level}, " if row.level else f"For {row.measure}, "
+    for twin in trusted:
+        if twin.method == "standard" and _subject(twin) == _subject(row):
+            factor = _factor(_log10_cost(twin) - _log10_cost(row))
+            return (
+                f"{place}standard took {factor} times the work of {row.method}, at equal precision."
+            )
+    # A trial takes an event or more, and has the relative variance 1 / p − 1.
+    log10_saving = -(row.log10_estimate or 0) - _log10_cost(row)
+    if row.measure.startswith("mean_") or log10_saving < 1:
+        return ""
+    factor = _factor(log10_saving)
+    return f"{place}standard would take some {factor} times the work of {row.method}, or more."
+
+
+def _subject(row: Row) -> object:
+    return row.case, row.point, row.measure, row.level
+
+
+def _log10_cost(row: Row) -> float:
+    return math.log10((row.events or 1) * (row.relative_error or 1) ** 2)
+
+
+def _factor(log10: float) -> str:
+    return (
+        f"{float(scientific(log10, 2)):,g}"
+        if log10 < 5
+        else scientific(log10, 1).replace("+0", "").replace("+", "")
+    )

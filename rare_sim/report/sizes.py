@@ -1,0 +1,72 @@
+"""The answers of `size`, for the terminal and as JSON."""
+
+import math
+from collections.abc import Sequence
+
+from rich.console import Console
+
+from rare_sim.report.numbers import interval_digits, scientific
+from rare_sim.report.records import to_json
+from rare_sim.report.text import one_line, variant_label
+from rare_sim.results import SizeResult
+
+_FIELDS = (
+    "measure",
+    "target",
+    "varied",
+    "bound",
+    "value",
+    "low",
+    "high",
+    "status",
+    "note",
+    "evaluations",
+    "seed",
+)
+_ROW_FIELDS = ("level", "method", "estimate", "log10_estimate", "relative_error")
+
+
+def sizes_as_json(sizes: Sequence[SizeResult]) -> str:
+    return to_json(
+        [
+            {"name": size.name, "case": size.case, **size.point}
+            | {field: getattr(size, field) for field in _FIELDS}
+            | {field: getattr(size.row, field) for field in _ROW_FIELDS}
+            for size in sizes
+        ]
+    )
+
+
+def print_sizes(sizes: Sequence[SizeResult], console: Console) -> None:
+    for index, size in enumerate(sizes):
+        row, label = size.row, variant_label(size.case, size.point)
+        place = f" at level {row.level}" if row.level and size.varied != "level" else ""
+        name = f"{size.name} ({label})" if label else size.name
+        title = f"{name}: {size.measure}{place}, target {size.target:g}"
+        console.print("\n" * bool(index) + one_line(title), style="bold")
+        if size.value is not None:
+            console.print(_answer(size, size.value))
+        if size.status != "ok":
+            console.print(one_line(f"{size.status}: {size.note}"))
+        evidence = f"{size.evaluations} evaluation{'s' * (size.evaluations > 1)}"
+        if size.value is not None and row.log10_estimate is not None:
+            estimate = scientific(row.log10_estimate, interval_digits(row))
+            evidence = f"{size.measure} {estimate} there, by {row.method}; {evidence}"
+        console.print(evidence + f", seed {size.seed}" * bool(row.replications), style="dim")
+
+
+def _answer(size: SizeResult, value: float) -> str:
+    """A simulated value gets as many digits as tell the ends of its range apart."""
+    low, high, digits = size.low or 0, size.high or 0, 7
+    if size.row.replications and 0 < high - low < value:
+        digits = min(7, 2 + math.ceil(math.log10(value / (high - low))))
+    elif high - low >= value:
+        digits = 2
+    shown, first, last = (
+        str(x) if isinstance(x, int) else f"{x:.{digits}g}" for x in (value, low, high)
+    )
+    answer = f"{size.varied}: at {size.bound} {shown}"
+    if not size.row.replications:
+        return answer
+    span = f"only {first}" if first == last else f"{first} to {last}"
+    return f"{answer} (the evidence allows {span})"

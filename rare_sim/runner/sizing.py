@@ -1,0 +1,169 @@
+"""The level, or the value of a parameter, at which a measure meets a target."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Protocol
+
+from rare_sim.errors import SpecError
+from rare_sim.experiment import Experiment, Variant
+from rare_sim.models.contract import OutOfReach
+from rare_sim.numerics.boundary import Excess, Search
+from rare_sim.results import Row, SizeResult
+from rare_sim.runner.rows import run_experiment
+from rare_sim.runner.verdict import LOG_10
+
+_LEVEL_WITHOUT_TILT = 4
+
+
+class Knob(Protocol):
+    """A number among a spec's parameters."""
+
+    path: str
+
+    def value(self, variant: Variant) -> float:
+        """An int if it must be whole."""
+
+    def turned(self, variant: Variant, value: float) -> Variant | None:
+        """None if the spec would be wrong with that value."""
+
+
+class _GivenUp(Exception):
+    """An evaluation used up its budget and found nothing, so the next would too."""
+
+
+def find_sizes(
+    experiment: Experiment, target: float, knob: Knob | None, threads: int | None
+) -> Iterator[SizeResult]:
+    """For the first measure that suits. With a `knob`, at each of the spec's levels."""
+    if not 0 < target < math.inf:
+        raise SpecError(f"the target {target:g} is out of range; give a positive number, like 1e-9")
+
+    def evaluate(variant: Variant) -> Row:
+        """The solver's row, or that of the first method that is not skipped."""
+        for method in sorted(
+            variant.methods, key=lambda name: (name != "exact", name in ("standard", "asymptotic"))
+        ):
+            one = replace(experiment, variants=(replace(variant, methods=(method,)),))
+            (row,) = run_experiment(one, threads).rows
+            if row.status != "skipped":
+                break
+        return row
+
+    for variant in experiment.variants:
+        suited = [
+            m for m in variant.measures if knob or m not in variant.family.measures_without_level
+        ]
+        if not suited:
+            remedy = "choose another with --set measures=NAME, or a parameter with --vary"
+            raise SpecError(
+                f"{experiment.name}: measures: {variant.measures[0]} has no level; {remedy}"
+            )
+        variant = replace(variant, measures=(suited[0],))
+        for level in variant.levels_of(suited[0]) if knob else [0]:
+            yield _Sizing(replace(variant, levels=(level,)), target, knob, evaluate).result(
+                experiment.name
+            )
+
+
+class _Sizing:
+    def __init__(
+        self, variant: Variant, target: float, knob: Knob | None, evaluate: Callable[[Variant], Row]
+    ) -> None:
+        self._variant, self._target, self._knob, self._evaluate = variant, target, knob, evaluate
+        self._measure = variant.measures[0]
+        self._sign = -1 if self._measure in variant.family.lifetimes else 1
+        self._rows: dict[float, Row] = {}
+
+    def result(self, name: str) -> SizeResult:
+        variant, knob = self._variant, self._knob
+        if knob:
+            start, slope = knob.value(variant), 0.0
+            search = Search(self._excess, isinstance(start, int))
+        else:
+            start, slope = self._first_level()
+            falls = -1 if self._measure in variant.family.rising_measures else 1
+            search = Search(self._excess, variant.family.has_whole_levels, falls * self._sign)
+        try:
+            found = search.find(start if start > 0 else 1, slope)
+            if found and found.value not in self._rows:
+                self._excess(found.value)
+        except _GivenUp:
+            found = None
+        if found:
+            rows = [
+                self._rows[x] for x in sorted(self._rows, key=lambda x: abs(x - found.value))[:2]
+            ]
+            row = rows[0]
+            is_doubtful = (r for r in rows if r.status in ("unreliable", "no_hits"))
+            judge = next(is_doubtful, row)
+            status, note = str(judge.status), judge.note
+        else:
+            row, status, note = self._failure(search)
+        value, low, high = found or (None, None, None)
+        return SizeResult(
+            *(name, variant.case, variant.point, self._measure, self._target),
+            varied=knob.path if knob else "level",
+            bound="most" if search.improving < 0 else "least",
+            value=value,
+            low=low,
+            high=high,
+            status=status,
+            note=note,
+            evaluations=len(self._rows),
+            seed=variant.seed,
+            row=row,
+        )
+
+    def _first_level(self) -> tuple[float, float]:
+        """Where exp(−θ level) meets the target, and the slope −θ."""
+        try:
+            decay = self._variant.build().tilt(None, self._measure, 100).decay_rate
+        except OutOfReach:
+            decay = 0.0
+        if self._measure in self._variant.family.rising_measures or not 0 < decay < math.inf:
+            return _LEVEL_WITHOUT_TILT, 0.0
+        level = min(max(-math.log(self._target), 1) / decay, 1e14)
+        return max(level, self._variant.family.has_whole_levels), -decay
+
+    def _excess(self, x: float) -> Excess | None:
+        """The log of the measure over the target, or the reverse for a lifetime."""
+        if self._knob:
+            variant = self._knob.turned(self._variant, x)
+        else:
+            variant = replace(self._variant, levels=(x,)) if 1e-50 <= x <= 1e15 else None
+        if variant is None:
+            return None
+        row = self._rows[x] = self._evaluate(variant)
+        log10, error = row.log10_estimate, row.relative_error or 0.0
+        if row.status == "no_hits":
+            log10 = -self._sign * math.inf
+        elif row.status == "skipped" and self._measure == "tail" and variant.build().load >= 1:
+            log10 = math.inf
+        elif log10 is None:
+            if row.status == "skipped":
+                return None
+            raise _GivenUp
+        ends = [log10 if end is None else end for end in (row.log10_ci_low, row.log10_ci_high)]
+        value, low, high = (
+            self._sign * (log * LOG_10 - math.log(self._target)) for log in (log10, *ends)
+        )
+        return Excess(value, error, min(low, high), max(low, high))
+
+    def _failure(self, search: Search) -> tuple[Row, str, str]:
+        """The row to show, a status and the reason."""
+        latest = list(self._rows.values())[-1]
+        if latest.log10_estimate is None:
+            return latest, latest.status, latest.note
+        varied, row = self._knob.path if self._knob else "the level", self._rows[search.last]
+        span = f"{varied} from {min(search.seen):.4g} to {max(search.seen):.4g}"
+        if search.seen[search.last].value <= 0:
+            return row, "always_met", f"the target is met all the way, with {span}"
+        parts = [f"the target is missed with {span}"]
+        if search.has_levelled_off:
+            parts = [f"{self._measure} levels off near {row.estimate:.2g}"]
+        if self._knob:
+            parts.append(self._variant.family.floor(self._variant.parameters, varied))
+        elif (load := self._variant.build().load) > 1 and search.has_levelled_off:
+            parts.append(f"the load is {load:.4g}, which no buffer can hold; lower it")
+        return row, "unreachable", "; ".join(filter(None, parts))

@@ -1,0 +1,41 @@
+"""A numeric parameter that `size` may vary."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pydantic import ValidationError
+
+from rare_sim.errors import SpecError
+from rare_sim.experiment import Variant
+from rare_sim.models.fields import Invalid, suggestion
+from rare_sim.spec.paths import assigned, split
+
+
+@dataclass
+class ParameterKnob:
+    path: str
+
+    def value(self, variant: Variant) -> float:
+        numbers = dict(_numbers(_data(variant)))
+        if self.path not in numbers:
+            remedy = suggestion(self.path, list(numbers)[:40])
+            raise SpecError(f"--vary {self.path}: the spec has no such number; {remedy}")
+        return numbers[self.path]
+
+    def turned(self, variant: Variant, value: float) -> Variant | None:
+        data = assigned(_data(variant), split(self.path), value)["parameters"]
+        try:
+            return replace(variant, parameters=variant.family.parameters.model_validate(data))
+        except (ValidationError, Invalid):
+            return None
+
+
+def _data(variant: Variant) -> dict[str, Any]:
+    return {"parameters": variant.parameters.model_dump(by_alias=True, exclude_none=True)}
+
+
+def _numbers(data: Any, path: str = "") -> list[tuple[str, float]]:
+    if isinstance(data, dict | list):
+        entries = data.items() if isinstance(data, dict) else enumerate(data, 1)
+        return [found for key, item in entries for found in _numbers(item, f"{path}.{key}")]
+    return [(path[1:], data)] if type(data) in (int, float) else []

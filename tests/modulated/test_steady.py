@@ -1,0 +1,134 @@
+"""`tail` and `loss`."""
+
+import math
+
+import mpmath as mp
+import pytest
+from helpers import SMALL, assert_right, breaking, on_off, rows
+from random_models import random_steady
+from reference import log10_steady
+
+MEASURES = ["tail", "loss"]
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_every_method_against_the_whole_stationary_law(seed):
+    model, parameters = random_steady(seed)
+    for measure in MEASURES:
+        keys = {"measures": measure, "relative_error": 0.02}
+        exact, tilted = rows(model, parameters, 3, ["exact", "is"], **keys)
+        if "unstable" in exact.note:
+            assert (measure, exact.status, tilted.status) == ("tail", "skipped", "skipped")
+        elif "cannot happen" in exact.note:
+            assert (model, exact.estimate, tilted.estimate) == ("fluid", 0, 0)
+        else:
+            truth = log10_steady(model, parameters, measure, 3)
+            standard = rows(model, parameters, 3, "standard", **keys) if truth > -3 else []
+            for row in (exact, tilted, *standard):
+                assert_right(row, truth)
+
+
+@pytest.mark.parametrize("load", [0.4, 1, 1.5])
+@pytest.mark.parametrize("level", [1, 2, 10**6])
+def test_the_formulas_of_the_single_server_queue(load, level):
+    parameters = {"sources": [{"rate": load}], "server": {"rate": 1}}
+    tail, loss = rows("mmpp", parameters, level, measures=MEASURES)
+    with mp.workdps(40):
+        full = mp.mpf(load) ** level
+        truth = full * (1 - load) / (1 - full * load) if load != 1 else 1 / (level + 1)
+    assert_right(loss, float(mp.log10(truth)))
+    if load < 1:
+        assert_right(tail, level * math.log10(load))
+    else:
+        assert (tail.status, tail.estimate) == ("skipped", None)
+        assert "unstable and has no stationary tail" in tail.note
+
+
+@pytest.mark.parametrize("level", [1e-30, 0.3, 5000])
+def test_the_tail_of_one_on_off_source(level):
+    up, down, peak, capacity = 0.7, 2.3, 5, 2
+    decay, load = down / (peak - capacity) - up / capacity, peak * up / (up + down) / capacity
+    parameters = {"sources": [on_off(1, up, down, peak)], "server": {"rate": capacity}}
+    for row in rows("fluid", parameters, level, ["exact", "is"], measures="tail"):
+        assert_right(row, math.log10(load) - decay * level / math.log(10))
+
+
+def test_deterministic_service_against_the_chain_at_departures():
+    load, parameters = 0.7, {"sources": [{"rate": 0.7}], "server": {"rate": 1}}
+    parameters["server"]["service"] = "deterministic"
+    with mp.workdps(
+        80
+    ):  # the law at departures, by its recursion; a finite queue's is proportional
+        arrivals = [mp.exp(-load) * mp.mpf(load) ** k / mp.factorial(k) for k in range(60)]
+        law = [mp.mpf(1)]
+        for n in range(39):
+            known = law[0] * arrivals[n] + sum(
+                law[j] * arrivals[n - j + 1] for j in range(1, n + 1)
+            )
+            law.append((law[n] - known) / arrivals[0])
+        truths = 1 - (1 - mp.mpf(load)) * sum(law), 1 - 1 / (1 / sum(law) + load)
+    for row, truth in zip(
+        rows("mmpp", parameters, 40, "is", measures=MEASURES), truths, strict=True
+    ):
+        assert_right(row, float(mp.log10(truth)))
+
+
+@pytest.mark.parametrize("model", ["fluid", "mmpp"])
+@pytest.mark.parametrize(
+    ("fails_when_idle", "any_kernel"),
+    [(True, "default"), (True, "crowd"), (False, "default")],
+    indirect=["any_kernel"],
+)
+def test_the_relative_error_stays_bounded(model, fails_when_idle, any_kernel):
+    parameters = SMALL | {"server": breaking(9.5, 0.6, 3.2, fails_when_idle=fails_when_idle)}
+    for measure in MEASURES:
+        keys = {"measures": measure, "relative_error": 0.03}
+        near, near_is, far, far_is = rows(model, parameters, [15, 150], ["exact", "is"], **keys)
+        assert_right(near_is, near.log10_estimate)
+        assert_right(far_is, far.log10_estimate)
+        near_spread, far_spread = (
+            r.relative_error * r.replications**0.5 for r in (near_is, far_is)
+        )
+        assert far_spread < 3 * near_spread
+
+
+@pytest.mark.parametrize("model", ["fluid", "mmpp"])
+def test_many_sources_that_are_listed_one_by_one(model):
+    server = breaking(52, 0.2, 4)
+    counted = {"sources": [on_off(120, 1, 2, 1)], "server": server}
+    listed = {"sources": [on_off(1, 1, 2, 1)] * 120, "server": server}
+    for measure in MEASURES:
+        (truth,) = rows(model, counted, 15, measures=measure)
+        for row in rows(
+            model, listed, 15, ["is", "standard"], measures=measure, relative_error=0.03
+        ):
+            assert_right(row, truth.log10_estimate)
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"sources": [{"rate": 0.3}, on_off(1, 0.1, 1e6, 2e6)], "server": {"rate": 1}},
+        {
+            "sources": [{"rate": 0.5}],
+            "server": breaking(1, 1e-9, 0.2, service={"distribution": "erlang", "phases": 2}),
+        },
+    ],
+    ids=["instant bursts", "rare failures"],
+)
+def test_loss_from_states_that_a_plain_run_never_meets(parameters):
+    exact, tilted = rows("mmpp", parameters, 60, ["exact", "is"], measures="loss")
+    assert_right(tilted, exact.log10_estimate)
+
+
+def test_a_run_that_has_seldom_met_an_outage_says_so():
+    parameters = {"sources": [{"rate": 0.5}], "server": breaking(1, 1e-6, 1e-3)}
+    (row,) = rows("mmpp", parameters, 8, "standard", measures="loss", replications=150)
+    assert row.status == "unreliable"
+    assert "seldom met" in row.note
+
+
+def test_a_buffer_that_never_drains_loses_the_excess():
+    parameters = {"sources": [{"rate": 2}, on_off(1, 1, 3, 4)], "server": {"rate": 2}}
+    for row in rows("fluid", parameters, 5, ["exact", "is"], measures="loss"):
+        assert_right(row, math.log10(1 / 3))
