@@ -21,7 +21,7 @@ verify: $(INSTALLED)-dev
 
 # Storm has no wheel for some platforms, and the other benchmarks do not need it.
 bench: $(INSTALLED)
-	-$(BIN)/pip install --quiet --editable '.[bench]'
+	-$(BIN)/pip install --quiet --editable '.[bench,cluster]'
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 papers: kroese-nicola miretskiy obal-sanders goricheva sztrik-kim
@@ -56,5 +56,5 @@ $(INSTALLED): pyproject.toml
 	touch $@
 
 $(INSTALLED)-dev: $(INSTALLED)
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable '.[dev,cluster]'
 	touch $@

@@ -6,8 +6,8 @@ from typing import Any
 
 from rare_sim.experiment import Experiment
 from rare_sim.results import Result, SizeResult, TiltResult
-from rare_sim.runner.rows import run_experiment
 from rare_sim.runner.sizing import find_sizes
+from rare_sim.runner.study import run_experiment
 from rare_sim.runner.tilts import find_tilts
 from rare_sim.spec.knob import ParameterKnob
 from rare_sim.spec.loading import load_experiment
@@ -33,7 +33,9 @@ def load(spec: SpecSource, overrides: Mapping[str, Any] | None = None) -> Experi
     return load_experiment(spec, overrides or {})
 
 
-def run(spec: Experiment | SpecSource, *, threads: int | None = None) -> Result:
+def run(
+    spec: Experiment | SpecSource, *, threads: int | None = None, scheduler: str | None = None
+) -> Result:
     """Compute every row of a spec. Nothing is printed or written.
 
     Parameters
@@ -42,8 +44,10 @@ def run(spec: Experiment | SpecSource, *, threads: int | None = None) -> Result:
         What `load` returns, or anything that it takes.
     threads
         How many threads simulate; by default, one for each core. It never changes the numbers.
+    scheduler
+        The address of a Dask scheduler that is to do the work, such as ``"tcp://head:8786"``.
     """
-    return run_experiment(spec if isinstance(spec, Experiment) else load(spec), threads)
+    return run_experiment(spec if isinstance(spec, Experiment) else load(spec), threads, scheduler)
 
 
 def tilt(spec: Experiment | SpecSource, *, route: str | None = None) -> list[TiltResult]:

@@ -46,7 +46,10 @@ class Variant:
 
 @dataclass(frozen=True)
 class Experiment:
-    """`resolved` is a spec that repeats this experiment: overrides applied, and the seed fixed."""
+    """`resolved` is a spec that repeats this experiment: overrides applied, and the seed fixed.
+
+    `recorded_versions` are those of the run that it was read from, if it was.
+    """
 
     name: str
     description: str
@@ -55,3 +58,4 @@ class Experiment:
     published_source: str
     variants: tuple[Variant, ...]
     resolved: Mapping[str, Any]
+    recorded_versions: Mapping[str, str] | None = None

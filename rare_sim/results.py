@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 if TYPE_CHECKING:
     import pandas
 
+FORMAT_VERSION = 1  # of NAME.json
 Status = Literal["ok", "no_hits", "unreliable", "budget", "skipped", "interrupted"]
 
 _COLUMNS = (
@@ -77,6 +78,7 @@ class Result:
     spec: Mapping[str, Any]
     versions: Mapping[str, str]
     published_source: str = ""
+    is_complete: bool = True  # false if it was interrupted, or a row failed
 
     def records(self) -> list[dict[str, Any]]:
         """The rows by the columns of the CSV file."""

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from typing import Any
 
 import click
@@ -29,6 +30,10 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             status, message = 130, "Interrupted."
         click.echo(one_line(message), err=True)
+        if status == 130 and threading.active_count() > 1:
+            # Python would wait for a solver or a compiler that cannot be stopped.
+            sys.stdout.flush()
+            os._exit(status)
         raise click.exceptions.Exit(status)
 
 

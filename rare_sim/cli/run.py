@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import os
+import signal
 import sys
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,12 +14,15 @@ from typing import TYPE_CHECKING
 import click
 
 from rare_sim.cli.options import format_option, parse_overrides, run_options
+from rare_sim.cli.showing import progress_bar, show
 from rare_sim.errors import SpecError
 from rare_sim.report.text import one_line
 
 if TYPE_CHECKING:
     from rare_sim.experiment import Experiment
     from rare_sim.results import Result
+    from rare_sim.runner.journal import Journal
+    from rare_sim.runner.workers import Workers
 
 
 @click.command()
@@ -33,6 +36,8 @@ if TYPE_CHECKING:
     help="The folder for NAME.csv, NAME.md and NAME.json.  [default: results]",
 )
 @click.option("--plot", is_flag=True, help="Also draw NAME.png and NAME.svg.")
+@click.option("--resume", is_flag=True, help="Go on from the journal of an earlier run.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, such as tcp://head:8786.")
 @click.option("--quiet", is_flag=True, help="Show no progress or notices. Warnings remain.")
 def run(
     specs: Sequence[str],
@@ -45,11 +50,13 @@ def run(
     output_format: str,
     out: Path,
     plot: bool,
+    resume: bool,
+    scheduler: str | None,
     quiet: bool,
 ) -> None:
     """Run specs, show their tables and write the results.
 
-    A SPEC is a YAML file, or the name of a bundled example.
+    A SPEC is a YAML file, a bundled example, or the NAME.json of a run to repeat.
     """
     from rare_sim.spec.loading import load_experiment
 
@@ -57,28 +64,113 @@ def run(
     experiments = [load_experiment(spec, overrides) for spec in specs]
     _check_destination(specs, experiments, out)
 
-    from rare_sim.report.files import write_files
-    from rare_sim.runner.rows import run_experiment
+    from rare_sim.runner.journal import Journal
 
-    results = []
-    for experiment in experiments:
-        if experiment.is_seed_drawn and not quiet:
-            click.echo(f"{one_line(experiment.name)}: drew seed {experiment.seed}", err=True)
-        with _progress_bar(experiment.name, sys.stderr.isatty() and not quiet) as progress:
-            results.append(run_experiment(experiment, threads, progress))
-        try:
-            write_files(results[-1], out, _pictures(experiment, results[-1]) if plot else {})
-        finally:  # the numbers are shown even if the disk refuses them
-            _show(results, output_format, is_last=len(results) == len(experiments))
+    def notify(text: str) -> None:
         if not quiet:
-            kinds = ".csv, .md, .json, .png and .svg" if plot else ".csv, .md and .json"
-            click.echo(one_line(f"Wrote {out / experiment.name}{kinds}"), err=True)
+            click.echo(one_line(text), err=True)
+
+    with contextlib.ExitStack() as stack:
+        cluster = _connect(scheduler, stack) if scheduler else None
+        journals = [stack.enter_context(Journal(out, one.name)) for one in experiments]
+        for index, journal in enumerate(journals):
+            saved = journal.read() if resume else None
+            if saved and experiments[index].is_seed_drawn:
+                experiments[index] = load_experiment(
+                    specs[index], overrides | {"seed": saved["seed"]}
+                )
+            journal.check(experiments[index].resolved)
+        stack.callback(
+            signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler)
+        )
+        results: list[Result] = []
+        for experiment, journal in zip(experiments, journals, strict=True):
+            _announce(experiment, journal, resume, notify)
+            result, stop = _compute(experiment, journal, threads, cluster, quiet)
+            results.append(result)
+            is_last = bool(stop) or len(results) == len(experiments)
+            try:
+                _write(experiment, result, out, plot and not stop, notify)
+            except OSError as error:
+                stop, is_last = stop or error, True
+            show(results, output_format, is_last)  # even if the disk has refused the numbers
+            if stop:
+                notify("The work so far is kept; the same command with --resume goes on from it.")
+                raise stop
+    if not all(result.is_complete for result in results):
+        raise ArithmeticError("some rows failed, and their notes say why; the others are written")
+
+
+def _connect(address: str, stack: contextlib.ExitStack) -> Workers:
+    from rare_sim.runner.cluster import Cluster
+
+    cluster = stack.enter_context(contextlib.closing(Cluster(address)))
+    if not cluster.count:
+        click.echo(
+            one_line(f"Waiting for a worker; start one with: dask worker {address}"), err=True
+        )
+    return cluster
+
+
+def _announce(
+    experiment: Experiment, journal: Journal, resume: bool, notify: Callable[[str], None]
+) -> None:
+    from rare_sim.runner.provenance import versions
+
+    if experiment.is_seed_drawn:
+        notify(f"{experiment.name}: drew seed {experiment.seed}")
+    if resume and not journal.path.exists():
+        notify(f"{experiment.name}: there is no {journal.path}, so this run starts afresh")
+    if not resume and (old := journal.set_aside()):
+        notify(f"{experiment.name}: starting afresh; an unfinished run's journal is now {old}")
+    recorded = experiment.recorded_versions or versions()
+    if changed := [
+        f"{name} {recorded.get(name)}"
+        for name in versions()
+        if recorded.get(name) != versions()[name]
+    ]:
+        click.echo(
+            one_line(f"Warning: recorded with {', '.join(changed)}, so the numbers may differ"),
+            err=True,
+        )
+
+
+def _compute(
+    experiment: Experiment,
+    journal: Journal,
+    threads: int | None,
+    cluster: Workers | None,
+    quiet: bool,
+) -> tuple[Result, BaseException | None]:
+    """The rows, and what stopped the run early."""
+    from rare_sim.runner.study import Study
+
+    study = Study(experiment, journal)
+    try:
+        with progress_bar(experiment.name, sys.stderr.isatty() and not quiet) as progress:
+            study.run(threads, cluster, progress)
+    except (KeyboardInterrupt, OSError) as stop:
+        return study.result(), stop
+    return study.result(), None
+
+
+def _write(
+    experiment: Experiment, result: Result, out: Path, plot: bool, notify: Callable[[str], None]
+) -> None:
+    from rare_sim.report.files import write_files
+
+    stem = write_files(result, out, _pictures(experiment, result) if plot else {})
+    notify(
+        f"Wrote {stem}.csv, .md, .json, .png and .svg"
+        if plot
+        else f"Wrote {stem}.csv, .md and .json"
+    )
 
 
 def _pictures(experiment: Experiment, result: Result) -> dict[str, bytes]:
     """With the asymptote, whether or not the spec asks for its rows."""
     from rare_sim.report.plots import as_pictures
-    from rare_sim.runner.rows import run_experiment
+    from rare_sim.runner.study import run_experiment
 
     lacking = tuple(
         replace(variant, methods=("asymptotic",))
@@ -94,7 +186,8 @@ def _check_destination(specs: Sequence[str], experiments: Sequence[Experiment], 
     from rare_sim.report.files import SUFFIXES
 
     names = [experiment.name.casefold() for experiment in experiments]
-    inputs = {Path(spec).resolve() for spec in specs}
+    pairs = zip(specs, experiments, strict=True)
+    inputs = {Path(spec).resolve() for spec, one in pairs if one.recorded_versions is None}
     for spec, experiment in zip(specs, experiments, strict=True):
         if names.count(experiment.name.casefold()) > 1:
             raise SpecError(f"{spec}: name: two specs are named {experiment.name}; rename one")
@@ -103,45 +196,3 @@ def _check_destination(specs: Sequence[str], experiments: Sequence[Experiment], 
     nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise SpecError(f"--out {out}: cannot write in {nearest}; choose another folder")
-
-
-@contextlib.contextmanager
-def _progress_bar(name: str, is_shown: bool) -> Iterator[Callable[[float], None]]:
-    if not is_shown:
-        yield lambda share: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
-    label = TextColumn("{task.description}", markup=False)
-    columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(one_line(name), total=1)
-        yield lambda share: bar.update(task, completed=share)
-
-
-def _show(results: Sequence[Result], output_format: str, is_last: bool) -> None:
-    """Print the latest result. CSV and JSON wait for the last, to stay one document."""
-    from rare_sim.report import documents, records
-
-    result = results[-1]
-    if output_format in ("csv", "json"):
-        if is_last:
-            click.echo(getattr(records, f"as_{output_format}")(results), nl=False)
-    else:
-        click.echo("\n" * (len(results) > 1), nl=False)
-        if output_format == "table":
-            from rare_sim.report.terminal import new_console, print_result
-
-            print_result(result, new_console())
-        else:
-            click.echo(getattr(documents, f"as_{output_format}")(result), nl=False)
-    if output_format != "table" or not sys.stdout.isatty():  # otherwise the notes are in sight
-        _warn(result)
-
-
-def _warn(result: Result) -> None:
-    doubtful = Counter((r.method, r.status, r.note) for r in result.rows if r.status != "ok")
-    for (method, status, note), count in doubtful.items():
-        rows = f"{count} {method} row{'s' * (count > 1)}"
-        click.echo(one_line(f"Warning: {result.name}: {status} in {rows}: {note}"), err=True)

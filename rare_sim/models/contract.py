@@ -100,6 +100,10 @@ class Model(Protocol):
         """The change of measure, by one of the family's routes or the default one."""
 
 
+def _no_reason(parameters: Any, subject: str) -> str:
+    return ""
+
+
 @dataclass(frozen=True)
 class Family:
     """An entry of the registry. `build` does the heavy imports, so that reading a spec is quick.
@@ -121,7 +125,7 @@ class Family:
     build: Callable[[Any], Model]
     columns: tuple[str, ...] = ()
     measures_without_level: tuple[str, ...] = ()
-    objection: Callable[[Any, str], str] = lambda parameters, method: ""
+    objection: Callable[[Any, str], str] = _no_reason
     rising_measures: tuple[str, ...] = ()
     lifetimes: tuple[str, ...] = ()
-    floor: Callable[[Any, str], str] = lambda parameters, path: ""
+    floor: Callable[[Any, str], str] = _no_reason

@@ -1,9 +1,10 @@
-"""Write a result's files, never leaving half of one."""
+"""A result's files."""
 
-import os
+import json
 from collections.abc import Mapping
 from pathlib import Path
 
+from rare_sim.atomic import write_atomically
 from rare_sim.report.documents import as_markdown
 from rare_sim.report.records import as_csv, as_json
 from rare_sim.results import Result
@@ -11,20 +12,24 @@ from rare_sim.results import Result
 SUFFIXES = (".csv", ".md", ".json")
 
 
-def write_files(result: Result, folder: Path, pictures: Mapping[str, bytes]) -> None:
-    """All are written in full before any replaces an earlier file."""
+def write_files(result: Result, folder: Path, pictures: Mapping[str, bytes]) -> Path:
+    """Returns their path without a suffix. An incomplete result never replaces a complete one."""
     folder.mkdir(parents=True, exist_ok=True)
+    stem, aside = folder / result.name, folder / f"{result.name}.partial"
+    if not result.is_complete and _is_worth_keeping(stem):
+        stem = aside
     texts = as_csv([result]), as_markdown(result), as_json([result])
     contents = dict(zip(SUFFIXES, map(str.encode, texts), strict=True)) | dict(pictures)
-    drafts = [folder / f".{result.name}{suffix}.{os.getpid()}.tmp" for suffix in contents]
+    write_atomically({Path(f"{stem}{suffix}"): content for suffix, content in contents.items()})
+    if result.is_complete and not _is_worth_keeping(aside):
+        for suffix in SUFFIXES:
+            Path(f"{aside}{suffix}").unlink(missing_ok=True)
+    return stem
+
+
+def _is_worth_keeping(stem: Path) -> bool:
+    """Anything is, unless its record says that it is incomplete."""
     try:
-        for draft, content in zip(drafts, contents.values(), strict=True):
-            with draft.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-        for draft, suffix in zip(drafts, contents, strict=True):
-            draft.replace(folder / f"{result.name}{suffix}")
-    finally:
-        for draft in drafts:
-            draft.unlink(missing_ok=True)
+        return json.loads(Path(f"{stem}.json").read_bytes())["complete"] is not False
+    except (OSError, ValueError, KeyError, TypeError):
+        return any(Path(f"{stem}{suffix}").exists() for suffix in SUFFIXES)

@@ -10,9 +10,7 @@ from typing import Any
 
 from rare_sim.report.numbers import in_full
 from rare_sim.report.text import for_spreadsheet, value_text
-from rare_sim.results import Result, Row
-
-FORMAT_VERSION = 1
+from rare_sim.results import FORMAT_VERSION, Result, Row
 
 
 def _logarithms(row: Row) -> Iterator[tuple[str, float]]:
@@ -67,6 +65,7 @@ def _document(result: Result) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "name": result.name,
+        "complete": result.is_complete,
         "seed": result.seed,
         "versions": result.versions,
         "spec": result.spec,

@@ -1,99 +1,70 @@
-"""Batches on a thread pool, merged in order until each level can stop."""
+"""Merge a sampler's batches in order, until each level can stop."""
 
 import itertools
 import math
-import threading
-import time
-from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Executor, Future, wait
-from contextlib import closing
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Iterator, Sequence
 
 from rare_sim.experiment import Budget
 from rare_sim.models.contract import Sampler
 from rare_sim.numerics.tally import Tally
 from rare_sim.runner.verdict import doubt, is_hopeless
 
-Progress = Callable[[float], None]  # is told the share of the work that is done
 _FAIR_TRY = 1_000_000
 
 
-@dataclass(frozen=True)
-class Workers:
-    pool: Executor
-    count: int
+class Sampling:
+    """A level that meets the target keeps the tally that met it, however long the others take.
 
-
-def simulate(
-    sampler: Sampler,
-    budget: Budget,
-    entropy: Sequence[int],
-    workers: Workers,
-    progress: Progress,
-) -> list[Tally]:
-    """A tally for each level.
-
-    A level that meets the target keeps the tally that met it, so its numbers do not depend on how
-    long the others take.
+    `whole` leaves out a last batch that the budget cut short. A larger budget goes on from there,
+    and so gets the numbers that it would have got from the start.
     """
-    tallies = [Tally()] * len(sampler.levels)
-    unfinished = list(range(len(tallies)))
-    started, seconds = time.monotonic(), budget.max_seconds or math.inf
-    with closing(_batches(sampler, budget, entropy, workers, started + seconds)) as batches:
-        for batch in batches:
-            if batch:
-                for index in unfinished:
-                    tallies[index] += batch[index]
-                unfinished = [
-                    i for i in unfinished if not _can_stop(sampler, i, tallies[i], budget)
-                ]
-            if not unfinished:
-                break
-            done = min(_share_done(tallies[index], budget) for index in unfinished)
-            progress(min(1.0, max(done, (time.monotonic() - started) / seconds)))
-    return tallies
 
+    def __init__(self, sampler: Sampler, budget: Budget, whole: Sequence[Tally] = ()) -> None:
+        self._sampler, self._budget = sampler, budget
+        self.whole = list(whole) or [Tally()] * len(sampler.levels)
+        self.tallies = list(self.whole)
+        self._unfinished = [index for index in range(len(self.whole)) if not self._can_stop(index)]
 
-def _can_stop(sampler: Sampler, index: int, tally: Tally, budget: Budget) -> bool:
-    """More replications cannot remove every doubt, so a hopeless row stops after a fair try."""
-    level, target = sampler.levels[index], budget.relative_error
-    if target is None:
-        return False
-    if is_hopeless(sampler, level, tally):
-        return tally.relative_error <= target or tally.replications >= _FAIR_TRY
-    return tally.relative_error <= target and not doubt(sampler, level, tally)
+    @property
+    def next_batch(self) -> int | None:
+        """The number of the first batch that some level lacks."""
+        return min(map(self._batches, self._unfinished), default=None)
 
+    def sizes(self, first: int) -> Iterator[tuple[int, int]]:
+        """Batch numbers, with their replications."""
+        size, cap = self._sampler.batch_size, self._budget.replications
+        if cap is None:
+            return ((number, size) for number in itertools.count(first))
+        return ((done // size, min(size, cap - done)) for done in range(first * size, cap, size))
 
-def _share_done(tally: Tally, budget: Budget) -> float:
-    by_precision = (budget.relative_error or 0) / max(tally.relative_error, 1e-100)
-    return max(tally.replications / (budget.replications or math.inf), by_precision**2)
+    def add(self, number: int, batch: Sequence[Tally]) -> None:
+        for index in [index for index in self._unfinished if self._batches(index) == number]:
+            self.tallies[index] += batch[index]
+            if batch[index].replications == self._sampler.batch_size:
+                self.whole[index] = self.tallies[index]
+            if self._can_stop(index):
+                self._unfinished.remove(index)
 
+    def is_finished(self, index: int) -> bool:
+        return index not in self._unfinished
 
-def _batches(
-    sampler: Sampler, budget: Budget, entropy: Sequence[int], workers: Workers, deadline: float
-) -> Generator[list[Tally] | None, None, None]:
-    """The batches' tallies in order, with None now and then while waiting for one."""
-    sizes = enumerate(_sizes(sampler.batch_size, budget.replications))
-    pending: deque[Future[list[Tally]]] = deque()
-    cancelled = threading.Event()
-    try:
-        while (left := deadline - time.monotonic()) > 0:
-            for number, size in itertools.islice(sizes, 2 * workers.count - len(pending)):
-                stream = np.random.SeedSequence(entropy, spawn_key=(number,))
-                pending.append(workers.pool.submit(sampler.sample, stream, size, cancelled.is_set))
-            if not pending:
-                return
-            is_ready = wait([pending[0]], timeout=min(left, 0.2)).done
-            yield pending.popleft().result() if is_ready else None
-    finally:
-        cancelled.set()
-        wait([future for future in pending if not future.cancel()])
+    @property
+    def share_done(self) -> float:
+        cap, target = self._budget.replications or math.inf, self._budget.relative_error or 0
+        tallies = (self.tallies[index] for index in self._unfinished)
+        shares = (max(t.replications / cap, (target / t.relative_error) ** 2) for t in tallies)
+        return min([1.0, *shares])
 
+    def _batches(self, index: int) -> int:
+        return self.tallies[index].replications // self._sampler.batch_size
 
-def _sizes(batch_size: int, total: int | None) -> Iterator[int]:
-    if total is None:
-        return itertools.repeat(batch_size)
-    return (min(batch_size, total - done) for done in range(0, total, batch_size))
+    def _can_stop(self, index: int) -> bool:
+        """More replications cannot remove every doubt, so a hopeless row stops after a fair try."""
+        sampler, tally, target = self._sampler, self.tallies[index], self._budget.relative_error
+        if tally.replications >= (self._budget.replications or math.inf):
+            return True
+        if target is None or not tally.replications:
+            return False
+        if is_hopeless(sampler, sampler.levels[index], tally):
+            return tally.relative_error <= target or tally.replications >= _FAIR_TRY
+        return tally.relative_error <= target and not doubt(sampler, sampler.levels[index], tally)

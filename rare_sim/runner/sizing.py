@@ -10,7 +10,7 @@ from rare_sim.experiment import Experiment, Variant
 from rare_sim.models.contract import OutOfReach
 from rare_sim.numerics.boundary import Excess, Search
 from rare_sim.results import Row, SizeResult
-from rare_sim.runner.rows import run_experiment
+from rare_sim.runner.study import run_experiment
 from rare_sim.runner.verdict import LOG_10
 
 _LEVEL_WITHOUT_TILT = 4

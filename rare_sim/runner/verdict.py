@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from rare_sim.experiment import Budget
-from rare_sim.models.contract import Sampler
+from rare_sim.models.contract import Answer, Sampler
 from rare_sim.numerics.intervals import (
     FEWEST_HITS,
     clopper_pearson,
@@ -16,6 +16,7 @@ from rare_sim.numerics.tally import Tally
 from rare_sim.results import Row, Status
 
 LOG_10 = math.log(10)
+_SOLVERS = ("exact", "asymptotic")
 _MOST_FEASIBLE_VARIANCE = 1e9  # relative, for one replication
 
 
@@ -43,6 +44,21 @@ def is_hopeless(sampler: Sampler, level: float, tally: Tally) -> bool:
     if log_second_moment is None or not tally.hits:
         return bool(sampler.flaw)
     return log_second_moment - 2 * tally.log_mean > math.log(_MOST_FEASIBLE_VARIANCE)
+
+
+def answered(row: Row, answer: Answer, seconds: float) -> Row:
+    """`row`, filled in from a value that needed no simulation."""
+    row = replace(row, extras={**row.extras, **answer.extras}, note=answer.note, seconds=seconds)
+    if answer.log_value is None:
+        return replace(row, status="skipped")
+    if math.isnan(answer.log_value):
+        raise FloatingPointError("the solver gave a value that is not a number")
+    log10 = float(answer.log_value) / LOG_10 + 0.0  # adding 0 turns -0.0 into 0.0
+    if row.method in _SOLVERS:
+        return replace(row, log10_estimate=log10)
+    # A simulator with nothing to simulate: the value is certain.
+    row = replace(row, log10_estimate=log10, log10_ci_low=log10, log10_ci_high=log10)
+    return replace(row, relative_error=0.0, replications=0, hits=0, events=0)
 
 
 def judged(row: Row, sampler: Sampler, tally: Tally, budget: Budget, confidence: float) -> Row:

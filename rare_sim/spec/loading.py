@@ -5,7 +5,6 @@ import math
 import secrets
 from collections.abc import Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
@@ -13,7 +12,7 @@ from pydantic import ValidationError
 from rare_sim.errors import SpecError
 from rare_sim.experiment import Budget, Experiment, Variant
 from rare_sim.models import FAMILIES
-from rare_sim.models.fields import Invalid, suggestion
+from rare_sim.models.fields import Invalid
 from rare_sim.spec.changes import (
     Change,
     changed,
@@ -23,18 +22,16 @@ from rare_sim.spec.changes import (
     variant_suffix,
     yielding_case,
 )
-from rare_sim.spec.examples import bundled
 from rare_sim.spec.paths import split
-from rare_sim.spec.reader import Document, decode, parse
 from rare_sim.spec.schema import (
     MOST_IN_RANGE,
     Spec,
     Variations,
     expanded,
-    file_name_from,
     tidy,
     validate,
 )
+from rare_sim.spec.sources import plain, read
 
 _DEFAULT_RELATIVE_ERROR = 0.01
 _DEFAULT_SECONDS = 60.0
@@ -51,9 +48,9 @@ def load_experiment(
 
     Unless the experiment `will_run`, its methods need not suit its parameters.
     """
-    document, default_name = _read(source)
+    document, default_name, recorded_versions = read(source)
     forced = [
-        Change(split(path), _plain(value), f"{document.name}, as overridden")
+        Change(split(path), plain(value), f"{document.name}, as overridden")
         for path, value in overrides.items()
     ]
     written = document.data
@@ -108,6 +105,7 @@ def load_experiment(
         published_source=spec.published.source if spec.published else "",
         variants=tuple(variants),
         resolved=_resolved(data | {"name": name}),
+        recorded_versions=recorded_versions,
     )
 
 
@@ -117,33 +115,6 @@ def _refuse_useless_methods(variants: Sequence[Variant]) -> None:
         asking = [variant for variant in variants if method in variant.methods]
         if method != "auto" and all(v.family.objection(v.parameters, method) for v in asking):
             raise Invalid(asking[0].family.objection(asking[0].parameters, method), "methods")
-
-
-def _read(source: str | PathLike[str] | Mapping[str, Any]) -> tuple[Document, str]:
-    if isinstance(source, Mapping):
-        return Document("spec", _plain(source)), "experiment"
-    path = Path(source)
-    try:
-        raw = (path if path.is_file() else bundled().get(str(source), path)).read_bytes()
-    except FileNotFoundError:
-        remedy = f"give a YAML file or an example ({suggestion(path.stem, bundled())})"
-        raise SpecError(f"{path}: there is no such file; {remedy}") from None
-    except OSError as error:
-        raise SpecError(f"{path}: cannot be read ({error.strerror}); give a YAML file") from None
-    document = parse(decode(raw), str(path))
-    if not isinstance(document.data, dict):
-        remedy = "write keys such as model, parameters and levels; see rare-sim examples"
-        raise SpecError(f"{document.place(())}: this is not a spec; {remedy}")
-    return document, file_name_from(path.stem)
-
-
-def _plain(value: Any) -> Any:
-    """A caller's data, with arrays, tuples and numpy's scalars as YAML would have given them."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _identity(data: Mapping[str, Any]) -> tuple[Any, Any]:

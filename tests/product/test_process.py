@@ -83,7 +83,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_an_endless_path(tmp_path):
         os.close(terminal)
         try:
             shown = b""
-            while b"0:00:05" not in shown and len(shown) < 100_000:
+            while b"0:00:03" not in shown and len(shown) < 100_000:
                 shown += os.read(screen, 4096)
             assert b"mmpp_breakdown" in shown
             assert b"0%" in shown
@@ -92,4 +92,4 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_an_endless_path(tmp_path):
         finally:
             child.kill()
             os.close(screen)
-    assert not list(tmp_path.iterdir())
+    assert ",interrupted," in (tmp_path / "results/mmpp_breakdown.csv").read_text()

@@ -1,0 +1,58 @@
+"""What `rare-sim run` prints."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import click
+
+from rare_sim.report.text import one_line
+
+if TYPE_CHECKING:
+    from rare_sim.results import Result
+
+
+@contextlib.contextmanager
+def progress_bar(name: str, is_shown: bool) -> Iterator[Callable[[float], None]]:
+    if not is_shown:
+        yield lambda share: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    label = TextColumn("{task.description}", markup=False)
+    columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(one_line(name), total=1)
+        yield lambda share: bar.update(task, completed=share)
+
+
+def show(results: Sequence[Result], output_format: str, is_last: bool) -> None:
+    """Print the latest result. CSV and JSON wait for the last, to stay one document."""
+    from rare_sim.report import documents, records
+
+    result = results[-1]
+    if output_format in ("csv", "json"):
+        if is_last:
+            click.echo(getattr(records, f"as_{output_format}")(results), nl=False)
+    else:
+        click.echo("\n" * (len(results) > 1), nl=False)
+        if output_format == "table":
+            from rare_sim.report.terminal import new_console, print_result
+
+            print_result(result, new_console())
+        else:
+            click.echo(getattr(documents, f"as_{output_format}")(result), nl=False)
+    if output_format != "table" or not sys.stdout.isatty():  # otherwise the notes are in sight
+        _warn(result)
+
+
+def _warn(result: Result) -> None:
+    doubtful = Counter((r.method, r.status, r.note) for r in result.rows if r.status != "ok")
+    for (method, status, note), count in doubtful.items():
+        rows = f"{count} {method} row{'s' * (count > 1)}"
+        click.echo(one_line(f"Warning: {result.name}: {status} in {rows}: {note}"), err=True)

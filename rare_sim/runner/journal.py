@@ -1,0 +1,230 @@
+"""The resume journal: a header, and then a line for each part as it grows.
+
+A line is a checksum and a JSON object. Each stands alone and replaces any earlier one for its
+part, so a torn line costs only its own progress.
+"""
+
+import json
+import os
+import time
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from rare_sim.atomic import write_atomically
+from rare_sim.errors import SpecError
+from rare_sim.numerics.tally import Tally
+from rare_sim.runner.jobs import Job, Part, interrupted
+
+FORMAT_VERSION = 1
+_FREE_KEYS = (
+    "replications",
+    "relative_error",
+    "max_seconds",
+    "confidence",
+    "description",
+    "published",
+)
+_SECONDS_BETWEEN_SYNCS = 2
+_SLACK = 2**22  # bytes of outdated lines that are never worth a rewrite
+_ROW_FIELDS = (
+    *("status", "note", "log10_estimate", "relative_error", "log10_ci_low", "log10_ci_high"),
+    *("replications", "hits", "events", "seconds", "extras"),
+)
+
+
+class Journal:
+    """Holds the lock on its run's output from `with` to its end."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self.path = folder / f"{name}.journal"
+        self._lock = FileLock(folder / f".{name}.lock", blocking=False, thread_local=False)
+        self._lines: dict[tuple[int, int], bytes] = {}
+        self._spec: Mapping[str, Any] | None = None
+        self._header, self._file, self._synced, self._outdated = b"", -1, 0.0, 0
+
+    def __enter__(self) -> "Journal":
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise SpecError(
+                f"{self.path}: another run is writing these results; wait for it, "
+                "or choose another --out"
+            ) from None
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close()
+        self._lock.release()
+
+    def read(self) -> Mapping[str, Any] | None:
+        """Take up the journal's parts. Returns its spec, or None if there is no journal."""
+        if not self.path.exists():
+            return None
+        with self.path.open("rb") as file:
+            header = _decoded(next(file, b""))
+            if not header or header.get("format_version") != FORMAT_VERSION:
+                fault = (
+                    "comes from a later rare-sim; upgrade" if header else "is damaged; delete it"
+                )
+                raise SpecError(f"{self.path}: the journal {fault}, or run without --resume")
+            for line in file:
+                if (record := _decoded(line)) and "job" in record:
+                    self._lines[record["job"], record["index"]] = line
+        self._spec = dict(header["spec"])
+        return self._spec
+
+    def set_aside(self) -> Path | None:
+        """Keep the journal of an unfinished run, in case --resume was forgotten."""
+        if not self.path.exists():
+            return None
+        with self.path.open("rb") as file:
+            file.seek(max(self.path.stat().st_size - len(_FINISHED), 0))
+            if file.read() == _FINISHED:
+                return None
+        return self.path.replace(f"{self.path}.old")
+
+    def check(self, spec: Mapping[str, Any]) -> None:
+        """Refuse a journal that was read and describes another study."""
+        found = list(_differences(self._spec, json.loads(json.dumps(spec)))) if self._spec else []
+        if found:
+            listed = "; ".join(found[:3]) + f"; and {len(found) - 3} more" * (len(found) > 3)
+            raise SpecError(
+                f"{self.path}: the journal is from another spec: {listed}. "
+                "Undo that, or run without --resume"
+            )
+
+    def begin(self, spec: Mapping[str, Any], jobs: Sequence[Job]) -> list[Part]:
+        """Open for writing, and return the parts that were read."""
+        self.check(spec)
+        parts = [self._part(json.loads(line[9:]), jobs) for line in self._lines.values()]
+        self._header = _encoded({"format_version": FORMAT_VERSION, "spec": spec})
+        self._rewrite()
+        return parts
+
+    def write(self, parts: Iterable[Part], jobs: Sequence[Job]) -> None:
+        """A failure is left out, so that a resumed run tries again."""
+        lines = {
+            (p.job, p.index): _encoded(_record(p, jobs[p.job])) for p in parts if not p.has_failed
+        }
+        self._outdated += sum(len(self._lines.get(key, b"")) for key in lines)
+        self._lines |= lines
+        self._append(b"".join(lines.values()))
+        if time.monotonic() > self._synced + _SECONDS_BETWEEN_SYNCS:
+            if self._outdated > _SLACK and self._outdated > sum(map(len, self._lines.values())):
+                self._rewrite()
+            os.fsync(self._file)
+            self._synced = time.monotonic()
+
+    def finish(self) -> None:
+        self._append(_FINISHED)
+
+    def _append(self, data: bytes) -> None:
+        try:
+            while data:
+                data = data[os.write(self._file, data) :]
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.path)) from None
+
+    def _rewrite(self) -> None:
+        self._close()
+        write_atomically({self.path: b"".join([self._header, *self._lines.values()])})
+        self._file = os.open(self.path, os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0))
+        self._outdated, self._synced = 0, time.monotonic()
+
+    def _close(self) -> None:
+        if self._file >= 0:
+            os.close(self._file)
+        self._file = -1
+
+    def _part(self, record: dict[str, Any], jobs: Sequence[Job]) -> Part:
+        """A simulated part is final only for the budget and confidence that it was run with."""
+        job = jobs[record["job"]]
+        tallies = [
+            Tally(**fields | {"largest": tuple(fields["largest"])}) for fields in record["tallies"]
+        ]
+        done, cap = (
+            max((t.replications for t in tallies), default=0),
+            job.variant.budget.replications,
+        )
+        if cap and done > cap:
+            raise SpecError(
+                f"{self.path}: replications: the journal already holds {done:,}; "
+                "ask for as many or more, or run without --resume"
+            )
+        rows = [
+            replace(
+                job.blank(row["level"], row["method"]), **{name: row[name] for name in _ROW_FIELDS}
+            )
+            for row in record["rows"]
+        ]
+        is_final = record["is_final"] and (not tallies or record["terms"] == _terms(job))
+        rows = rows if is_final else list(map(interrupted, rows))
+        return Part(
+            job.number,
+            record["index"],
+            rows,
+            is_final,
+            tallies,
+            record["batch_size"],
+            record["seconds"],
+            float(is_final),
+        )
+
+
+def _terms(job: Job) -> list[float | None]:
+    return [*vars(job.variant.budget).values(), job.variant.confidence]
+
+
+def _record(part: Part, job: Job) -> dict[str, Any]:
+    record = {
+        name: getattr(part, name) for name in ("job", "index", "is_final", "batch_size", "seconds")
+    }
+    rows = [
+        {name: getattr(row, name) for name in ("level", "method", *_ROW_FIELDS)}
+        for row in part.rows
+    ]
+    return record | {"terms": _terms(job), "rows": rows, "tallies": list(map(vars, part.tallies))}
+
+
+def _encoded(record: Mapping[str, Any]) -> bytes:
+    text = json.dumps(record, separators=(",", ":"), default=lambda number: number.item()).encode()
+    return b"%08x %s\n" % (zlib.crc32(text), text)
+
+
+def _decoded(line: bytes) -> dict[str, Any] | None:
+    is_whole = line[:9] == b"%08x " % zlib.crc32(line[9:-1]) and line.endswith(b"}\n")
+    return json.loads(line[9:]) if is_whole else None
+
+
+_FINISHED = _encoded({"finished": True})
+
+
+def _differences(old: Any, new: Any, path: tuple[str, ...] = ()) -> Iterator[str]:
+    if (
+        path[-1:]
+        and path[-1] in _FREE_KEYS
+        and (len(path) == 1 or (path[0], len(path)) == ("cases", 3))
+    ):
+        return
+    if isinstance(old, dict) and isinstance(new, dict):
+        if path in (("cases",), ("sweep",)) and list(old) != list(
+            new
+        ):  # their order numbers the jobs
+            yield f"{path[0]} had {', '.join(old)} and now has {', '.join(new)}"
+            return
+        for key in old | new:
+            yield from _differences(old.get(key), new.get(key), (*path, key))
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for number, pair in enumerate(zip(old, new, strict=True), 1):
+            yield from _differences(*pair, (*path, str(number)))
+    elif old != new:
+        was, now = (
+            "not given" if value is None else json.dumps(value)[:60] for value in (old, new)
+        )
+        yield f"{'.'.join(path)} was {was} and is now {now}"

@@ -1,0 +1,69 @@
+"""Where a spec comes from: a file, a bundled example, a recorded run or a mapping."""
+
+import json
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rare_sim.errors import SpecError
+from rare_sim.models.fields import suggestion
+from rare_sim.results import FORMAT_VERSION
+from rare_sim.spec.examples import bundled
+from rare_sim.spec.reader import Document, decode, parse
+from rare_sim.spec.schema import file_name_from
+
+
+class Source(NamedTuple):
+    document: Document
+    default_name: str
+    recorded_versions: Mapping[str, str] | None = None
+
+
+def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
+    if isinstance(source, Mapping):
+        return Source(Document("spec", plain(source)), "experiment")
+    path = Path(source)
+    try:
+        raw = (path if path.is_file() else bundled().get(str(source), path)).read_bytes()
+    except FileNotFoundError:
+        remedy = f"give a YAML file or an example ({suggestion(path.stem, bundled())})"
+        raise SpecError(f"{path}: there is no such file; {remedy}") from None
+    except OSError as error:
+        raise SpecError(f"{path}: cannot be read ({error.strerror}); give a YAML file") from None
+    text = decode(raw)
+    if record := _recorded_run(text, path):
+        # Through the same reader as any spec, for its limits. The lines would be of no use.
+        data = parse(json.dumps(record["spec"], ensure_ascii=False), str(path)).data
+        return Source(
+            Document(f"{path}, spec", data), file_name_from(path.stem), record["versions"]
+        )
+    document = parse(text, str(path))
+    if not isinstance(document.data, dict):
+        remedy = "write keys such as model, parameters and levels; see rare-sim examples"
+        raise SpecError(f"{document.place(())}: this is not a spec; {remedy}")
+    return Source(document, file_name_from(path.stem))
+
+
+def plain(value: Any) -> Any:
+    """A caller's data, with arrays, tuples and numpy's scalars as YAML would have given them."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _recorded_run(text: str, path: Path) -> dict[str, Any] | None:
+    try:
+        record = json.loads(text) if '"format_version"' in text else None
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(record, dict) or "format_version" not in record:
+        return None
+    if record["format_version"] != FORMAT_VERSION:
+        raise SpecError(f"{path}: format_version: this record is from a later rare-sim; upgrade")
+    for key in ("spec", "versions"):
+        if not isinstance(record.get(key), dict):
+            raise SpecError(f"{path}: {key}: this record is damaged; run its spec instead")
+    return record

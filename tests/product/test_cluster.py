@@ -1,0 +1,92 @@
+"""A real Dask cluster on 127.0.0.1."""
+
+import json
+import socket
+from pathlib import Path
+
+import pytest
+from helpers import SMALL, spec
+from processes import journalled_replications, numbers, scheduler, started, until, worker
+
+import rare_sim
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """The address of a scheduler with one worker, a client to watch it, and their folder."""
+    folder = tmp_path_factory.mktemp("cluster")
+    with (
+        scheduler(folder) as (address, _),
+        worker(address, folder),
+        distributed.Client(address, set_as_default=False) as client,
+    ):
+        until(client.nthreads)
+        yield address, client, folder
+
+
+def save(levels, methods, **keys):
+    Path("study.json").write_text(json.dumps(spec("mmpp", SMALL, levels, methods, **keys)))
+
+
+def test_a_sweep_equals_the_local_one(cli, cluster):
+    save(
+        [5, 40],
+        ["is", "exact"],
+        sweep={"parameters.server.rate": [9, 10, 11]},
+        relative_error=0.003,
+    )
+    cli("run", "study.json", "--out", "local")
+    assert cli("run", "study.json", "--scheduler", cluster[0]).exit_code == 0
+    assert numbers("results/study.csv") == numbers("local/study.csv")
+
+
+def test_a_worker_may_be_killed(cli, cluster):
+    address, client, folder = cluster
+    save(60, "is", replications=4_000_000)
+    cli("run", "study.json", "--out", "local")
+    (survivor,) = client.nthreads()
+    with worker(address, folder) as doomed:
+        until(lambda: len(client.nthreads()) == 2)
+        with started("rare-sim", "run", "study.json", "--scheduler", address) as child:
+            until(lambda: journalled_replications("results/study.journal"))
+            until(
+                lambda: any(keys for name, keys in client.processing().items() if name != survivor)
+            )
+            doomed.kill()
+            assert child.wait(120) == 0
+    assert numbers("results/study.csv") == numbers("local/study.csv")
+
+
+def test_an_endless_batch_ends_with_its_run(cli, cluster):
+    address, client, _ = cluster
+    save(1e14, "is", max_seconds=0.5)
+    assert "no batch ended" in cli("run", "study.json", "--scheduler", address).stdout
+    assert client.submit(sum, [1, 2]).result(timeout=60) == 3
+
+
+def test_a_worker_with_another_version_is_refused(cli, cluster):
+    address, client, _ = cluster
+
+    def pretend(version):
+        from rare_sim.runner.provenance import versions
+
+        versions()["rare-sim"] = version
+
+    client.run(pretend, "0.0.1")
+    outcome = cli("run", "shared_link", "--scheduler", address)
+    client.run(pretend, rare_sim.__version__)
+    assert (outcome.exit_code, list(Path().iterdir())) == (2, [])
+    assert "has rare-sim 0.0.1" in outcome.stderr
+
+
+def test_an_unreachable_scheduler(cli, monkeypatch):
+    monkeypatch.setattr("rare_sim.runner.cluster._SECONDS_TO_CONNECT", 0.3)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        outcome = cli(
+            "run", "shared_link", "--scheduler", f"tcp://127.0.0.1:{unused.getsockname()[1]}"
+        )
+    assert (outcome.exit_code, list(Path().iterdir())) == (2, [])
+    assert "no scheduler answers" in outcome.stderr

@@ -1,0 +1,180 @@
+"""Long studies: interruptions, the journal, failing points and repeats."""
+
+import json
+import resource
+import signal
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from helpers import SMALL, spec
+from processes import journal_records, journalled_replications, numbers, started, until
+
+import rare_sim
+from rare_sim.models.modulated.model import ModulatedModel
+from rare_sim.models.modulated.simulate import OverflowSampler
+from rare_sim.runner import study
+from rare_sim.runner.journal import Journal
+
+CSV, JOURNAL = Path("results/study.csv"), Path("results/study.journal")
+SWEEP = {"parameters.server.rate": [9, 10, 11, 12]}
+
+
+@pytest.fixture
+def run(cli):
+    """Writes the spec `study.json` with these keys, and runs it."""
+
+    def run(*arguments, levels=(5, 60), methods=("is", "exact"), **keys):
+        Path("study.json").write_text(json.dumps(spec("mmpp", SMALL, levels, methods, **keys)))
+        return cli("run", "study.json", *arguments)
+
+    return run
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The number of every batch that is drawn from now on."""
+    drawn, sample = [], OverflowSampler.sample
+
+    def watched(sampler, stream, *arguments):
+        drawn.append(stream.spawn_key[0])
+        return sample(sampler, stream, *arguments)
+
+    monkeypatch.setattr(OverflowSampler, "sample", watched)
+    return drawn
+
+
+def test_every_kind_of_stop_ends_with_the_numbers_of_an_unbroken_run(run, cli):
+    assert (
+        run(
+            "--out", "whole", "--threads", "2", replications=6_000_000, methods=["exact", "is"]
+        ).exit_code
+        == 0
+    )
+    for stop, status in (signal.SIGINT, 130), (signal.SIGKILL, -9), (signal.SIGTERM, 130):
+        before = journalled_replications(JOURNAL)
+        with started("rare-sim", "run", "study.json", "--resume", "--threads", 1) as child:
+            until(lambda before=before: journalled_replications(JOURNAL) > before)
+            child.send_signal(stop)
+            assert child.wait(60) == status
+        far_exact, far = numbers(CSV)[2:]
+        assert (far_exact["status"], far["status"]) == ("ok", "interrupted")
+        assert float(far["estimate"]) == pytest.approx(float(far_exact["estimate"]), rel=0.1)
+    with JOURNAL.open("ab") as file:
+        file.write(JOURNAL.read_bytes().splitlines()[-1][:200])
+    assert cli("run", "study.json", "--resume").exit_code == 0
+    assert numbers(CSV) == numbers("whole/study.csv")
+
+
+def test_a_full_disk_stops_a_sweep_that_can_then_go_on(run, cli):
+    run("--out", "whole", replications=50_000, sweep=SWEEP)
+
+    def fill_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (7000, 7000))
+
+    with started(
+        "rare-sim", "run", "study.json", prepare=fill_disk, stderr=subprocess.PIPE
+    ) as child:
+        assert b"study.journal" in child.stderr.read()
+        assert child.wait() == 1
+    assert 0 < len(journal_records(JOURNAL)) < 8
+    assert cli("run", "study.json", "--resume").exit_code == 0
+    assert numbers(CSV) == numbers("whole/study.csv")
+
+
+@pytest.mark.parametrize(
+    ("small", "large"),
+    [
+        ({"replications": 150_001}, {"replications": 400_003}),
+        ({"relative_error": 0.004}, {"relative_error": 0.002}),
+        ({"replications": 150_001}, {"relative_error": 0.002, "confidence": 0.9}),
+    ],
+)
+def test_a_larger_budget_extends_a_finished_run(run, batches, small, large):
+    run("--out", "whole", **large)
+    run(**small)
+    batches.clear()
+    assert run("--resume", **large).exit_code == 0
+    assert numbers(CSV) == numbers("whole/study.csv")
+    assert min(batches) > 0
+    batches.clear()
+    run("--resume", **large)
+    assert (batches, numbers(CSV)) == ([], numbers("whole/study.csv"))
+
+
+def test_a_drawn_seed_comes_from_the_journal(run):
+    run(seed=None, replications=1000)
+    before = numbers(CSV)
+    assert run("--resume", seed=None, replications=1000).exit_code == 0
+    assert numbers(CSV) == before
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("--set=parameters.sources.2.rate=6", "parameters.sources.2.rate was 5 and is now 6"),
+        ("--seed=2", "seed was 1 and is now 2"),
+        ("--levels=5", "levels was [5, 60] and is now [5]"),
+        ("--replications=10", "already holds"),
+    ],
+)
+def test_another_study_is_never_merged(run, option, message):
+    run(replications=200_000)
+    before = CSV.read_bytes(), JOURNAL.read_bytes()
+    outcome = run("--resume", option, replications=200_000)
+    assert (outcome.exit_code, (CSV.read_bytes(), JOURNAL.read_bytes())) == (2, before)
+    assert message in outcome.stderr
+
+
+def test_two_runs_cannot_share_an_output(run):
+    with Journal(Path("results"), "study"):
+        outcome = run()
+    assert (outcome.exit_code, CSV.exists()) == (2, False)
+    assert "another run" in outcome.stderr
+
+
+def test_a_failing_point_spares_the_others_and_an_earlier_result(run):
+    prepare = ModulatedModel.prepare
+
+    def fragile(model, *arguments):
+        if model.queue.components[-1].chain.outflow[0] == 10:
+            raise MemoryError
+        return prepare(model, *arguments)
+
+    run(replications=1000, sweep=SWEEP)
+    whole = numbers(CSV)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ModulatedModel, "prepare", fragile)
+        assert run(replications=1000, sweep=SWEEP).exit_code == 1
+    partial = numbers("results/study.partial.csv")
+    assert (numbers(CSV), partial[:4], partial[8:]) == (whole, whole[:4], whole[8:])
+    assert {(row["status"], row["note"][:6]) for row in partial[4:8]} == {("skipped", "failed")}
+    assert run("--resume", replications=1000, sweep=SWEEP).exit_code == 0
+    assert (numbers(CSV), list(Path("results").glob("*partial*"))) == (whole, [])
+
+
+def test_a_forgotten_resume_keeps_the_unfinished_journal(run):
+    run(replications=1000)
+    JOURNAL.write_bytes(unfinished := b"".join(JOURNAL.read_bytes().splitlines(True)[:-1]))
+    assert "study.journal.old" in run(replications=1000).stderr
+    assert Path(f"{JOURNAL}.old").read_bytes() == unfinished
+
+
+def test_a_recorded_run_repeats(run, cli):
+    run(seed=None, replications=1000, sweep=SWEEP, cases={"1e3": {}, "b": {"levels": 7}})
+    before = numbers(CSV)
+    assert cli("run", "results/study.json").exit_code == 0
+    assert numbers(CSV) == before
+
+
+def test_a_sweep_is_the_same_on_one_thread_on_two_in_slices_and_in_processes(monkeypatch):
+    def table(threads):
+        given = spec("mmpp", SMALL, [5, 40], ["auto", "is"], sweep=SWEEP, relative_error=0.003)
+        return [replace(row, seconds=0) for row in rare_sim.run(given, threads=threads).rows]
+
+    alone = table(1)
+    monkeypatch.setattr(study, "_SLICE_SECONDS", 0.01)
+    assert table(2) == alone
+    monkeypatch.setattr(study, "_FEWEST_JOBS_FOR_PROCESSES", 1)
+    assert table(2) == alone
