@@ -150,6 +150,7 @@ def _compute(
         with progress_bar(experiment.name, sys.stderr.isatty() and not quiet) as progress:
             study.run(threads, cluster, progress)
     except (KeyboardInterrupt, OSError) as stop:
+        click.echo("Stopping, and writing what is known.", err=True)
         return study.result(), stop
     return study.result(), None
 

@@ -12,6 +12,8 @@ from rare_sim.report.numbers import in_full
 from rare_sim.report.text import for_spreadsheet, value_text
 from rare_sim.results import FORMAT_VERSION, Result, Row
 
+_STRICT = json.JSONEncoder(allow_nan=False)
+
 
 def _logarithms(row: Row) -> Iterator[tuple[str, float]]:
     for column in ("estimate", "ci_low", "ci_high"):
@@ -51,26 +53,27 @@ def _csv_cell(value: Any) -> Any:
 def as_json(results: Sequence[Result]) -> str:
     """An object for one result, and a list of them for several."""
     documents = list(map(_document, results))
-    return to_json(documents if len(documents) > 1 else documents[0])
+    return ("[" + ", ".join(documents) + "]" if len(documents) > 1 else documents[0]) + "\n"
 
 
-def _document(result: Result) -> dict[str, Any]:
+def _document(result: Result) -> str:
+    """A line for each row, which is also much quicker to write than an indented one."""
     rows = []
     for row, record in _rounded(result):
         for column, log10 in _logarithms(row):
             # As text where a reader's double would lose it.
             is_extreme = -sys.float_info.min_10_exp < abs(log10) < math.inf
             record[column] = in_full(log10) if is_extreme else float(in_full(log10))
-        rows.append(record)
-    return {
+        rows.append("    " + _STRICT.encode(_finite(record)))
+    head = {
         "format_version": FORMAT_VERSION,
         "name": result.name,
         "complete": result.is_complete,
         "seed": result.seed,
         "versions": result.versions,
         "spec": result.spec,
-        "rows": rows,
     }
+    return to_json(head).removesuffix("\n}\n") + ',\n  "rows": [\n' + ",\n".join(rows) + "\n  ]\n}"
 
 
 def to_json(data: Any) -> str:

@@ -3,11 +3,8 @@
 import itertools
 from collections.abc import Iterable, Sequence
 
-from rich.box import Box
 from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from rare_sim.report.numbers import interval_digits
 from rare_sim.report.saving import saving_text
@@ -15,7 +12,6 @@ from rare_sim.report.text import one_line
 from rare_sim.report.wide import Cell, WideTable, wide_tables
 from rare_sim.results import Result
 
-_RULE_UNDER_HEADER = Box("    \n    \n ── \n    \n    \n    \n    \n    \n")
 _GAP = 2
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -29,14 +25,22 @@ def print_grid(
     console: Console, header: Sequence[str], lines: Iterable[Sequence[str]], labels: int = 0
 ) -> None:
     """Numbers, after `labels` columns of words. A wide table overruns rather than lose digits."""
-    table = Table(box=_RULE_UNDER_HEADER, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
-    for index, name in enumerate(header):
-        table.add_column(Text(name), justify="left" if index < labels else "right", no_wrap=True)
-    for line in lines:
-        table.add_row(*map(Text, line))
-    unbounded = console.options.update(width=100_000)
-    table.width = console.measure(table, options=unbounded).maximum
-    console.print(table, crop=False)
+    grid = [header, *lines]
+    widths = [max(map(cell_len, column)) for column in zip(*grid, strict=True)]
+
+    def laid_out(line: Sequence[str]) -> str:
+        pads = (" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True))
+        cells = (
+            c + pad if n < labels else pad + c
+            for n, (c, pad) in enumerate(zip(line, pads, strict=True))
+        )
+        return (" " * _GAP).join(cells)
+
+    # Rich's own tables take a second for every thousand lines.
+    console.print(laid_out(header), style="bold", soft_wrap=True)
+    rule = "-" if console.options.ascii_only else "─"
+    body = [rule * (sum(widths) + _GAP * (len(widths) - 1)), *map(laid_out, grid[1:])]
+    console.file.write("\n".join(body) + "\n")
 
 
 def print_result(result: Result, console: Console) -> None:

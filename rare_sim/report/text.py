@@ -23,6 +23,8 @@ _LATEX = {
 def one_line(text: str) -> str:
     """Without line breaks, or control characters that a terminal would obey."""
     text = " ".join(text.split())
+    if text.isprintable():
+        return text
     return "".join("\ufffd" if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import pickle
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -22,6 +23,8 @@ class Cluster:
     task_seconds = 0.4
 
     def __init__(self, address: str) -> None:
+        if not re.fullmatch(r"((tcp|tls)://)?[^\s/]+:[0-9]{1,5}", address):
+            raise SpecError(f"--scheduler {address}: this is no address; write tcp://HOST:PORT")
         try:
             import distributed
         except ImportError:
@@ -39,10 +42,8 @@ class Cluster:
                 f"--scheduler {address}: no scheduler answers; start one with `dask scheduler`, "
                 "or check the address"
             ) from None
-        except (ValueError, TypeError, RuntimeError):
-            raise SpecError(
-                f"--scheduler {address}: this is no address; write it like tcp://HOST:8786"
-            ) from None
+        except (ValueError, TypeError, OverflowError) as error:
+            raise SpecError(f"--scheduler {address}: {error}; check the address") from None
         self._executor = self._client.get_executor(pure=False)
         for worker, outcome in self._client.run(
             self._entry, _software(), b"", on_error="return"

@@ -6,10 +6,16 @@ import itertools
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from rare_sim.experiment import Experiment, Variant
 from rare_sim.numerics.tally import Tally
 from rare_sim.results import Row
+
+_INTERRUPTED: dict[str, Any] = {
+    "status": "interrupted",
+    "note": "stopped early; go on with --resume",
+}
 
 
 @dataclass(frozen=True)
@@ -48,10 +54,17 @@ class Job:
     def levels(self) -> list[float]:
         return sorted(self.variant.levels_of(self.measure))
 
-    def blank(self, level: float, method: str) -> Row:
+    def blank(self, level: float, method: str, **fields: Any) -> Row:
         variant = self.variant
-        extras: dict[str, float | None] = dict.fromkeys(variant.family.columns)
-        return Row(variant.case, variant.point, self.measure, level or None, method, extras=extras)
+        fields.setdefault("extras", dict.fromkeys(variant.family.columns))
+        return Row(
+            variant.case,
+            variant.point,
+            self.measure,
+            level or None,
+            method,
+            **fields,
+        )
 
     def lacking(self, parts: Parts) -> list[float]:
         """The levels without a final row."""
@@ -63,8 +76,7 @@ class Job:
         method = next((row.method for part in parts.values() for row in part.rows), self.method)
         note = f"failed: {str(error) or 'no message'} ({type(error).__name__})"
         rows = [
-            replace(self.blank(level, method), status="skipped", note=note)
-            for level in self.lacking(parts)
+            self.blank(level, method, status="skipped", note=note) for level in self.lacking(parts)
         ]
         return Part(self.number, max(parts, default=0) + 1, rows, has_failed=True)
 
@@ -97,7 +109,7 @@ def table_rows(jobs: Sequence[Job], parts: Sequence[Parts]) -> Iterator[Row]:
             method = next((row.method for row in found.values()), job.method)
             for level in job.levels:
                 if level not in found:
-                    found[level] = interrupted(job.blank(level, method))
+                    found[level] = job.blank(level, method, **_INTERRUPTED)
             # `auto` gives way where its choice is listed too.
             if method == job.method or method not in job.variant.methods:
                 by_method[method] = found
@@ -106,7 +118,7 @@ def table_rows(jobs: Sequence[Job], parts: Sequence[Parts]) -> Iterator[Row]:
 
 
 def interrupted(row: Row) -> Row:
-    return replace(row, status="interrupted", note="stopped early; go on with --resume")
+    return replace(row, **_INTERRUPTED)
 
 
 def _with_published(row: Row, variant: Variant) -> Row:

@@ -9,7 +9,6 @@ import os
 import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -158,9 +157,7 @@ class Journal:
                 "ask for as many or more, or run without --resume"
             )
         rows = [
-            replace(
-                job.blank(row["level"], row["method"]), **{name: row[name] for name in _ROW_FIELDS}
-            )
+            job.blank(row["level"], row["method"], **{name: row[name] for name in _ROW_FIELDS})
             for row in record["rows"]
         ]
         is_final = record["is_final"] and (not tallies or record["terms"] == _terms(job))
