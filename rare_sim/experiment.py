@@ -38,7 +38,7 @@ class Variant:
     published: Mapping[tuple[str, float, str], tuple[float, float | None, Mapping[str, float]]]
 
     def levels_of(self, measure: str) -> tuple[float, ...]:
-        return (0,) if measure in self.family.measures_without_level else self.levels
+        return (0,) if measure in self.family.measures_without_level else self.levels or (0,)
 
     def build(self) -> Model:
         return self.family.build(self.parameters)

@@ -11,11 +11,11 @@ BUDGETS = {
 }
 
 
-def assert_coverage(task, method):
+def assert_coverage(task, method, models=1500):
     """`task(seed)` gives a model, its parameters, a measure and a level."""
     cases = {name: {"relative_error": None} | budget for name, budget in BUDGETS.items()}
     covered, flagged = {name: [] for name in cases}, dict.fromkeys(cases, 0)
-    for seed in range(10_000, 11_500):
+    for seed in range(10_000, 10_000 + models):
         model, parameters, measure, level = task(seed)
         truth = rows(model, parameters, level, measures=measure)[0].log10_estimate
         keys = {"measures": measure, "cases": cases, "seed": seed, "max_seconds": 1}

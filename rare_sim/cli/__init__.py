@@ -10,7 +10,7 @@ import click
 from rare_sim.cli.inspect import check, examples, schema, tilt
 from rare_sim.cli.run import run
 from rare_sim.cli.size import size
-from rare_sim.errors import SpecError
+from rare_sim.errors import ModelFault, SpecError
 from rare_sim.report.text import one_line
 from rare_sim.version import __version__
 
@@ -21,7 +21,7 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except SpecError as error:
+        except (SpecError, ModelFault) as error:
             status, message = 2, f"Error: {error}"
         except BrokenPipeError:
             raise  # the reader has had enough, and click ends quietly

@@ -1,6 +1,7 @@
 """The commands that look at a spec without running it."""
 
 import json
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -74,7 +75,8 @@ def check(spec: str, settings: Sequence[str], output_format: str) -> None:
         if label := variant_label(variant.case, variant.point):
             click.echo(f"# {label}")
         indent = "#   " if label else "# "
-        click.echo(f"{indent}load: {summary['load']:.6g}")
+        if summary["load"] is not None:
+            click.echo(f"{indent}load: {summary['load']:.6g}")
         click.echo(
             f"{indent}methods: {', '.join(summary['methods'])}; auto picks {summary['auto']}"
         )
@@ -87,7 +89,7 @@ def _summary(variant: "Variant") -> dict[str, Any]:
     return {
         "case": variant.case,
         **variant.point,
-        "load": model.load,
+        "load": None if math.isnan(model.load) else model.load,
         "methods": [m for m in family.methods if not family.objection(variant.parameters, m)],
         "auto": model.choose_method(measure, max(variant.levels_of(measure))),
     }

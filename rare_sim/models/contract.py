@@ -86,7 +86,7 @@ def rate_record(component: str, quantity: str, original: float, tilted: float) -
 class Model(Protocol):
     @property
     def load(self) -> float:
-        """Mean input over mean capacity."""
+        """Mean input over mean capacity; NaN if the model has none."""
 
     def choose_method(self, measure: str, level: float) -> str:
         """What `auto` stands for, in a spec whose highest level is `level`."""

@@ -48,6 +48,13 @@ class Section(BaseModel):
             refuse_unknown_keys(cls, data)
         return data
 
+    def check_measure(self, measure: str) -> None:
+        """For a model's parameters: raise `Invalid` if they lack what the measure needs."""
+
+    @property
+    def needs_level(self) -> bool:
+        return True
+
     def require_form(self, *forms: tuple[str, ...]) -> None:
         """Of the keys that `forms` mention, exactly those of one form must be given."""
         given = {key for form in forms for key in form if getattr(self, key) is not None}

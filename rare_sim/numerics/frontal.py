@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.dissection import dissect
+from rare_sim.numerics.dissection import Front, dissect
 from rare_sim.numerics.jit import inlined_sum, kernel
 
 _PANEL = 32  # rows that are eliminated without matrix products
@@ -28,9 +28,10 @@ class Walk(NamedTuple):
     targets: Integers
     weights: Floats
     sinks: int
+    rewards: int = 0  # the last sinks, which only add up what a path earns as it goes on
 
 
-def absorption(walk: Walk, *, is_chain: bool) -> Floats:
+def absorption(walk: Walk, *, is_chain: bool, fronts: list[Front] | None = None) -> Floats:
     """For each sink, the sum over paths from the source of the product of their weights.
 
     If the walk `is_chain`, its weights are rates and every way out leads to a sink. A pivot is
@@ -39,7 +40,7 @@ def absorption(walk: Walk, *, is_chain: bool) -> Floats:
     the states' scales, and raises `Divergent` unless it is positive.
     """
     size = walk.coordinates.shape[1]
-    fronts = list(dissect(walk.coordinates))
+    fronts = fronts or list(dissect(walk.coordinates))
     ends = np.cumsum([0, *(len(front.points) for front in fronts)])
     rank = np.arange(size + 1 + walk.sinks)
     rank[np.concatenate([front.points for front in fronts])] = np.arange(size)
@@ -68,7 +69,8 @@ def absorption(walk: Walk, *, is_chain: bool) -> Floats:
             own = np.arange(ends[index], ends[index + 1])
             states, matrix = assemble(own, slice(*firsts[index : index + 2]), front.children)
             count = len(own)
-            _solve_rows(matrix[:count], is_chain)
+            rewards = len(states) - int(states.searchsorted(len(rank) - walk.rewards))
+            _solve_rows(matrix[:count], is_chain, rewards)
             remainder = matrix[count:, :count] @ matrix[:count, count:]
             remainder += matrix[count:, count:]
             remainders.append((states[count:], remainder))
@@ -78,20 +80,20 @@ def absorption(walk: Walk, *, is_chain: bool) -> Floats:
     return totals
 
 
-def _solve_rows(rows: Floats, is_chain: bool) -> None:
+def _solve_rows(rows: Floats, is_chain: bool, rewards: int) -> None:
     """Right of the leading square, leave where each of its states leads once it is left."""
     count = len(rows)
     if count <= _PANEL or rows.shape[1] <= _SMALL_FRONT:
         panel = np.ascontiguousarray(rows)
-        if not _solve_panel(panel, is_chain):
+        if not _solve_panel(panel, is_chain, rewards):
             raise Divergent
         rows[:] = panel
         return
     half = count // 2
     top, bottom = rows[:half], rows[half:]
-    _solve_rows(top, is_chain)
+    _solve_rows(top, is_chain, rewards)
     bottom[:, half:] += bottom[:, :half] @ top[:, half:]
-    _solve_rows(bottom[:, half:], is_chain)
+    _solve_rows(bottom[:, half:], is_chain, rewards)
     top[:, count:] += top[:, half:count] @ bottom[:, count:]
 
 
@@ -111,7 +113,7 @@ def _add_multiple(row: Floats, factor: float, other: Floats) -> None:
 
 
 @kernel
-def _solve_panel(rows: Floats, is_chain: bool) -> bool:
+def _solve_panel(rows: Floats, is_chain: bool, rewards: int) -> bool:
     """Gaussian elimination and back substitution; false if a pivot is not positive."""
     count = len(rows)
     for state in range(count):
@@ -119,7 +121,7 @@ def _solve_panel(rows: Floats, is_chain: bool) -> bool:
             start = earlier + 1
             _add_multiple(rows[state, start:], rows[state, earlier], rows[earlier, start:])
         onward = rows[state, state + 1 :]
-        pivot = _total(onward) if is_chain else 1 - rows[state, state]
+        pivot = _total(onward[: len(onward) - rewards]) if is_chain else 1 - rows[state, state]
         if not pivot > 0:
             return False
         for index in range(len(onward)):

@@ -73,10 +73,15 @@ def as_tallies(sums: Sums, replications: int) -> list[Tally]:
 
 
 def ratio_tally(weights: Floats, lengths: Floats, log_unit: float, events: int) -> Tally:
+    return log_tally(log_of(weights) + log_unit, lengths, events)
+
+
+def log_tally(log_weights: Floats, lengths: Floats, events: int) -> Tally:
+    """With lengths of 0, the tally is a plain mean."""
     sums = empty_sums(1)
     sums["events"] = events
-    _add_cycles(sums, log_of(weights) + log_unit, np.ascontiguousarray(lengths))
-    return as_tallies(sums, len(weights))[0]
+    _add_cycles(sums, log_weights, np.ascontiguousarray(lengths))
+    return as_tallies(sums, len(lengths))[0]
 
 
 @kernel

@@ -36,7 +36,7 @@ def wide_tables(result: Result, digits: Callable[[Row], int] = paper_digits) -> 
     """One for each measure that has levels, and one for all the others."""
     parts: dict[str, list[Row]] = {}
     for row in result.rows:
-        parts.setdefault("long-run means" if row.level is None else row.measure, []).append(row)
+        parts.setdefault("summary" if row.level is None else row.measure, []).append(row)
     return [_table(result, subject, rows, digits) for subject, rows in parts.items()]
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from rare_sim.errors import ModelFault
 from rare_sim.experiment import Experiment, Variant
 from rare_sim.numerics.tally import Tally
 from rare_sim.results import Row
@@ -75,6 +76,7 @@ class Job:
         """A last part, for all that is lacking. Its index leaves the others as they are."""
         method = next((row.method for part in parts.values() for row in part.rows), self.method)
         note = f"failed: {str(error) or 'no message'} ({type(error).__name__})"
+        note = f"failed: {error}" if isinstance(error, ModelFault) else note
         rows = [
             self.blank(level, method, status="skipped", note=note) for level in self.lacking(parts)
         ]

@@ -178,7 +178,10 @@ class Spec(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         family = FAMILIES[self.model]
-        if self.levels is None and set(self.measures).difference(family.measures_without_level):
+        for measure in self.measures:
+            self.parameters.check_measure(measure)
+        with_level = set(self.measures).difference(family.measures_without_level)
+        if self.levels is None and with_level and self.parameters.needs_level:
             raise Invalid("this key is missing; give a level, a list or a range", "levels")
         for level in expanded(self.levels or []):
             if not 1e-50 <= level <= 1e15:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from chains import MEASURES, random_chain
 from coverage_check import assert_coverage
 from random_models import random_steady
 from sources import DISCIPLINES, MEANS, machines, random_system
@@ -55,3 +56,12 @@ def test_tail_and_loss(spread, method):
         return *random_steady(seed, spread), ["tail", "loss"][seed // 2 % 2], [3, 10][seed // 4 % 2]
 
     assert_coverage(task, method)
+
+
+@pytest.mark.parametrize("method", ["splitting", "cross_entropy", "standard"])
+def test_markov(method):
+    def task(seed):
+        parameters, level = random_chain(seed)
+        return "markov", parameters, MEASURES[seed % (2 if method == "cross_entropy" else 4)], level
+
+    assert_coverage(task, method, models=600)

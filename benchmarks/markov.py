@@ -1,0 +1,110 @@
+"""Users' own models: against GillesPy2 and Storm, and beyond the reach of `exact`."""
+
+import functools
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from harness import Figure, one_row, paired
+from solvers import against_storm
+
+_STORM_LOSSY = """
+ctmc
+const int K = 1000;
+formula busy = q > 0 & q < K;
+module tandem
+  x : [0..K] init 0;
+  q : [0..K] init 1;
+  <> busy & x < K -> {0} : (x' = x + 1);
+  <> busy & x > 0 -> {1} : (x' = x - 1) & (q' = q + 1);
+  <> busy -> {2} : (q' = q - 1);
+endmodule
+"""
+
+
+def _tandem(arrival_rate: float, *service_rates: float, room: str = "true") -> dict[str, Any]:
+    queues = [f"q{number}" for number in range(len(service_rates))]
+    transitions = [{"when": room, "rate": arrival_rate, "update": {"q0": "q0 + 1"}}]
+    for number, (queue, rate) in enumerate(zip(queues, service_rates, strict=True)):
+        update = {queue: f"{queue} - 1"} | {q: f"{q} + 1" for q in queues[number + 1 :][:1]}
+        transitions.append({"when": f"{queue} > 0", "rate": rate, "update": update})
+    return {"variables": dict.fromkeys(queues, 0), "transitions": transitions}
+
+
+def gillespy2_tandem() -> Iterator[Figure]:
+    """Both draw a clock for every event. GillesPy2's compiling is left out, like ours."""
+    try:
+        import gillespy2
+    except ImportError:
+        print("gillespy2: not run; install the extra 'bench'")
+        return
+    model, horizon = gillespy2.Model(), 5e6
+    model.add_species([gillespy2.Species(name, 0, mode="discrete") for name in ("x", "y")])
+    # It has no guards, but x / (x + tiny) is 1 for a busy server and 0 for an idle one.
+    moves = [
+        ({}, {"x": 1}, "1"),
+        ({"x": 1}, {"y": 1}, "2*x/(x+1e-9)"),
+        ({"y": 1}, {}, "3*y/(y+1e-9)"),
+    ]
+    for number, (taken, given, rate) in enumerate(moves):
+        model.add_reaction(gillespy2.Reaction(f"r{number}", taken, given, propensity_function=rate))
+    model.timespan(np.array([0, horizon]))
+    solver = gillespy2.SSACSolver(model=model)
+
+    def theirs() -> float:
+        started = time.perf_counter()
+        solver.run()
+        return (time.perf_counter() - started) / (3 * horizon)  # an arrival makes three events
+
+    def ours() -> float:
+        parameters = _tandem(1, 2, 3) | {"target": "q1 >= level", "horizon": 1000}
+        row = one_row(
+            "markov", parameters, 50, methods="standard", measures="within", replications=30_000
+        )
+        return row.seconds / row.events
+
+    ratio, slow, fast = paired(theirs, ours, 5)
+    yield Figure(
+        "time for an event: GillesPy2 / standard",
+        ratio,
+        f"{slow * 1e9:.0f} ns against {fast * 1e9:.1f} ns",
+        at_least=10,
+    )
+
+
+def storm_markov() -> Iterator[Figure]:
+    """The lossy tandem at level 1,000, which has a million states."""
+    for rates in [(3, 2, 3)]:
+        parameters = _tandem(*rates, room="q0 < level") | {
+            "target": "q1 >= level",
+            "stop": "q1 == 0",
+        }
+        parameters["variables"]["q1"] = 1
+        own = functools.partial(one_row, "markov", parameters, methods="exact")
+        own(20)
+        yield from against_storm(
+            f"markov {rates}", _STORM_LOSSY.format(*rates), functools.partial(own, 1000), 1, 1
+        )
+
+
+def large_splitting() -> Iterator[Figure]:
+    """Eight unbounded queues in series, whose stationary law is a product of geometric ones."""
+    rates, level = [4, 2, 5, 3, 6, 3.5, 4.5, 7], 43
+    parameters = _tandem(1, *rates)
+    parameters["target"] = " + ".join(parameters["variables"]) + " >= level"
+    law = functools.reduce(np.convolve, ((1 - 1 / r) * float(r) ** -np.arange(300) for r in rates))
+    started = time.perf_counter()
+    row = one_row(
+        "markov", parameters, level, 2, methods="splitting", measures="stationary", seed=1
+    )
+    seconds, truth = time.perf_counter() - started, law[level:].sum()
+    detail = f"{row.status}: {row.estimate:.3e} for {truth:.3e}, in {seconds:.0f} s"
+    yield Figure("splitting: relative error, in %", 100 * row.relative_error, detail, at_most=1)
+    yield Figure(
+        "its distance from the truth, in errors",
+        abs(math.log(row.estimate / truth)) / row.relative_error,
+        "",
+        at_most=4,
+    )

@@ -1,0 +1,139 @@
+"""A model at one level: what its expressions give in a state, and what is wrong there."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rare_sim.errors import ModelFault
+from rare_sim.models.markov.parameters import Rule, Structure
+from rare_sim.models.markov.vectors import Code, Compiled, Value
+from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.streams import LANES, STRIDE
+
+LARGEST = 2**31 - 1  # of a variable
+TARGET, STOP, SCORE = range(3)  # the first rows of an outlook
+
+
+class Outlook(NamedTuple):
+    """By row, with a column for each state. A value is NaN where it is undefined."""
+
+    conditions: Floats
+    rates: Floats  # 0 where the guard is false
+    updates: Floats  # of all rules in turn
+    starts: Floats
+
+
+def names_in(code: Code, structure: Structure) -> dict[str, Value]:
+    """The variables are the first rows, and the constants the first settings."""
+    variables = {name: code.load(code.rows, row) for row, name in enumerate(structure.variables)}
+    return variables | {name: code.setting(index) for index, name in enumerate(structure.constants)}
+
+
+def rate_of(code: Code, rule: Rule, names: Mapping[str, Value]) -> Value:
+    return code.checked(("if", rule.when, rule.rate, 0.0), names)
+
+
+def score_of(code: Code, structure: Structure, names: Mapping[str, Value]) -> Value:
+    if structure.score is None:
+        return code.do("-", 0, code.distance(structure.target, names))
+    return code.checked(structure.score, names)
+
+
+@functools.lru_cache(maxsize=32)
+def outlook_code(structure: Structure) -> Compiled:
+    """Fills the `fields` with an outlook."""
+    code = Code()
+    names = names_in(code, structure)
+    values = [
+        *(code.checked(tree, names) for tree in (structure.target, structure.stop)),
+        score_of(code, structure, names),
+        *(rate_of(code, rule, names) for rule in structure.rules),
+        *(code.checked(tree, names) for rule in structure.rules for _, tree in rule.updates),
+        *(code.checked(tree, names) for tree in structure.starts),
+    ]
+    for row, value in enumerate(values):
+        code.store(code.fields, row, value)
+    return code.compiled()
+
+
+@dataclass(frozen=True)
+class Chain:
+    structure: Structure
+    constants: Floats
+    horizon: float
+
+    @functools.cached_property
+    def changes(self) -> tuple[Integers, Integers]:
+        """Where each rule's updates begin, and the variable of each update."""
+        rules, variables = self.structure.rules, self.structure.variables
+        changed = [variables.index(name) for rule in rules for name, _ in rule.updates]
+        return np.cumsum([0, *(len(rule.updates) for rule in rules)]), np.array(changed, np.int64)
+
+    def blank_outlook(self) -> Floats:
+        sizes = 3, len(self.structure.rules), len(self.changes[1]), len(self.structure.variables)
+        return np.zeros((sum(sizes), STRIDE))
+
+    def outlook(self, states: Floats) -> Outlook:
+        """For up to `LANES` states, which are the columns."""
+        count, fields, rows = states.shape[1], self.blank_outlook(), np.zeros((len(states), STRIDE))
+        assert count <= LANES
+        rows[:, :count] = states
+        outlook_code(self.structure).call(
+            fields.ctypes.data, rows.ctypes.data, self.constants.ctypes.data, count
+        )
+        ends = np.cumsum([3, len(self.structure.rules), len(self.changes[1])])
+        return Outlook(*np.split(fields[:, :count], ends))
+
+    @functools.cached_property
+    def start(self) -> Floats:
+        start = self.outlook(np.zeros((len(self.structure.variables), 1))).starts[:, 0]
+        for name, value in zip(self.structure.variables, start, strict=True):
+            if fault := _value_fault(value):
+                raise ModelFault(f"variables.{name}: the start {fault}")
+        return start
+
+    def describe(self, state: Floats) -> str:
+        pairs = zip(self.structure.variables, state, strict=True)
+        return ", ".join(f"{name} = {value:.0f}" for name, value in pairs)
+
+    def fault(self, state: Floats, conditions: tuple[int, ...]) -> ModelFault:
+        """The first thing that is wrong in a state, or in those of its `conditions` that matter."""
+        where, what = next(self._faults(state, conditions))
+        return ModelFault(f"{where}: in the state {self.describe(state)}, {what}")
+
+    def _faults(self, state: Floats, conditions: tuple[int, ...]) -> Iterator[tuple[str, str]]:
+        found, rates, updates, _ = (rows[:, 0] for rows in self.outlook(state[:, None]))
+        for row in conditions:
+            if math.isnan(found[row]):
+                yield ("target", "stop", "score")[row], f"it {_value_fault(math.nan)}"
+        for index, (rule, rate) in enumerate(zip(self.structure.rules, rates, strict=True)):
+            where = f"transitions.{index + 1}"
+            if math.isnan(rate):
+                yield where, f"its guard or rate {_value_fault(rate)}"
+            elif rate < 0:
+                yield where, f"the rate is negative ({rate:g}); rule that state out with when"
+            elif rate:
+                for (name, _), value in zip(
+                    rule.updates, updates[self.changes[0][index] :], strict=False
+                ):
+                    if fault := _value_fault(value):
+                        yield where, f"the update of {name} {fault}"
+        if not rates.any():
+            yield (
+                "transitions",
+                "none can happen, which is a dead end; "
+                "add one, or one with an empty update to stay there",
+            )
+        yield f"transitions.{rates.argmax() + 1}", "the rate is too large; choose other units"
+
+
+def _value_fault(value: float) -> str:
+    if math.isnan(value):
+        return "has a division by zero, or is otherwise undefined; rule that out with a condition"
+    if abs(value) > LARGEST:
+        return f"is {value:g}, an integer overflow; keep variables within ±{LARGEST:,}"
+    return f"is {value:g}, not a whole number; divide with //" if value % 1 else ""

@@ -1,0 +1,73 @@
+"""The importance function and the thresholds of `splitting`, from pilot runs."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rare_sim.models.markov.chain import SCORE
+from rare_sim.models.markov.entropy import Lesson, linear_score
+from rare_sim.models.markov.paths import Paths, pilot_stream
+from rare_sim.models.markov.step import Mode
+from rare_sim.numerics.arrays import Floats
+
+_EFFORT = 2**17
+_FEWEST_SCORES = 60
+_AMPLE_HITS = 50
+_MOST_STALLS = 5
+_MOST_THRESHOLDS = 450  # the square of a weight must fit a double
+
+
+def split_paths(plain: Paths, lesson: Lesson | None) -> Paths:
+    """By the model's own score, or by one that is fitted to a `lesson` if that does better."""
+    own = replace(plain, mode=Mode(plain.mode.measure, is_scored=True), steps=1)
+    candidates = [own]
+    if lesson:
+        candidates.append(replace(own, steering=linear_score(plain, lesson)))
+    return min(map(_calibrated, candidates), key=lambda found: found[0])[1]
+
+
+def _calibrated(paths: Paths) -> tuple[float, Paths]:
+    """Each pilot reaches some thresholds further than the last. Returns work × variance too."""
+    steering, stalls, reached, has_hits = paths.steering, 0, 0, False
+    own = paths.chain.outlook(paths.origin[:, None]).conditions[SCORE, 0]
+    first = steering.own_share * own + steering.slopes @ paths.origin
+    found, length, plain_length = (math.inf, paths), 1.0, 0.0
+    for number in range(_MOST_THRESHOLDS):
+        regions = len(paths.thresholds)
+        effort = max(_EFFORT * (1 + regions / 8) ** 2, 500 * length) * 2**stalls * (1 + has_hits)
+        batch = paths.pilot(pilot_stream(6, number), effort, is_recorded=True)
+        if batch is None:
+            break
+        tally = paths.tally(batch)
+        found, length = (
+            (tally.events * tally.relative_error**2, paths),
+            tally.events / tally.replications,
+        )
+        plain_length = plain_length or length
+        if has_hits or stalls > _MOST_STALLS:
+            break
+        has_hits = tally.hits >= _AMPLE_HITS
+        thresholds = _thresholds(
+            batch.scores[: batch.progress["recorded"][0]], paths.thresholds, first
+        )
+        if has_hits:  # regions that are rarer than the target itself deserve no work
+            share = batch.rewards.mean() / plain_length
+            share = math.exp(tally.log_mean) if paths.mode.measure == "stationary" else share
+            thresholds = thresholds[: max(int(-math.log2(share)) - 1, 0)]
+        stalls = 0 if len(thresholds) > reached or has_hits else stalls + 1
+        paths, reached = replace(paths, thresholds=thresholds), max(reached, len(thresholds))
+    return found
+
+
+def _thresholds(scores: Floats, old: Floats, first: float) -> Floats:
+    """One wherever the true number of events above it halves, so that regions share the work."""
+    values, counts = np.unique(scores, return_counts=True)
+    above = (counts * 0.5 ** np.searchsorted(old, values, "right"))[::-1].cumsum()[::-1]
+    is_known = (counts[::-1].cumsum()[::-1] >= _FEWEST_SCORES) & (
+        values > first + 1e-9 * abs(first)
+    )
+    if not is_known.any():
+        return np.empty(0)
+    regions = np.round(np.log2(above[0] / above[is_known])).astype(int)
+    return np.repeat(values[is_known], np.diff(regions, prepend=0))[:_MOST_THRESHOLDS]

@@ -1,0 +1,203 @@
+"""One event in every lane, compiled for a model and for what is asked of it."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rare_sim.models.markov.chain import LARGEST, Chain, names_in, rate_of, score_of
+from rare_sim.models.markov.parameters import Structure
+from rare_sim.models.markov.vectors import Code, Compiled, Value
+from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.streams import STREAM_FIELDS, STRIDE
+
+RUNNING, HIT, ENDED, FAULTY = range(4)
+_FIELDS = (
+    *("point", "clock"),  # a uniform and an exponential variate
+    *("status", "events", "time", "reward", "score", "best"),
+    *("ratio", "log_ratio"),  # two factors of the likelihood ratio
+    *("root", "region", "birth", "weight"),  # see `kernel`
+)
+LAYOUT = np.dtype([*((name, np.float64, STRIDE) for name in _FIELDS), *STREAM_FIELDS])
+
+
+class Mode(NamedTuple):
+    """`stationary` and `mean_time` run cycles, which end at home. A hit restarts `mean_time`.
+
+    A path that `learns` ends at the target or the goal, and counts its transitions in further rows.
+    """
+
+    measure: str
+    is_tilted: bool = False
+    is_scored: bool = False
+    learns: bool = False
+
+    @property
+    def is_cyclic(self) -> bool:
+        return self.measure in ("stationary", "mean_time")
+
+
+class Steering(NamedTuple):
+    """The score is `own_share` × the model's + `slopes` · variables − `ageing` × time."""
+
+    home: Floats
+    factors: Floats  # of the rates
+    slopes: Floats
+    own_share: float = 1.0
+    ageing: float = 0.0
+    goal: float = math.inf
+
+    def settings(self, chain: Chain) -> Floats:
+        return np.hstack([chain.constants, chain.start, chain.horizon, *self])
+
+
+@functools.lru_cache(maxsize=64)
+def step_code(structure: Structure, mode: Mode) -> Compiled:
+    return _Step(structure, mode).compiled()
+
+
+class _Step(Code):
+    def __init__(self, structure: Structure, mode: Mode) -> None:
+        super().__init__()
+        self._structure, self._mode, self._names = structure, mode, names_in(self, structure)
+        variables, rules = len(structure.variables), len(structure.rules)
+        ends = np.cumsum(
+            [len(structure.constants), variables, 1, variables, rules, variables, 1, 1, 1]
+        )
+        self._start, (self._horizon,), self._home, self._factors, self._slopes, *scalars = (
+            [self.setting(index) for index in range(*span)]
+            for span in itertools.pairwise(ends.tolist())
+        )
+        (self._own_share,), (self._ageing,), (self._goal,) = scalars
+        self._build()
+
+    def _get(self, field: str) -> Value:
+        return self.load(self.fields, _FIELDS.index(field))
+
+    def _set(self, field: str, value: Value) -> None:
+        self.store(self.fields, _FIELDS.index(field), value)
+
+    def _add(self, field: str, test: Value, amount: Value) -> Value:
+        self._set(field, total := self.do("+", self._get(field), self.choose(test, amount, 0)))
+        return total
+
+    def _build(self) -> None:
+        do, mode, status = self.do, self._mode, self._get("status")
+        rates = [rate_of(self, rule, self._names) for rule in self._structure.rules]
+        steered = (
+            [do("*", *pair) for pair in zip(rates, self._factors, strict=True)]
+            if mode.is_tilted
+            else rates
+        )
+        total, steered_total = do("+", *rates), do("+", *steered)
+        is_sound = do(
+            "and", *(do(">=", r, 0) for r in rates), do(">", total, 0), do("<", total, math.inf)
+        )
+        picks = self._picks(steered, steered_total)
+        after, is_whole = self._updated(picks)
+        is_running, stay, is_in_time = do("==", status, RUNNING), do("/", 1, total), True
+        if mode.measure == "within":
+            stay, left = (
+                do("/", self._get("clock"), steered_total),
+                do("-", self._horizon, self._get("time")),
+            )
+            is_in_time = do("<", stay, left)
+        is_sound = do("and", is_sound, is_whole)
+        moves = do("and", is_running, is_sound, is_in_time)
+        state = {name: self.choose(moves, after[name], self._names[name]) for name in after}
+        self._add("events", moves, 1)
+        time = self._add("time", moves, stay) if mode.measure != "overflow" else 0
+        if mode.is_tilted:
+            self._weigh(moves, picks, stay, total, steered_total)
+        if mode.learns:
+            self._count(moves, picks, rates, stay)
+        ending = self._judge(state, moves, stay, time)
+        unmoved = self.choose(is_running, self.choose(is_sound, ENDED, FAULTY), status)
+        self._set("status", self.choose(moves, ending, unmoved))
+        for row, name in enumerate(self._structure.variables):
+            self.store(self.rows, row, state[name])
+
+    def _picks(self, rates: Sequence[Value], total: Value) -> list[Value]:
+        """Whether each transition is the one. The sums are `total`'s own, so one always is."""
+        point = self.do("*", self._get("point"), total)
+        sums = itertools.accumulate(rates, functools.partial(self.do, "+"))
+        reached = [self.do("<=", point, one) for one in sums]
+        later = (self.do("and", b, self.do("not", a)) for a, b in itertools.pairwise(reached))
+        return [reached[0], *later]
+
+    def _updated(self, picks: Sequence[Value]) -> tuple[dict[str, Value], Value]:
+        after = {name: self._names[name] for name in self._structure.variables}
+        for pick, rule in zip(picks, self._structure.rules, strict=True):
+            for name, tree in rule.updates:
+                after[name] = self.choose(pick, self.checked(tree, self._names), after[name])
+        whole = [self.do("==", self.do("floor", value), value) for value in after.values()]
+        small = [self.do("<=", self.do("abs", value), LARGEST) for value in after.values()]
+        return after, self.do("and", *whole, *small)
+
+    def _weigh(
+        self, moves: Value, picks: Sequence[Value], stay: Value, total: Value, steered: Value
+    ) -> None:
+        """Without a horizon only the jumps matter, and the holding times need no ratio."""
+        ratio, factor = self._get("ratio"), 1
+        for pick, own in zip(picks, self._factors, strict=True):
+            factor = self.choose(pick, own, factor)
+        if self._mode.measure == "within":
+            self._add("log_ratio", moves, self.do("*", self.do("-", steered, total), stay))
+        else:
+            factor = self.do("*", factor, self.do("/", total, steered))
+        self._set("ratio", self.choose(moves, self.do("/", ratio, factor), ratio))
+
+    def _count(
+        self, moves: Value, picks: Sequence[Value], rates: Sequence[Value], stay: Value
+    ) -> None:
+        """The first jump is left out: it may be forced, and then says nothing of its rarity."""
+        if self._mode.measure != "within":
+            moves = self.do("and", moves, self.do(">", self._get("events"), 1))
+        amounts = [*picks, *(self.do("*", rate, stay) for rate in rates)]
+        for row, amount in enumerate(amounts, len(self._structure.variables)):
+            self.store(
+                self.rows,
+                row,
+                self.do("+", self.load(self.rows, row), self.choose(moves, amount, 0)),
+            )
+
+    def _judge(self, state: dict[str, Value], moves: Value, stay: Value, time: Value) -> Value:
+        """Pay the rewards, score the new state, and return its status. May restart `state`."""
+        do, mode, structure = self.do, self._mode, self._structure
+        hits, is_undefined = self.evaluate(structure.target, self._names | state)
+        ends: Value = False
+        if mode.is_cyclic and not mode.learns:
+            if mode.measure == "stationary":
+                was_in = do("and", moves, self.evaluate(structure.target, self._names)[0])
+                self._add("reward", was_in, do("*", stay, self._get("weight")))
+            else:
+                restarts = do("and", moves, hits, do("not", is_undefined))
+                self._add("reward", restarts, self._get("weight"))
+                for name, first in zip(structure.variables, self._start, strict=True):
+                    state[name] = self.choose(restarts, first, state[name])
+            hits = False
+        if mode.is_cyclic:
+            ends = do(
+                "and", *(do("==", *pair) for pair in zip(state.values(), self._home, strict=True))
+            )
+        elif mode.measure == "overflow":
+            ends, fault = self.evaluate(structure.stop, self._names | state)
+            is_undefined = do("or", is_undefined, fault)
+        if mode.is_scored:
+            own = do("*", self._own_share, score_of(self, structure, self._names | state))
+            terms = (do("*", *pair) for pair in zip(state.values(), self._slopes, strict=True))
+            score = do("-", do("+", own, *terms), do("*", self._ageing, time))
+            is_undefined = do("or", is_undefined, do("not", do("==", score, score)))
+            self._set("score", score)
+            if mode.learns:
+                goes_on = do("and", moves, do("not", ends))
+                self._set(
+                    "best", do("max", self._get("best"), self.choose(goes_on, score, -math.inf))
+                )
+                hits = do("or", hits, do("and", goes_on, do(">=", score, self._goal)))
+        return self.choose(
+            is_undefined, FAULTY, self.choose(hits, HIT, self.choose(ends, ENDED, RUNNING))
+        )

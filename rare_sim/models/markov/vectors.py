@@ -1,0 +1,204 @@
+"""Expression trees as machine code for many lanes at once, through numba's LLVM.
+
+No source text is made. Numba's kernels call the result by its address, so they are compiled and
+cached once for all models, and a new model takes some milliseconds.
+"""
+
+import ctypes
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core.codegen import get_host_cpu_features
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
+
+from rare_sim.models.markov.expressions import Tree
+from rare_sim.numerics.streams import STRIDE
+
+Value = Any  # a vector of doubles or of truths, or a Python number
+WIDTH = 8
+_DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
+_NUMBERS, _TRUTHS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
+_SIGNATURE = ir.FunctionType(ir.VoidType(), [_WORD] * 4)
+_ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+_EXACT_INTEGERS = 2.0**53
+
+
+class Compiled(NamedTuple):
+    """`call(fields, rows, settings, lanes)` takes three addresses and a count."""
+
+    address: int
+    call: Callable[[int, int, int, int], None]
+    engine: Any  # owns the code
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def call_compiled(
+    context: Any, address: Any, fields: Any, rows: Any, settings: Any, lanes: Any
+) -> Any:
+    """For kernels, which give the arrays themselves."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(signature.args[1:4], arguments[1:4], strict=True)
+        starts = [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
+        function = builder.inttoptr(arguments[0], _SIGNATURE.as_pointer())
+        builder.call(
+            function, [*(builder.ptrtoint(start, _WORD) for start in starts), arguments[4]]
+        )
+        return context.get_dummy_value()
+
+    return types.void(types.int64, fields, rows, settings, types.int64), generate
+
+
+class Code:
+    """The body of a loop over the lanes, which has no branches.
+
+    `fields` and `rows` are matrices with a column for each lane. All lanes share the `settings`.
+    """
+
+    def __init__(self) -> None:
+        self._module = ir.Module()
+        self._function = ir.Function(self._module, _SIGNATURE, "run")
+        entry, self._loop = (self._function.append_basic_block() for _ in range(2))
+        ir.IRBuilder(entry).branch(self._loop)
+        self._ir = ir.IRBuilder(self._loop)
+        self._lane = self._ir.phi(_WORD)
+        self._lane.add_incoming(_WORD(0), entry)
+        self.fields, self.rows = self._function.args[:2]
+
+    def _place(self, matrix: Any, row: int) -> Any:
+        offset = self._ir.mul(self._ir.add(self._lane, _WORD(row * STRIDE)), _WORD(8))
+        return self._ir.inttoptr(self._ir.add(matrix, offset), _NUMBERS.as_pointer())
+
+    def load(self, matrix: Any, row: int) -> Value:
+        return self._ir.load(self._place(matrix, row), align=8)
+
+    def store(self, matrix: Any, row: int, value: Value) -> None:
+        self._ir.store(self.number(value), self._place(matrix, row), align=8)
+
+    def setting(self, index: int) -> Value:
+        address = self._ir.add(self._function.args[2], _WORD(8 * index))
+        scalar = self._ir.load(self._ir.inttoptr(address, _DOUBLE.as_pointer()))
+        first = self._ir.insert_element(_NUMBERS(None), scalar, _WORD(0))
+        return self._ir.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+    def number(self, value: Value) -> Value:
+        if isinstance(value, int | float):
+            return _NUMBERS([float(value)] * WIDTH)
+        return self.choose(value, 1, 0) if value.type == _TRUTHS else value
+
+    def truth(self, value: Value) -> Value:
+        if isinstance(value, int | float):
+            return _TRUTHS([bool(value)] * WIDTH)
+        return value if value.type == _TRUTHS else self.do("!=", value, 0)
+
+    def choose(self, test: Value, one: Value, other: Value) -> Value:
+        if test is False:
+            return self.number(other)
+        return self._ir.select(self.truth(test), self.number(one), self.number(other))
+
+    def do(self, operator: str, *operands: Value) -> Value:
+        """Any operator of a tree but `if`. A comparison with NaN is false."""
+        first = operands[0]
+        if operator in ("and", "or"):
+            if operator == "or" and not (operands := tuple(x for x in operands if x is not False)):
+                return False
+            return functools.reduce(getattr(self._ir, f"{operator}_"), map(self.truth, operands))
+        if operator == "not":
+            return self._ir.not_(self.truth(first))
+        if len(operands) > 2:
+            return functools.reduce(functools.partial(self.do, operator), operands)
+        numbers = list(map(self.number, operands))
+        if operator in _ARITHMETIC:
+            return functools.reduce(getattr(self._ir, _ARITHMETIC[operator]), numbers)
+        if operator in _OPPOSITES:
+            return self._ir.fcmp_ordered(operator, *numbers)
+        if operator in ("min", "max"):
+            is_first = self.do("<" if operator == "min" else ">", *numbers)
+            return self.choose(is_first, *numbers)
+        if operator == "//":
+            return self.do("floor", self.do("/", *numbers))
+        if operator == "%":
+            return self.do("-", first, self.do("*", numbers[1], self.do("//", *numbers)))
+        name = f"llvm.{ {'abs': 'fabs', '**': 'pow'}.get(operator, operator) }.v{WIDTH}f64"
+        kind = ir.FunctionType(_NUMBERS, [_NUMBERS] * len(numbers))
+        return self._ir.call(
+            self._module.globals.get(name) or ir.Function(self._module, kind, name), numbers
+        )
+
+    def evaluate(self, tree: Tree, names: Mapping[str, Value]) -> tuple[Value, Value]:
+        """The value, and where it is undefined. An operand that is not needed may be undefined."""
+        if not isinstance(tree, tuple):
+            return names[tree] if isinstance(tree, str) else tree, False
+        operator, *parts = tree
+        values, faults = zip(*(self.evaluate(part, names) for part in parts), strict=True)
+        if operator == "if":
+            needed = [True, values[0], self.do("not", values[0])]
+            value = self.choose(*values)
+        elif operator in ("and", "or"):
+            needed, value = [True], self.truth(values[0])
+            for operand in values[1:]:
+                needed.append(value if operator == "and" else self.do("not", value))
+                value = self.do(operator, value, operand)
+        else:
+            needed, value = [True] * len(values), self.do(operator, *values)
+        found = [
+            self.do("and", *pair)
+            for pair in zip(needed, faults, strict=True)
+            if pair[1] is not False
+        ]
+        if operator in ("/", "//", "%", "**"):
+            found.append(self.do("not", self.do("<", self.do("abs", value), math.inf)))
+        if operator in ("//", "%"):
+            found.append(self.do(">", self.do("abs", values[0]), _EXACT_INTEGERS))
+        return value, self.do("or", False, *found)
+
+    def checked(self, tree: Tree, names: Mapping[str, Value]) -> Value:
+        """The value as a number, which is NaN where it is undefined."""
+        value, fault = self.evaluate(tree, names)
+        return self.choose(fault, math.nan, value)
+
+    def distance(self, tree: Tree, names: Mapping[str, Value], wanted: bool = True) -> Value:
+        """How far the comparisons are from giving a condition the `wanted` truth."""
+        operator, *parts = tree if isinstance(tree, tuple) else ("",)
+        if operator == "not":
+            return self.distance(parts[0], names, not wanted)
+        if operator in ("and", "or"):
+            gaps = [self.distance(part, names, wanted) for part in parts]
+            return (
+                self.do("+" if (operator == "and") == wanted else "min", gaps[0], *gaps[1:])
+                if gaps[1:]
+                else gaps[0]
+            )
+        if operator not in _OPPOSITES:
+            return self.choose(self.evaluate(tree, names)[0], 1 - wanted, 0 + wanted)
+        operator = operator if wanted else _OPPOSITES[operator]
+        sides = [self.evaluate(part, names)[0] for part in parts]
+        gap = self.do("+", self.do("abs", self.do("-", *sides)), operator in ("<", ">", "!="))
+        return self.choose(self.do(operator, *sides), 0, self.do("min", gap, 1e300))
+
+    def compiled(self) -> Compiled:
+        following = self._ir.add(self._lane, _WORD(WIDTH))
+        self._lane.add_incoming(following, self._loop)
+        end = self._function.append_basic_block()
+        self._ir.cbranch(
+            self._ir.icmp_signed("<", following, self._function.args[3]), self._loop, end
+        )
+        ir.IRBuilder(end).ret_void()
+        with global_compiler_lock:
+            binding.initialize_native_target()
+            binding.initialize_native_asmprinter()
+            machine = binding.Target.from_default_triple().create_target_machine(
+                binding.get_host_cpu_name(), get_host_cpu_features(), opt=2, jit=True
+            )
+            engine = binding.create_mcjit_compiler(
+                binding.parse_assembly(str(self._module)), machine
+            )
+            engine.finalize_object()
+            address = engine.get_function_address("run")
+        return Compiled(address, ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)(address), engine)

@@ -1,0 +1,148 @@
+"""Expressions, and what is said when a model is wrong."""
+
+import math
+
+import numpy as np
+import pytest
+from chains import step
+from helpers import rows, spec
+
+import rare_sim
+from rare_sim.models.markov.chain import SCORE, Chain, outlook_code
+from rare_sim.models.markov.parameters import MarkovParameters
+
+UP, DOWN = step("true", 1, q="q + 1"), step("q > 0", 2, q="q - 1")
+
+
+def queue(*transitions, **keys):
+    base = {"variables": {"q": 1}, "target": "q >= level", "stop": "q == 0", "horizon": 50}
+    return base | {"transitions": list(transitions or [UP, DOWN])} | keys
+
+
+def scores(states, **keys):
+    parameters = MarkovParameters.model_validate(queue(constants={"lambda": 2.5}, **keys))
+    chain = Chain(parameters.structure(), np.array([2.5, 4.0]), 0)
+    return chain.outlook(np.array([states], float)).conditions[SCORE].tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "-q ** 2 + 2 ** -q - +q",
+        "q // 3 + q % 3 * 10 + q % -4 * 100",
+        "1 < q <= level != q",
+        "min(q, 2, -q) * max(q, 1) - abs(q - 3)",
+        "7 / q if q else level",
+        "q != 0 and 6 / q > 2 or not q < 5",
+        "(q > 1) + (q == 3) * 1e1 + 1_000 * .5",
+    ],
+)
+def test_expressions_mean_what_they_do_in_python(text):
+    states = range(-5, 8)
+    assert scores(states, score=text) == pytest.approx(
+        [float(eval(text, {"q": q, "level": 4})) for q in states]
+    )
+
+
+def test_names_and_numbers_that_python_would_refuse():
+    assert scores([2], score="lambda * 020 IF True ELSE 0") == [50]
+
+
+def test_the_derived_score_is_the_distance_to_the_target():
+    target = "q >= level and not q == 4 or q < -3"
+    assert scores([-4, -2, 2, 4, 5], target=target) == [0, -2, -2, -1, 0]
+
+
+@pytest.mark.parametrize(
+    ("rate", "message"),
+    [
+        ("lam * q", "transitions.2.rate: unknown name 'lam'"),
+        ("__import__(q)", "unknown name"),
+        ("q.real", "'.' cannot be part"),
+        ("[q][0]", "'[' cannot be part"),
+        ("q(1)", "is not an expression"),
+        ("q, q", "is not an expression"),
+        ("q ^ 2", "write ** for a power"),
+        ("min(q", "in quotes"),
+        ("1e999", "beyond the range"),
+        ("-" * 5000 + "q", "transitions.2.rate"),
+        ("q + " * 5000 + "q", "longer than"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_only_the_whitelist_is_read(rate, message):
+    with pytest.raises(rare_sim.SpecError) as caught:
+        rare_sim.load(spec("markov", queue(UP, step("q > 0", rate, q="q - 1")), 5))
+    assert message in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        (queue(stop=None), "stop: this key is missing; the measure overflow needs it"),
+        (queue(step("true", 1, qq=1)), "update.qq: is not a variable; did you mean 'q'"),
+        (queue(constants={"level": 1}), "cannot be a name"),
+        (queue(variables={"q": 0.5}), "give a whole number"),
+    ],
+)
+def test_wrong_parameters(parameters, message):
+    with pytest.raises(rare_sim.SpecError, match=message):
+        rare_sim.load(spec("markov", parameters, 5))
+
+
+@pytest.mark.parametrize("method", ["exact", "standard"])
+@pytest.mark.parametrize(
+    ("transitions", "message"),
+    [
+        (
+            [UP, step("q > 0", "2.5 - q", q="q - 1")],
+            "transitions.2: in the state q = 3, the rate is negative",
+        ),
+        (
+            [step("true", "1 / abs(3 - q)", q="q + 1"), DOWN],
+            "transitions.1: in the state q = 3, its guard or rate has a division by zero",
+        ),
+        (
+            [DOWN, step("true", 1, q="-abs(q) * 70000")],
+            "q = -70000, the update of q is -4.9e+09, an integer overflow",
+        ),
+        ([step("true", 1, q="q / 2")], "q = 1, the update of q is 0.5, not a whole number"),
+        ([step("q < 3", 1, q="q + 1")], "q = 3, none can happen, which is a dead end"),
+    ],
+)
+def test_faults_name_the_transition_and_the_state(transitions, message, method):
+    (row,) = rows("markov", queue(*transitions), 9, method)
+    assert (row.status, row.estimate) == ("skipped", None)
+    assert message in row.note
+
+
+def test_an_unbounded_space_is_skipped():
+    (row,) = rows("markov", queue(), 5, measures="stationary")
+    assert row.status == "skipped"
+    assert "unbounded" in row.note
+
+
+def test_measures_that_have_no_value_say_why():
+    trap = queue(step("0 < q < 3", 1, q="q + 1"), step("q == 1", 1, q=-1), step("true", 1))
+    chance, time, share = rows(
+        "markov", trap, 3, "auto", measures=["overflow", "mean_time", "stationary"]
+    )
+    assert chance.estimate == pytest.approx(0.5)
+    assert "infinite: the target cannot be reached from q = -1" in time.note
+    assert "cannot reach each other" in share.note
+    assert rows("markov", trap, 4)[0].log10_estimate == -math.inf
+
+
+def test_stop_is_not_tested_at_the_start_and_a_level_is_optional():
+    parameters = queue(variables={"q": "2 - 2"}, target="q == 3")
+    for row in rows("markov", parameters, None, ["exact", "standard"]):
+        assert (row.level, row.estimate) == (None, pytest.approx(1 / 7, rel=0.04))
+
+
+def test_a_sweep_of_constants_and_levels_compiles_once():
+    parameters = queue(step("true", "a", q="q + 1"), DOWN, constants={"a": 1})
+    before = outlook_code.cache_info().misses
+    rare_sim.run(
+        spec("markov", parameters, [3, 4], sweep={"parameters.constants.a": [1, 2, 3]}), threads=1
+    )
+    assert outlook_code.cache_info().misses == before + 1
