@@ -84,7 +84,11 @@ def parts(count, wear):
     broken = " + ".join(names)
     return {
         "variables": dict.fromkeys(names, 0),
-        "transitions": [step("true", f"1 if {p} else {wear}", **{p: f"1 - {p}"}) for p in names],
+        "transitions": [
+            step(f"{p} == {1 - new}", rate, **{p: new})
+            for p in names
+            for new, rate in ((1, wear), (0, 1))
+        ],
         "target": f"{broken} >= level",
         "stop": f"{broken} == 0",
     }
