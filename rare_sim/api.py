@@ -11,6 +11,7 @@ from rare_sim.runner.study import run_experiment
 from rare_sim.runner.tilts import find_tilts
 from rare_sim.spec.knob import ParameterKnob
 from rare_sim.spec.loading import load_experiment
+from rare_sim.spec.spelling import respelt_path
 
 SpecSource = str | PathLike[str] | Mapping[str, Any]
 
@@ -89,4 +90,6 @@ def size(
     """
     if not isinstance(spec, Experiment):
         spec = load_experiment(spec, {}, needs_levels=vary is not None)
-    return list(find_sizes(spec, target, ParameterKnob(vary) if vary else None, threads))
+    return list(
+        find_sizes(spec, target, ParameterKnob(respelt_path(vary)) if vary else None, threads)
+    )

@@ -27,5 +27,7 @@ def assert_coverage(task, method, models=1500):
                 covered[row.case].append(low <= truth <= high)
     for name, outcomes in covered.items():
         share = flagged[name] / (flagged[name] + len(outcomes))
-        print(f"\n{name}: {statistics.mean(outcomes):.1%} covered; {share:.0%} not ok", end=" ")
-    assert min(map(statistics.mean, covered.values())) >= 0.93
+        coverage = f"{statistics.mean(outcomes):.1%} of {len(outcomes)}" if outcomes else "none"
+        print(f"\n{name}: {coverage} covered; {share:.0%} not ok", end=" ")
+    assert covered["long"]
+    assert min(statistics.mean(outcomes) for outcomes in covered.values() if outcomes) >= 0.93

@@ -45,6 +45,7 @@ class Sampler(Protocol):
     advice: str  # what to try when the estimate cannot be trusted
     flaw: str = ""  # why it never can be, where theory says so
     has_light_tails: bool = False  # whether theory rules out rare, heavy weights
+    may_hide_weights: bool = False  # whether it is known for weights that small samples miss
     is_reciprocal: bool = False  # whether the estimate is one over the tally's mean
 
     def sample(

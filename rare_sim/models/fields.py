@@ -163,6 +163,10 @@ def check_row(row: list[float], index: int, size: int, key: str) -> None:
     if len(row) != size:
         raise Invalid(f"has {len(row)} entries; give {size}, one for each state", key, index)
     for column, rate in enumerate(row):
+        if rate and not 1e-50 <= abs(rate) <= (1e60 if column == index else 1e50):
+            raise Invalid(
+                f"{rate:g} is outside 1e-50 to 1e50; choose other units", key, index, column
+            )
         if rate < 0 and column != index:
             raise Invalid("only the diagonal may be negative; give a rate", key, index, column)
 

@@ -26,6 +26,7 @@ class LaneSampler(Sampler):
     log_factor: float = 0.0
     log_second_moments: Mapping[float, float | None] = field(default_factory=dict)
     note: str = ""
+    may_hide_weights: bool = False
     batch_size: int = field(init=False)
 
     def __post_init__(self) -> None:

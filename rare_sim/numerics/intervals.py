@@ -70,6 +70,11 @@ def is_too_uneven(tally: Tally, has_light_tails: bool) -> bool:
     return is_too_skewed(tally) or has_heavy_tail(tally)
 
 
+def is_too_small_to_tell(tally: Tally) -> bool:
+    """Some hundreds of weights can look even, and still come from a law with a heavy tail."""
+    return not tally.has_equal_weights and tally.effective_hits < _AMPLE_EFFECTIVE_HITS
+
+
 def is_too_small_for(tally: Tally, log_second_moment: float) -> bool:
     """Whether the sample is too small for weights whose true mean square is known.
 

@@ -9,6 +9,7 @@ from rare_sim.numerics.intervals import (
     FEWEST_HITS,
     clopper_pearson,
     is_too_small_for,
+    is_too_small_to_tell,
     is_too_uneven,
     log_interval,
 )
@@ -35,6 +36,8 @@ def doubt(sampler: Sampler, level: float, tally: Tally) -> str:
             return "the sample is too small for the true variance, so the estimate may be too low"
     elif is_too_uneven(tally, sampler.has_light_tails):
         return "the weights are too uneven for this sample, so the estimate may be too low"
+    elif sampler.may_hide_weights and is_too_small_to_tell(tally):
+        return "the sample is too small to show heavy weights, so the estimate may be too low"
     return ""
 
 

@@ -12,6 +12,7 @@ from rare_sim.spec.faults import first_fault
 from rare_sim.spec.paths import assigned, is_within, split
 from rare_sim.spec.reader import Document, Where, dotted
 from rare_sim.spec.schema import (
+    MOST_IN_RANGE,
     Variations,
     expanded,
 )
@@ -40,7 +41,7 @@ def sweep_axes(
     variations: Variations, forced: Sequence[Change], document: Document
 ) -> dict[str, list[Any]]:
     """The sweep's values by path, less the paths that an override fixes."""
-    axes = {}
+    axes, points = {}, len(variations.cases or [""])
     for path, values in (variations.sweep or {}).items():
         if any(is_within(split(path), change.where) for change in forced):
             continue
@@ -49,6 +50,9 @@ def sweep_axes(
                 message = f"the sweep sets all of {path}; override that, or edit the sweep"
                 raise SpecError(f"{change.place}: {dotted(change.where)}: {message}")
         axes[path] = expanded(values)
+        if (points := points * len(axes[path])) > MOST_IN_RANGE:
+            message = f"has over {MOST_IN_RANGE:,} points; split it into several specs"
+            raise SpecError(f"{document.place(('sweep',))}: sweep: {message}")
     return axes
 
 

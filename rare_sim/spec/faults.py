@@ -1,5 +1,6 @@
 """Pydantic's findings, in the words of a spec's author."""
 
+import re
 import reprlib
 from collections.abc import Mapping
 from typing import Any
@@ -28,6 +29,7 @@ _MESSAGES = {
     "dict_type": _MAPPING,
     "model_type": _MAPPING,
     "too_short": "the list is empty; give at least one entry",
+    "too_long": "has {actual_length:,} entries; give at most {max_length:,}",
     "greater_than": "{found} is too small; give a value above {gt:g}",
     "greater_than_equal": "{found} is too small; give at least {ge:g}",
     "less_than": "{found} is too large; give a value below {lt:g}",
@@ -45,6 +47,13 @@ def first_fault(error: ValidationError | Invalid) -> tuple[Where, str]:
     if isinstance(cause := context.get("error"), Invalid):
         return where + cause.where, str(cause)
     found = "an empty value" if finding["input"] is None else reprlib.repr(finding["input"])
+    if re.fullmatch(r"'[-+]?[0-9.]+,[0-9][0-9.,eE+-]*'", found) and finding["type"].endswith(
+        "_parsing"
+    ):
+        return (
+            where,
+            f"{found} has a comma; write a decimal comma as a point, and a list like [1, 2]",
+        )
     if template := _MESSAGES.get(finding["type"]):
         return where, template.format(found=found, **context)
     return where, f"{found} is not allowed: {finding['msg']}"

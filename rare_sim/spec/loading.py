@@ -1,7 +1,6 @@
 """From a file or mapping, with overrides, cases and a sweep, to an `Experiment`."""
 
 import itertools
-import math
 import secrets
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -24,7 +23,6 @@ from rare_sim.spec.changes import (
 )
 from rare_sim.spec.paths import split
 from rare_sim.spec.schema import (
-    MOST_IN_RANGE,
     Spec,
     Variations,
     expanded,
@@ -32,7 +30,9 @@ from rare_sim.spec.schema import (
     validate,
 )
 from rare_sim.spec.sources import plain, read
+from rare_sim.spec.spelling import respelt_path, respelt_value
 
+_MOST_ROWS = 1_000_000
 _DEFAULT_RELATIVE_ERROR = 0.01
 _DEFAULT_SECONDS = 60.0
 
@@ -50,8 +50,8 @@ def load_experiment(
     """
     document, default_name, recorded_versions = read(source)
     forced = [
-        Change(split(path), plain(value), f"{document.name}, as overridden")
-        for path, value in overrides.items()
+        Change(split(path), respelt_value(plain(value), path), f"{document.name}, as overridden")
+        for path, value in zip(map(respelt_path, overrides), overrides.values(), strict=True)
     ]
     written = document.data
     data = changed(written, forced)
@@ -66,16 +66,13 @@ def load_experiment(
         for name, changes in (variations.cases or {}).items()
     }
     axes = sweep_axes(variations, forced, document)
-    if math.prod(map(len, axes.values())) * max(len(cases), 1) > MOST_IN_RANGE:
-        message = f"has over {MOST_IN_RANGE:,} points; split it into several specs"
-        raise SpecError(f"{document.place(('sweep',))}: sweep: {message}")
     data |= {"cases": cases or None, "sweep": axes or None}
     if _identity(data) != _identity(written):
         data["published"] = None  # those values belong to another model
 
     # Cases and the sweep are not validated again for each of their own points.
     common = data | {"cases": dict.fromkeys(cases) or None, "sweep": None}
-    variants: list[Variant] = []
+    variants, rows = list[Variant](), 0
     for case, values in itertools.product(cases or [""], itertools.product(*axes.values())):
         point = dict(zip(axes, values, strict=True))
         of_case = listed_changes(cases.get(case, {}), ("cases", case), document)
@@ -91,7 +88,11 @@ def load_experiment(
         holds_for = [
             name for name, owner in owners.items() if _identity(owner) == _identity(varied)
         ]
-        variants.append(_variant(spec, case, point, holds_for))
+        variants.append(variant := _variant(spec, case, point, holds_for))
+        rows += len(variant.levels) * len(variant.measures) * len(variant.methods)
+        if rows > _MOST_ROWS:
+            message = f"asks for over {_MOST_ROWS:,} rows; split it into several specs"
+            raise SpecError(f"{document.place(('levels',))}: levels: {message}")
 
     if will_run:
         with located(document, forced):

@@ -5,6 +5,7 @@ Scalars follow YAML 1.2, not PyYAML's 1.1: `1e-3` is a number, `020` is twenty, 
 """
 
 import codecs
+import itertools
 import math
 import re
 from dataclasses import dataclass, field
@@ -20,9 +21,9 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _DIGITS = r"[0-9](?:_?[0-9]){0,300}"
 _INTEGER = re.compile(rf"[-+]?{_DIGITS}")
 _FLOAT = re.compile(rf"[-+]?(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?")
-_BLANKS = {"\t": "tab", "\xa0": "non-breaking space"}
+_ODD_SPACES = str.maketrans("\xa0\u2007\u2009\u202f", "    ", "\u200b\ufeff")
 _DEEPEST = 40
-_MOST_VALUES = 2_000_000  # counted after aliases are expanded
+_MOST_VALUES = 1_000_000  # counted after aliases are expanded
 
 
 @dataclass
@@ -47,6 +48,8 @@ def dotted(where: Where) -> str:
 def decode(raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16", errors="replace")
+    if len(raw) > 1 and (raw[0] == 0) != (raw[1] == 0):  # UTF-16 without its mark
+        return raw.decode("utf-16-le" if raw[0] else "utf-16-be", errors="replace")
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -54,7 +57,9 @@ def decode(raw: bytes) -> str:
 
 
 def parse(text: str, name: str) -> Document:
-    document = Document(name)
+    document, text = Document(name), text.translate(_ODD_SPACES)
+    if text.lstrip().startswith("{"):  # JSON, in which a tab is only a space
+        text = text.replace("\t", " ")
     try:
         root = yaml.compose(text, Loader=yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
@@ -67,6 +72,11 @@ def parse(text: str, name: str) -> Document:
         raise SpecError(f"{name}: is nested too deeply; check its brackets") from None
     if root is not None:
         document.lines[()] = root.start_mark.line + 1
+        if _size(root, {}, 0) > _MOST_VALUES:
+            raise SpecError(
+                f"{name}: has over {_MOST_VALUES:,} values or {_DEEPEST} levels of nesting once "
+                "its aliases are expanded; check for an alias that refers to itself"
+            )
         document.data = _convert(root, (), document)
     return document
 
@@ -96,21 +106,65 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str, name: str) -> str:
     if error.context_mark and error.context_mark.line != line:
         problem += f" (begun on line {error.context_mark.line + 1})"
     near = "".join(text.splitlines()[max(line - 1, 0) : line + 1])
-    remedies = [
-        f"replace the {word} with a space" for sign, word in _BLANKS.items() if sign in near
-    ]
-    remedy = remedies[0] if remedies else "check the indentation, colons and brackets"
+    remedy = (
+        "replace the tab with spaces"
+        if "\t" in near
+        else "check the indentation, colons and brackets"
+    )
     return f"{name}, line {line + 1}: not valid YAML: {problem}; {remedy}"
 
 
+def _size(node: yaml.Node, known: dict[int, float], depth: int) -> float:
+    """Each alias is counted as often as it is used, but looked into only once."""
+    if depth > _DEEPEST:
+        return math.inf
+    if id(node) not in known:
+        known[id(node)] = math.inf  # until it is known, to meet it again is to loop
+        if isinstance(node, yaml.ScalarNode):
+            known[id(node)] = 1 + len(node.value) // 100
+        else:
+            pairs = (
+                node.value
+                if isinstance(node, yaml.MappingNode)
+                else zip(node.value, node.value, strict=True)
+            )
+            known[id(node)] = 1 + sum(_size(item, known, depth + 1) for _, item in pairs)
+    return known[id(node)]
+
+
+def _refuse_decimal_commas(node: yaml.SequenceNode, where: Where, document: Document) -> None:
+    """YAML reads [1,5, 2,5] as four numbers, and [1,000] as two. [5,10,20] is taken as a list."""
+    pairs = [
+        (a, b)
+        for a, b in itertools.pairwise(node.value)
+        if all(isinstance(n, yaml.ScalarNode) and not n.style for n in (a, b))
+    ]
+    tight = [(a, b) for a, b in pairs if b.start_mark.index == a.end_mark.index + 1]
+    is_spaced = any(
+        b.start_mark.line == a.end_mark.line and b.start_mark.index > a.end_mark.index + 1
+        for a, b in pairs
+    )
+    for first, second in tight:
+        text = f"{first.value},{second.value}"
+        if re.fullmatch(r"[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?", text) and (
+            is_spaced or re.match("0[0-9]", second.value)
+        ):
+            raise SpecError(
+                f"{document.place(where)}: {dotted(where)}: {text} may be one number with a "
+                "decimal comma, or two; write numbers like 1.5 or 1500, with a space after a comma"
+            )
+
+
 def _convert(node: yaml.Node, where: Where, document: Document) -> Any:
-    if len(where) > _DEEPEST or len(document.lines) > _MOST_VALUES:
-        message = "is too large or too deep; check for an alias that refers to itself"
-        raise SpecError(f"{document.place(where[:1])}: {dotted(where[:1])}: {message}")
+    if len(where) > _DEEPEST:
+        raise SpecError(f"{document.place(where[:1])}: is nested too deeply; check its aliases")
     if isinstance(node, yaml.ScalarNode):
-        return node.value if node.style else _scalar(node.value)
+        if node.style:  # JSON escapes some letters as two halves
+            return node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+        return scalar(node.value)
     if isinstance(node, yaml.SequenceNode):
         items = []
+        _refuse_decimal_commas(node, where, document)
         for index, item in enumerate(node.value):
             document.lines[*where, index] = item.start_mark.line + 1
             items.append(_convert(item, (*where, index), document))
@@ -146,7 +200,7 @@ def _entries(
     return merged | own
 
 
-def _scalar(text: str) -> Any:
+def scalar(text: str) -> Any:
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     if _INTEGER.fullmatch(text):

@@ -78,7 +78,7 @@ class Range(Section):
 
 def _list_or_range(item: Any) -> Any:
     """The type of one value, a list or a range; it validates to a list."""
-    listed = Annotated[list[item], Field(min_length=1)]
+    listed = Annotated[list[item], Field(min_length=1, max_length=MOST_IN_RANGE)]
     return Annotated[
         Annotated[listed, _one_or_more(item), Tag("<list>")] | Annotated[Range, Tag("<range>")],
         Discriminator(lambda value: "<range>" if isinstance(value, dict | Range) else "<list>"),
@@ -145,7 +145,7 @@ class Published(Section):
     values: list[PublishedValue]
 
 
-Cases = dict[Text, dict[str, Any] | None]
+Cases = Annotated[dict[Text, dict[str, Any] | None], Field(max_length=MOST_IN_RANGE)]
 Sweep: TypeAlias = dict[str, _list_or_range(Any)]  # type: ignore[valid-type, misc]
 
 

@@ -12,6 +12,10 @@ from rare_sim.results import FORMAT_VERSION
 from rare_sim.spec.examples import bundled
 from rare_sim.spec.reader import Document, decode, parse
 from rare_sim.spec.schema import file_name_from
+from rare_sim.spec.spelling import respelt
+
+_LARGEST_SPEC = 2**22
+_LARGEST_RECORD = 2**30
 
 
 class Source(NamedTuple):
@@ -22,10 +26,13 @@ class Source(NamedTuple):
 
 def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
     if isinstance(source, Mapping):
-        return Source(Document("spec", plain(source)), "experiment")
+        return Source(respelt(Document("spec", plain(source))), "experiment")
     path = Path(source)
     try:
-        raw = (path if path.is_file() else bundled().get(str(source), path)).read_bytes()
+        with (path if path.is_file() else bundled().get(str(source), path)).open("rb") as file:
+            raw = file.read(_LARGEST_SPEC + 1)
+            if raw.lstrip(b"{ \r\n").startswith(b'"format_version"'):
+                raw += file.read(_LARGEST_RECORD)
     except FileNotFoundError:
         remedy = f"give a YAML file or an example ({suggestion(path.stem, bundled())})"
         raise SpecError(f"{path}: there is no such file; {remedy}") from None
@@ -38,7 +45,10 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
         return Source(
             Document(f"{path}, spec", data), file_name_from(path.stem), record["versions"]
         )
-    document = parse(text, str(path))
+    if len(raw) > _LARGEST_SPEC:
+        remedy = "give long lists as ranges, and generators in the sparse form"
+        raise SpecError(f"{path}: a spec may have {_LARGEST_SPEC // 2**20} MB; {remedy}")
+    document = respelt(parse(text, str(path)))
     if not isinstance(document.data, dict):
         remedy = "write keys such as model, parameters and levels; see rare-sim examples"
         raise SpecError(f"{document.place(())}: this is not a spec; {remedy}")

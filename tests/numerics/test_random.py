@@ -2,9 +2,11 @@ import numba
 import numpy as np
 from scipy import stats
 
+import rare_sim
 from rare_sim.numerics.alias import alias_table, draw
 from rare_sim.numerics.streams import LANES, STREAM_FIELDS, logarithm, new_lanes, next_bits, uniform
 from rare_sim.numerics.variates import VARIATE_FIELDS, fill_normals, minus_log, on_circle
+from rare_sim.runner.jobs import list_jobs
 
 
 @numba.njit
@@ -85,3 +87,14 @@ def test_alias_draws_follow_their_row():
     sample = numba.njit(lambda table, bits: [draw(table, np.uint64(1), word) for word in bits])
     counts = np.bincount(sample(table, bits_of(fresh_lanes(3), 400).ravel()))
     assert stats.chisquare(counts, counts.sum() * np.array([0.1, 0.6, 0.3])).pvalue > 1e-3
+
+
+def test_batches_and_rows_are_independent():
+    """Each row of `draws` is the stream of one batch, of one of several tasks and seeds."""
+    jobs = list_jobs(rare_sim.load("fluid_breakdown", {"sweep": {"seed": [1, 2]}}), "")
+    keys = [job.entropy(job.method, [level]) for job in jobs for level in (5, 10)]
+    streams = [np.random.SeedSequence(key, spawn_key=(n,)) for key in keys for n in range(10)]
+    draws = np.array([bits_of(new_lanes(np.dtype(STREAM_FIELDS), s), 8).ravel() for s in streams])
+    assert len(np.unique(draws)) == draws.size
+    correlations = np.corrcoef(draws / 2.0**64)[np.triu_indices(len(draws), 1)]
+    assert stats.kstest(correlations * np.sqrt(draws.shape[1]), "norm").pvalue > 1e-3

@@ -108,7 +108,11 @@ def load(tmp_path, monkeypatch):
         ("[5, 10]", "[5, 10", "not valid YAML"),
         ("  server", "\tserver", "line 9: not valid YAML"),
         ("  server", "\tserver", "replace the tab"),
-        ("model: mmpp", "model:\xa0mmpp", "replace the non-breaking space"),
+        ("model: mmpp", "model: mmpp\nModel: fluid", "line 2: model: is given twice"),
+        ("[5, 10]", "[1,5, 2,5]", "levels: 1,5 may be one number with a decimal comma"),
+        ("[5, 10]", "[1,000]", "1,000 may be one number"),
+        ("[5, 10]", "1,5", "write a decimal comma as a point"),
+        ("rate: 3", "Rate: 1/0", "line 4: parameters.sources.1.rate: '1/0' is not a number"),
         ("[5, 10]", "&loop [*loop]", "refers to itself"),
         (
             "[5, 10]",

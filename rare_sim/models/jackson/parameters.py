@@ -12,8 +12,7 @@ _ROUNDING = 1e-12  # a row of routing that is this close to 1 lets nobody leave
 
 
 def _node_or_total(value: Any) -> Any:
-    if isinstance(value, str) and value.strip().isdecimal():
-        value = int(value)
+    value = value.lower() if isinstance(value, str) else value
     is_number = type(value) in (int, float) and value >= 1 and value % 1 == 0
     if value != "total" and not is_number:
         raise Invalid(f"{value!r} is not a target; give a node's number, from 1, or total")

@@ -59,6 +59,7 @@ def tilted_sampler(network: Network, levels: list[int]) -> NetworkSampler:
         is_weighted=True,
         advice=f"use method {best}",
         log_second_moments={level: _tilted_moment(network, level) for level in levels},
+        may_hide_weights=True,
         network=network,
     )
 

@@ -54,12 +54,8 @@ def learn(plain: Paths) -> Lesson | None:
             finals or better[elite - 1] == math.inf
         )
         stalls = 0 if elite >= _FEWEST_ELITE or is_final else stalls + 1
-        if not is_final:
-            goal = (
-                float(better[elite - 1])
-                if not stalls and math.isfinite(better[elite - 1])
-                else goal
-            )
+        if not is_final and not stalls:
+            goal = float(better[elite - 1]) if math.isfinite(better[elite - 1]) else goal
             aimed = replace(paths, steering=paths.steering._replace(goal=goal))
             batch = aimed.pilot(pilot_stream(4, number), effort, _PATHS)
         if batch is None or stalls > _MOST_STALLS:

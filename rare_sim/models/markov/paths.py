@@ -177,6 +177,7 @@ class PathSampler(Sampler):
         self._paths, self.advice, self.note = paths, advice, note
         is_steered = paths.mode.is_tilted or len(paths.thresholds) > 0
         self.is_weighted = is_steered or paths.mode.is_cyclic
+        self.may_hide_weights = paths.mode.is_tilted
         self.is_reciprocal = paths.mode.measure == "mean_time"
         batch = paths.pilot(pilot_stream(2), _BATCH_EFFORT / 4 / paths.step_cost)
         if batch is None:
