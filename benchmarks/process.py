@@ -49,3 +49,13 @@ def start_up() -> Iterator[Figure]:
         "Table 1: first run / later ones", cold / warm, f"{cold:.1f} s against {warm:.1f} s"
     )
     yield Figure("Table 1 / --help", ratio, f"{warm:.1f} s against {helping:.2f} s")
+
+
+def examples() -> Iterator[Figure]:
+    """Each bundled spec from start to exit, with nothing compiled and then with its cache."""
+    for spec in sorted(Path(__file__).parents[1].glob("configs/*.yaml")):
+        with tempfile.TemporaryDirectory() as folder:
+            cold, warm = (_run(folder, "run", str(spec), "--seed", "1")[0] for _ in range(2))
+        yield Figure(
+            f"{spec.stem}: first run / second", cold / warm, f"{cold:.1f} s against {warm:.1f} s"
+        )

@@ -8,11 +8,13 @@ import sys
 BENCHMARKS = {
     "memory": "process",
     "start_up": "process",
+    "examples": "process",
     "against_plain_loop": "simulation",
     "threads": "simulation",
     "sources": "simulation",
     "tandem_loop": "networks",
     "network_events": "networks",
+    "ciw_tandem": "ciw_queue",
     "tandem_levels": "networks",
     "performability_loop": "tails",
     "guided_saving": "tails",
