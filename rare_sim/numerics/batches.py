@@ -14,7 +14,7 @@ from rare_sim.numerics.streams import LANES, STRIDE, Lanes, new_lanes
 from rare_sim.numerics.weights import Sums, empty_sums
 
 _START_EFFORT = 32
-_PROGRESS = np.dtype([("wanted", np.int64), ("running", np.int64)])
+PROGRESS_FIELDS = [(name, np.int64) for name in ("wanted", "running", "width", "start_effort")]
 
 
 def pilot_batch_size(calls: Iterator[int], progress: Any, pilot: int, effort: int) -> int:
@@ -30,7 +30,7 @@ class Batch(NamedTuple):
 
     lanes: Lanes
     words: Any  # the lanes as a matrix, to move one lane whole
-    progress: Any  # paths still to start, and lanes running
+    progress: Any  # paths still to start, lanes running and available, and the effort of a start
     sums: Sums
     memory: Any
 
@@ -44,8 +44,8 @@ class Program(NamedTuple):
     most_paths: int = 2**40
 
     def new_batch(self, stream: np.random.SeedSequence, count: int, levels: int) -> Batch:
-        progress = private_zeros(1, _PROGRESS)
-        progress["wanted"] = count
+        progress = private_zeros(1, np.dtype(PROGRESS_FIELDS))
+        progress[0] = count, 0, LANES, _START_EFFORT
         lanes = new_lanes(self.layout, stream)
         words = lanes.view(np.uint64).reshape(-1, STRIDE)
         return Batch(lanes, words, progress, empty_sums(levels), self.memory(stream, count))
@@ -66,22 +66,24 @@ def move_words(batch: Batch, lane: int, source: int) -> None:
 
 
 def lane_kernel(
-    start: Callable[[Any, Batch, int], None],
-    goes_on: Callable[[Any, Batch, int], bool],
-    advance: Callable[[Any, Batch, int], int],
-    move: Callable[[Batch, int, int], None] = move_words,
-) -> Callable[[Any, Batch, int], None]:
+    start: Callable[[Any, Any, int], None],
+    goes_on: Callable[[Any, Any, int], bool],
+    advance: Callable[[Any, Any, int], int],
+    move: Callable[[Any, int, int], None] = move_words,
+    name: str = "",
+) -> Callable[[Any, Any, int], None]:
     """Build a kernel `run(tables, batch, effort)`, which finishes every path that it starts.
 
     `start` begins a path in one lane. `goes_on` accounts for what a lane has reached, and is false
     once its path has ended. `advance` takes the first lanes a few steps, and returns its effort.
+    The batch may be of any type that has `words` and `progress`.
     """
 
     def run(tables: Any, batch: Batch, effort: int) -> None:
         progress = batch.progress[0]
         while effort > 0 and (progress.wanted or progress.running):
             lane = 0
-            while lane < (LANES if progress.wanted else progress.running):
+            while lane < (progress.width if progress.wanted else progress.running):
                 if lane >= progress.running:
                     progress.running += 1
                 elif goes_on(tables, batch, lane):
@@ -90,11 +92,12 @@ def lane_kernel(
                 if progress.wanted:
                     progress.wanted -= 1
                     start(tables, batch, lane)
-                    effort -= _START_EFFORT
+                    effort -= progress.start_effort
                 else:  # close the gap, so that the last long paths do not pay for idle lanes
                     progress.running -= 1
                     move(batch, lane, progress.running)
             effort -= advance(tables, batch, progress.running)
 
-    run.__qualname__ = advance.__module__.replace(".", "_")  # names the code and its cache files
+    # This names the code and its cache files.
+    run.__qualname__ = name or advance.__module__.replace(".", "_")
     return kernel(run)

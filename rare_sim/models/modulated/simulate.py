@@ -81,7 +81,7 @@ class OverflowSampler(Sampler):
         lanes["home"] = np.arange(STRIDE) * len(program.lane_memory)
         supply = (_CALL_EFFORT_WITH_SUPPLY + STEPS * LANES + 1) * queue.has_general_service
         progress = private_zeros(1, PROGRESS)
-        progress[0] = count, 0, program.width, supply
+        progress[0] = count, 0, program.width, program.start_effort, supply
         offset = 0.0 if queue.is_fluid else 1.0
         return Batch(
             lanes,
@@ -94,7 +94,6 @@ class OverflowSampler(Sampler):
             start_level=queue.start_level - offset,
             must_rise=queue.start_level == 0,
             weighs_share=queue.weighs_start and queue.is_fluid,
-            start_effort=program.start_effort,
             work_exponent=float(self._tilted.work_exponent),
         )
 

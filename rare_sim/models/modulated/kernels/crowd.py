@@ -15,7 +15,7 @@ import numpy as np
 
 from rare_sim.models.modulated.chains import Chain, Component
 from rare_sim.models.modulated.kernels.buffer import BUFFER_FIELDS, buffer_pass, set_flows
-from rare_sim.models.modulated.kernels.lanes import Batch, Kernel, Pass, Program, lane_kernel
+from rare_sim.models.modulated.kernels.lanes import Batch, Kernel, Pass, Program, overflow_kernel
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.alias import AliasTable, alias_table, draw, split_bits
 from rare_sim.numerics.arrays import Floats
@@ -112,7 +112,7 @@ def _band_tops(leaving: Floats) -> Floats:
 
 @functools.cache
 def _kernel(buffer: Pass) -> Kernel:
-    return lane_kernel(_start, buffer, _move_crowd, _log_weight)
+    return overflow_kernel(_start, buffer, _move_crowd, _log_weight)
 
 
 @inlined

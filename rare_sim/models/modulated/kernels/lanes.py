@@ -1,4 +1,4 @@
-"""The loop that all overflow kernels share: many paths side by side, one in each lane.
+"""What all overflow kernels share: many paths side by side, one in each lane.
 
 A lane's path is running while 0 ≤ level < goal. For customers, `level` is their number less one,
 so that both models end empty below 0. A path that reaches one level is counted and goes on to
@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.jit import inlined, kernel
+from rare_sim.numerics.batches import PROGRESS_FIELDS, lane_kernel
+from rare_sim.numerics.jit import inlined
 from rare_sim.numerics.streams import (
     LANES,
     STREAM_FIELDS,
@@ -37,7 +38,7 @@ LANE_FIELDS = [
     ("residual", np.float64, STRIDE),  # the work left of a general service; negative if none
     ("home", np.uint64, STRIDE),  # where the lane's share of `Batch.memory` begins
 ]
-PROGRESS = np.dtype([(name, np.int64) for name in ("wanted", "running", "width", "supplied")])
+PROGRESS = np.dtype([*PROGRESS_FIELDS, ("supplied", np.int64)])
 
 
 class Batch(NamedTuple):
@@ -47,13 +48,12 @@ class Batch(NamedTuple):
     words: Any  # the lanes as a matrix, to move one lane whole
     memory: Any  # for an environment whose state does not fit a few fields
     supply: Floats  # amounts of work for general service, drawn beforehand
-    progress: Any  # paths still to start, lanes running and available, supply used
+    progress: Any  # as for any lane kernel, and the supply used
     goals: Floats
     sums: Sums
     start_level: float
     must_rise: bool  # a fluid that starts empty has ended unless it is filling
     weighs_share: bool
-    start_effort: int
     work_exponent: float
 
 
@@ -93,7 +93,7 @@ def draw_clocks(lanes: Lanes, width: int) -> None:
         lanes.clock[lane] = -logarithm(lanes.clock[lane])
 
 
-def lane_kernel(
+def overflow_kernel(
     start: Callable[[Any, Batch, int], float],
     choose: Pass,
     apply: Pass,
@@ -105,46 +105,39 @@ def lane_kernel(
     `apply` move the first lanes by one step each. `log_weight` is −log w of a lane's environment.
     """
 
-    def run(tables: Any, batch: Batch, effort: int) -> None:
-        lanes, goals, progress = batch.lanes[0], batch.goals, batch.progress[0]
-        while effort > 0 and (progress.wanted or progress.running):
-            lane = 0
-            while lane < (progress.width if progress.wanted else progress.running):
-                if lane >= progress.running:
-                    progress.running += 1
-                elif is_running(lanes, lane):
-                    lane += 1
-                    continue
-                else:
-                    stage = lanes.stage[lane]
-                    batch.sums[stage].events += lanes.events[lane]
-                    lanes.events[lane] = 0
-                    if lanes.level[lane] >= 0:
-                        own = -batch.work_exponent * lanes.residual[lane]
-                        if batch.weighs_share:
-                            own += math.log(lanes.share[lane])
-                        add_weight(batch.sums[stage], log_weight(tables, batch, lane) + own)
-                        if stage + 1 < len(goals):
-                            # A fluid's sojourn is memoryless, so it resumes from the level.
-                            lanes.level[lane], lanes.goal[lane] = goals[stage], goals[stage + 1]
-                            lanes.stage[lane] = stage + 1
-                            continue
-                if progress.wanted:
-                    progress.wanted -= 1
-                    effort -= batch.start_effort
-                    lanes.share[lane] = start(tables, batch, lane)
-                    has_ended = batch.must_rise & (lanes.share[lane] <= 0)
-                    lanes.level[lane] = -1.0 if has_ended else batch.start_level
-                    lanes.stage[lane], lanes.goal[lane], lanes.residual[lane] = 0, goals[0], -1.0
-                    lane += 1
-                else:  # close the gap, so that the last long paths do not pay for idle lanes
-                    progress.running -= 1
-                    for field in range(len(batch.words)):
-                        batch.words[field, lane] = batch.words[field, progress.running]
-            for _ in range(STEPS):
-                choose(tables, batch, progress.running)
-                apply(tables, batch, progress.running)
-            effort -= STEPS * (progress.running + 8)
+    @inlined
+    def begin(tables: Any, batch: Batch, lane: int) -> None:
+        lanes = batch.lanes[0]
+        lanes.share[lane] = start(tables, batch, lane)
+        has_ended = batch.must_rise & (lanes.share[lane] <= 0)
+        lanes.level[lane] = -1.0 if has_ended else batch.start_level
+        lanes.stage[lane], lanes.goal[lane], lanes.residual[lane] = 0, batch.goals[0], -1.0
 
-    run.__qualname__ = f"{choose.__name__}.{apply.__name__}"  # names the code and its cache files
-    return kernel(run)
+    @inlined
+    def goes_on(tables: Any, batch: Batch, lane: int) -> bool:
+        lanes, goals = batch.lanes[0], batch.goals
+        while not is_running(lanes, lane):
+            stage = lanes.stage[lane]
+            batch.sums[stage].events += lanes.events[lane]
+            lanes.events[lane] = 0
+            if lanes.level[lane] < 0:
+                return False
+            own = -batch.work_exponent * lanes.residual[lane]
+            if batch.weighs_share:
+                own += math.log(lanes.share[lane])
+            add_weight(batch.sums[stage], log_weight(tables, batch, lane) + own)
+            if stage + 1 == len(goals):
+                return False
+            # A fluid's sojourn is memoryless, so it resumes from the level.
+            lanes.level[lane], lanes.goal[lane] = goals[stage], goals[stage + 1]
+            lanes.stage[lane] = stage + 1
+        return True
+
+    @inlined
+    def advance(tables: Any, batch: Batch, width: int) -> int:
+        for _ in range(STEPS):
+            choose(tables, batch, width)
+            apply(tables, batch, width)
+        return STEPS * (width + 8)
+
+    return lane_kernel(begin, goes_on, advance, name=f"{choose.__name__}.{apply.__name__}")

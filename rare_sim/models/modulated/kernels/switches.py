@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.models.modulated.kernels.buffer import BUFFER_FIELDS, buffer_pass, set_flows
-from rare_sim.models.modulated.kernels.lanes import Batch, Kernel, Pass, Program, lane_kernel
+from rare_sim.models.modulated.kernels.lanes import Batch, Kernel, Pass, Program, overflow_kernel
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, inlined_sum
@@ -85,7 +85,7 @@ def switches_program(queue: Queue) -> Program | None:
 
 @functools.cache
 def _kernel(buffer: Pass) -> Kernel:
-    return lane_kernel(_start, buffer, _flip_switches, _log_weight)
+    return overflow_kernel(_start, buffer, _flip_switches, _log_weight)
 
 
 @inlined

@@ -11,7 +11,7 @@ from rare_sim.models.modulated.kernels.lanes import (
     Program,
     draw_clocks,
     is_running,
-    lane_kernel,
+    overflow_kernel,
 )
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.alias import AliasTable, alias_table, draw
@@ -130,5 +130,5 @@ def _take_move(lanes: Lanes, lane: int, moves: bool) -> None:
     lanes.state[lane] = pair >> np.uint64(0 if moves else 32) & np.uint64(0xFFFF_FFFF)
 
 
-_RUN_FLUID = lane_kernel(_start, _look_up_sojourn, _flow, _log_weight)
-_RUN_CUSTOMERS = lane_kernel(_start, _look_up_event, _count, _log_weight)
+_RUN_FLUID = overflow_kernel(_start, _look_up_sojourn, _flow, _log_weight)
+_RUN_CUSTOMERS = overflow_kernel(_start, _look_up_event, _count, _log_weight)
