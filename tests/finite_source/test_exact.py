@@ -111,7 +111,7 @@ def test_what_is_out_of_reach_is_skipped_and_auto_simulates_it(monkeypatch):
 
 def test_measures_without_a_level_share_a_table_and_leave_the_cell_empty(cli):
     printed = cli("run", "repair_crew", "--method", "exact").stdout
-    assert printed.count("long-run means") == 1
+    assert printed.count("summary") == 1
     lines = csv.DictReader(io.StringIO(cli("run", "repair_crew", "--format", "csv").stdout))
     assert {x["level"] == "" for x in lines if x["measure"] != "mean_time_to_level"} == {True}
 

@@ -130,8 +130,16 @@ def test_a_sample_too_small_for_a_finite_variance_is_flagged():
     assert "too small for the true variance" in row.note
 
 
-@pytest.mark.parametrize("knows_moment", [True, False])
-@pytest.mark.parametrize("replications", [1000, 100_000])
+def test_a_small_sample_is_not_trusted_without_the_true_variance(monkeypatch):
+    monkeypatch.setattr(moments, "SECONDS", 0)
+    (row,) = rows("tandem", tandem(0.1, 0.7, 0.2), 20, "is", replications=1000)
+    assert (row.status, "too small to show" in row.note) == ("unreliable", True)
+
+
+@pytest.mark.parametrize(
+    ("replications", "knows_moment"),
+    [(1000, True), (100_000, True), (5000, False), (100_000, False)],
+)
 def test_healthy_runs_are_not_flagged(replications, knows_moment, monkeypatch):
     monkeypatch.setattr(moments, "SECONDS", moments.SECONDS * knows_moment)
     truth = rows("tandem", tandem(0.1, 0.7, 0.2), 20)[0].log10_estimate

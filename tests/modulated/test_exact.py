@@ -84,7 +84,7 @@ def test_a_very_fast_source_acts_as_its_mean(model):
 
 def test_levels_solved_in_groups_agree(monkeypatch):
     together = rows("fluid", SMALL, [0.5, 3, 64, 1000])
-    monkeypatch.setattr(exact, "_MEMORY_FOR_LEVELS", 1)
+    monkeypatch.setattr(exact, "MEMORY_FOR_LEVELS", 1)
     for row, other in zip(rows("fluid", SMALL, [0.5, 3, 64, 1000]), together, strict=True):
         assert_right(row, other.log10_estimate)
 

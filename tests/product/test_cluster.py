@@ -43,19 +43,26 @@ def test_a_sweep_equals_the_local_one(cli, cluster):
 
 
 def test_a_worker_may_be_killed(cli, cluster):
-    address, client, folder = cluster
-    save(60, "is", replications=4_000_000)
-    cli("run", "study.json", "--out", "local")
+    """The run is endless until it has got well past the batches that the worker held."""
+    (address, client, folder), journal = cluster, "results/study.journal"
+    save(60, "is", replications=10**14)
     (survivor,) = client.nthreads()
     with worker(address, folder) as doomed:
         until(lambda: len(client.nthreads()) == 2)
         with started("rare-sim", "run", "study.json", "--scheduler", address) as child:
-            until(lambda: journalled_replications("results/study.journal"))
+            until(lambda: journalled_replications(journal))
             until(
                 lambda: any(keys for name, keys in client.processing().items() if name != survivor)
             )
             doomed.kill()
-            assert child.wait(120) == 0
+            for _ in range(4):
+                before = journalled_replications(journal)
+                until(lambda before=before: journalled_replications(journal) > before)
+            child.terminate()
+            assert child.wait(120) == 130
+    budget = "--replications", str(journalled_replications(journal) + 1000)
+    assert cli("run", "study.json", "--resume", "--scheduler", address, *budget).exit_code == 0
+    cli("run", "study.json", "--out", "local", *budget)
     assert numbers("results/study.csv") == numbers("local/study.csv")
 
 

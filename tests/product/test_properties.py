@@ -1,6 +1,7 @@
 """What holds for every model: monotony in the level, and freedom in the unit of time."""
 
 import itertools
+import json
 import math
 
 import pytest
@@ -55,7 +56,11 @@ def task(family, seed):
         )
     if family == "finite_source":
         return family, random_system(seed), "mean_time_to_level", [1, 2], "standard"
-    return family, random_chain(seed)[0], MEASURES[seed % 4], [3, 4, 6], "splitting"
+    parameters = random_chain(seed)[0]  # with buffers that do not grow with the level
+    parameters["transitions"] = json.loads(
+        json.dumps(parameters["transitions"]).replace("level", "6")
+    )
+    return family, parameters, MEASURES[seed % 4], [3, 4, 6], "splitting"
 
 
 @pytest.mark.parametrize(

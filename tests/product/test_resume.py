@@ -45,13 +45,10 @@ def batches(monkeypatch):
     return drawn
 
 
-def test_every_kind_of_stop_ends_with_the_numbers_of_an_unbroken_run(run, cli):
-    assert (
-        run(
-            "--out", "whole", "--threads", "2", replications=6_000_000, methods=["exact", "is"]
-        ).exit_code
-        == 0
-    )
+def test_every_kind_of_stop_ends_with_the_numbers_of_an_unbroken_run(cli):
+    """The stopped runs have an endless budget, so that no machine can finish before its signal."""
+    endless = spec("mmpp", SMALL, [5, 60], ["exact", "is"], replications=10**14)
+    Path("study.json").write_text(json.dumps(endless))
     for stop, status in (signal.SIGINT, 130), (signal.SIGKILL, -9), (signal.SIGTERM, 130):
         before = journalled_replications(JOURNAL)
         with started("rare-sim", "run", "study.json", "--resume", "--threads", 1) as child:
@@ -61,9 +58,11 @@ def test_every_kind_of_stop_ends_with_the_numbers_of_an_unbroken_run(run, cli):
         far_exact, far = numbers(CSV)[2:]
         assert (far_exact["status"], far["status"]) == ("ok", "interrupted")
         assert float(far["estimate"]) == pytest.approx(float(far_exact["estimate"]), rel=0.1)
+    budget = "--replications", str(journalled_replications(JOURNAL) + 200_001)
     with JOURNAL.open("ab") as file:
         file.write(JOURNAL.read_bytes().splitlines()[-1][:200])
-    assert cli("run", "study.json", "--resume").exit_code == 0
+    assert cli("run", "study.json", "--resume", *budget).exit_code == 0
+    cli("run", "study.json", "--out", "whole", "--threads", "2", *budget)
     assert numbers(CSV) == numbers("whole/study.csv")
 
 
