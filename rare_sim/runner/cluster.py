@@ -28,7 +28,8 @@ class Cluster:
         try:
             import distributed
         except ImportError:
-            raise SpecError("--scheduler needs Dask; run pip install 'rare-sim[cluster]'") from None
+            remedy = "install the extra cluster, or run pip install 'dask[distributed]'"
+            raise SpecError(f"--scheduler needs Dask; {remedy}") from None
         self._address, self._entry, self._counted = address, _entry(), -float("inf")
         logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # errors are told once
         try:

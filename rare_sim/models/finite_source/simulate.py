@@ -73,11 +73,14 @@ class BatchSampler(Sampler):
         self._ratio = list(measures.RATIOS[measure][:: -1 if self.is_reciprocal else 1])
         self.advice = "use method is" if self.is_reciprocal and not guide.direction else ""
         self._settling = _settling(system) if measure == "mean_busy_period" else None
-        self._steps = self._batch_steps()
+        self._warm_up = self._batch_steps()
+        # A batch much shorter than its settling would waste what that has cost.
+        settling = self._settling[0] if self._settling else 0
+        self._steps = max(self._warm_up, min(settling // 2, _RUN_STEPS // 8))
         is_starving = system.is_preemptive and usual_level(system) == system.size
         if measure == "mean_busy_period" and is_starving and not system.has_exponential_services:
             self.flaw = "a starved request keeps its phase for too long, so the estimate is biased"
-        cost = self._steps if self._settling is None else 2 * self._steps + self._settling[0]
+        cost = self._steps + (self._warm_up + settling if self._settling else 0)
         self.batch_size = max(_RUN_STEPS // cost, 1 if self._settling else 8)
 
     def sample(
@@ -88,7 +91,7 @@ class BatchSampler(Sampler):
             run.restart()
             if self._settling:
                 run.totals(1, self._settling[0], is_cancelled, pace=self._settling[1])
-            run.totals(1, self._steps, is_cancelled)
+            run.totals(1, self._warm_up, is_cancelled)
             found.append(run.totals(size, self._steps, is_cancelled, self._guide))
         weights, lengths = np.vstack(found)[:, self._ratio].T
         return [ratio_tally(weights, lengths, self._guide.log_unit, run.events)]
