@@ -49,6 +49,30 @@ def random_chain(seed, spread=0.7):
     }, int(random.integers(3, 10))
 
 
+def random_repairable(seed):
+    """Parameters and a level. Two or three kinds of part, of which any can fail the system."""
+    random = np.random.default_rng([seed, 1])
+    level, kinds = int(random.integers(3, 6)), ["a", "b", "c"][: random.integers(2, 4)]
+    rarity, steps, failures = 10 ** random.uniform(-7, -4), [], []
+    for index, kind in enumerate(kinds):
+        fatal = level - index % 2
+        wear = (rarity * 10 ** random.uniform(-1, 1)) ** (1 / fatal) / level
+        is_tended = " and ".join([f"{kind} > 0", *(f"{first} == 0" for first in kinds[:index])])
+        steps += [
+            step("true", f"(level - {kind}) * {wear:.3g}", **{kind: f"{kind} + 1"}),
+            step(is_tended, round(random.uniform(0.5, 2), 2), **{kind: f"{kind} - 1"}),
+        ]
+        failures.append(f"{kind} >= level - {index % 2}")
+    return {
+        "constants": {},
+        "variables": dict.fromkeys(kinds, 0),
+        "transitions": steps,
+        "target": " or ".join(failures),
+        "stop": " + ".join(kinds) + " == 0",
+        "horizon": round(random.uniform(2, 20), 2),
+    }, level
+
+
 def log10_truth(parameters, measure, level):
     def value(text, state):
         names = parameters["constants"] | dict(zip(parameters["variables"], state, strict=True))

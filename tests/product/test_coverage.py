@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from chains import MEASURES, random_chain
+from chains import MEASURES, random_chain, random_repairable
 from coverage_check import assert_coverage
 from random_models import random_steady
 from sources import DISCIPLINES, MEANS, machines, random_system
@@ -61,7 +61,7 @@ def test_tail_and_loss(spread, method):
 @pytest.mark.parametrize("method", ["splitting", "cross_entropy", "standard"])
 def test_markov(method):
     def task(seed):
-        parameters, level = random_chain(seed)
+        parameters, level = random_repairable(seed) if seed % 3 == 0 else random_chain(seed)
         return "markov", parameters, MEASURES[seed % (2 if method == "cross_entropy" else 4)], level
 
     assert_coverage(task, method, models=600)

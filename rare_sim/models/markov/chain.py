@@ -39,7 +39,8 @@ def rate_of(code: Code, rule: Rule, names: Mapping[str, Value]) -> Value:
 
 def score_of(code: Code, structure: Structure, names: Mapping[str, Value]) -> Value:
     if structure.score is None:
-        return code.do("-", 0, code.distance(structure.target, names))
+        aim = structure.target if structure.aim is None else structure.aim
+        return code.do("-", 0, code.distance(aim, names))
     return code.checked(structure.score, names)
 
 

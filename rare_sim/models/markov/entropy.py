@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rare_sim.models.contract import OutOfReach
 from rare_sim.models.markov.paths import Paths, pilot_stream
 from rare_sim.models.markov.step import Mode, Steering
 from rare_sim.numerics.arrays import Floats
@@ -86,7 +87,9 @@ def _tempered(log_weights: Floats) -> Floats:
     return weights
 
 
-def tilted_paths(plain: Paths, lesson: Lesson) -> Paths:
+def tilted_paths(plain: Paths, lesson: Lesson | None) -> Paths:
+    if lesson is None:
+        raise OutOfReach("tilted paths do not end; use method splitting")
     steering = plain.steering._replace(factors=lesson.factors)
     return replace(plain, mode=Mode(plain.mode.measure, is_tilted=True), steering=steering, steps=4)
 

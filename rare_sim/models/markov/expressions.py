@@ -15,6 +15,7 @@ Tree = float | str | tuple[Any, ...]
 LONGEST = 10_000
 _DEEPEST = 200
 WORDS = ("and", "or", "not", "if", "else", "min", "max", "abs", "true", "false")
+OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"({_NUMBER})|({NAME})|(\*\*|//|[<>=!]=|[-+*/%<>(),])|(\S)")

@@ -55,7 +55,7 @@ class Batch(NamedTuple):
     lengths: Floats
     lessons: Floats  # by root, if paths learn: the best score and the counts
     splits: Floats  # a stack
-    scores: Floats  # a pilot's record of every `stride`th round
+    scores: Floats  # a pilot's record of every `stride`th round: a score, and its path's weight
     stride: int
 
 
@@ -189,5 +189,6 @@ def _advance(plan: Plan, batch: Batch, width: int) -> None:
     progress.rounds += 1
     if progress.recorded + width <= len(batch.scores) and not progress.rounds % batch.stride:
         for lane in range(width):
-            batch.scores[progress.recorded] = lanes.score[lane]
+            batch.scores[progress.recorded, 0] = lanes.score[lane]
+            batch.scores[progress.recorded, 1] = lanes.weight[lane]
             progress.recorded += lanes.status[lane] == RUNNING

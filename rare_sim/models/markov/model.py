@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from rare_sim.models.markov import exact
 from rare_sim.models.markov.chain import TARGET, Chain
 from rare_sim.models.markov.entropy import Lesson, learn, tilted_paths
 from rare_sim.models.markov.parameters import MarkovParameters
-from rare_sim.models.markov.paths import Paths, PathSampler, plain_paths
+from rare_sim.models.markov.paths import Paths, plain_paths
+from rare_sim.models.markov.routes import MOST_ROUTES, routes
+from rare_sim.models.markov.sampler import PathSampler
 from rare_sim.models.markov.space import explore
 from rare_sim.models.markov.splitting import split_paths
 from rare_sim.numerics.tally import Tally
@@ -63,6 +66,7 @@ class _Task:
         self._chain, self._measure, self._level = chain, measure, level
         self._found: dict[str, Answer | PathSampler] = {}
         self._can_tilt = measure in ("overflow", "within")
+        self._routes = routes(chain.structure)
 
     def best_method(self) -> str:
         try:
@@ -114,23 +118,30 @@ class _Task:
         if method == "exact":
             return self._solved(MOST_STATES, _MOST_SECONDS)
         if method == "standard":
-            return PathSampler(self._plain, self._level, "use method splitting")
+            return PathSampler([self._plain], self._level, "use method splitting")
         if method == "splitting":
-            lesson = self._lesson if self._chain.structure.score is None else None
             advice = "give a better score" + ", or use method cross_entropy" * self._can_tilt
-            return PathSampler(split_paths(self._plain, lesson), self._level, advice)
+            if self._chain.structure.score is not None:
+                return PathSampler([split_paths(self._plain, None)], self._level, advice)
+            return self._steered(split_paths, advice)
         if not self._can_tilt:
             raise OutOfReach("cross_entropy is for overflow and within; use method splitting")
-        if self._lesson is None:
-            raise OutOfReach("tilted paths do not end; use method splitting")
-        return PathSampler(
-            tilted_paths(self._plain, self._lesson), self._level, "use method splitting"
-        )
+        return self._steered(tilted_paths, "use method splitting")
+
+    def _steered(self, steer: Callable[[Paths, Lesson | None], Paths], advice: str) -> PathSampler:
+        steered = [steer(plain, lesson) for plain, lesson in self._lessons]
+        if self._routes:
+            return PathSampler(steered, self._level, advice)
+        flaw = f"the target has over {MOST_ROUTES} alternatives, so the estimate may miss some"
+        return PathSampler(steered, self._level, "give a score, and use method splitting", flaw)
 
     @functools.cached_property
     def _plain(self) -> Paths:
         return plain_paths(self._chain, self._measure)
 
     @functools.cached_property
-    def _lesson(self) -> Lesson | None:
-        return learn(self._plain)
+    def _lessons(self) -> list[tuple[Paths, Lesson | None]]:
+        """For each route, with its plain paths."""
+        chains = (replace(self._chain, structure=route) for route in self._routes or ())
+        each = [replace(self._plain, chain=chain) for chain in chains] or [self._plain]
+        return [(plain, learn(plain)) for plain in each]

@@ -1,12 +1,12 @@
 """Batches of paths, for pilots and for samplers."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rare_sim.models.contract import Cancelled, OutOfReach, Sampler
+from rare_sim.models.contract import Cancelled, OutOfReach
 from rare_sim.models.markov import kernel
 from rare_sim.models.markov.chain import SCORE, STOP, TARGET, Chain
 from rare_sim.models.markov.kernel import Batch, Plan
@@ -17,9 +17,8 @@ from rare_sim.numerics.tally import Tally
 from rare_sim.numerics.weights import log_tally
 
 _CALL_EFFORT = 2**21
-_BATCH_EFFORT = 2**22
 _PATIENCE = 2**27
-_MOST_ROOTS = 2**19
+MOST_ROOTS = 2**19
 _MOST_SCORES = 2**19
 _SETTLING_STEPS = 4000
 
@@ -60,7 +59,7 @@ class Paths:
             lengths=np.zeros(count),
             lessons=np.zeros((count * self.mode.learns, 1 + counts)),
             splits=np.empty((4 * LANES, kernel.STATE + len(self.origin))),
-            scores=np.empty(_MOST_SCORES * bool(stride)),
+            scores=np.empty((_MOST_SCORES * bool(stride), 2)),
             stride=stride or 1,
         )
 
@@ -102,7 +101,7 @@ class Paths:
         self,
         stream: np.random.SeedSequence,
         effort: float,
-        most: int = _MOST_ROOTS,
+        most: int = MOST_ROOTS,
         is_recorded: bool = False,
     ) -> Batch | None:
         """Starts roots for about `effort`, and finishes them. None if they do not end."""
@@ -121,16 +120,23 @@ class Paths:
             else None
         )
 
+    def finished(
+        self, stream: np.random.SeedSequence, count: int, is_cancelled: Callable[[], bool]
+    ) -> Batch:
+        return self.advance(self.new_batch(stream, count), math.inf, is_cancelled)
+
+    def log_rewards(self, batch: Batch) -> Floats:
+        return batch.rewards if self.mode.is_tilted else log_of(batch.rewards)
+
     def tally(self, batch: Batch) -> Tally:
-        count, events = len(batch.rewards), int(batch.progress["events"][0])
+        events = int(batch.progress["events"][0])
+        return self.tally_of(self.log_rewards(batch), batch.lengths, events)
+
+    def tally_of(self, log_weights: Floats, lengths: Floats, events: int) -> Tally:
         if self.mode.is_cyclic:
-            return log_tally(log_of(batch.rewards), batch.lengths, events)
-        logs = (
-            batch.rewards[batch.rewards > -math.inf]
-            if self.mode.is_tilted
-            else np.log(batch.rewards[batch.rewards > 0])
-        )
-        return replace(log_tally(logs, np.zeros(len(logs)), events), replications=count)
+            return log_tally(log_weights, lengths, events)
+        hits = log_weights[log_weights > -math.inf]
+        return replace(log_tally(hits, np.zeros(len(hits)), events), replications=len(lengths))
 
 
 def has_ended(batch: Batch) -> bool:
@@ -169,26 +175,3 @@ def plain_paths(chain: Chain, measure: str) -> Paths:
     length = batch.progress["events"][0] / len(batch.rewards)
     origin = paths.steering.home if paths.mode.is_cyclic else chain.start
     return replace(paths, origin=origin, steps=int(np.clip(math.sqrt(length), 1, 16)))
-
-
-class PathSampler(Sampler):
-    def __init__(self, paths: Paths, level: float, advice: str, note: str = "") -> None:
-        self.levels: Sequence[float] = [level]
-        self._paths, self.advice, self.note = paths, advice, note
-        is_steered = paths.mode.is_tilted or len(paths.thresholds) > 0
-        self.is_weighted = is_steered or paths.mode.is_cyclic
-        self.may_hide_weights = paths.mode.is_tilted
-        self.is_reciprocal = paths.mode.measure == "mean_time"
-        batch = paths.pilot(pilot_stream(2), _BATCH_EFFORT / 4 / paths.step_cost)
-        if batch is None:
-            raise OutOfReach(f"the steered paths do not end; {advice}")
-        self.pilot = paths.tally(batch)
-        roots = len(batch.rewards) * _BATCH_EFFORT / paths.step_cost / batch.progress["effort"][0]
-        # Enough to keep the lanes busy while the last long paths end.
-        self.batch_size = int(np.clip(roots, 4 * LANES, _MOST_ROOTS))
-
-    def sample(
-        self, stream: np.random.SeedSequence, count: int, is_cancelled: Callable[[], bool]
-    ) -> list[Tally]:
-        paths = self._paths
-        return [paths.tally(paths.advance(paths.new_batch(stream, count), math.inf, is_cancelled))]

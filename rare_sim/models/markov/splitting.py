@@ -48,9 +48,8 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
         if has_hits or stalls > _MOST_STALLS:
             break
         has_hits = tally.hits >= _AMPLE_HITS
-        thresholds = _thresholds(
-            batch.scores[: batch.progress["recorded"][0]], paths.thresholds, first
-        )
+        scores, weights = batch.scores[: batch.progress["recorded"][0]].T
+        thresholds = _thresholds(scores, weights, first)
         if has_hits:  # regions that are rarer than the target itself deserve no work
             share = batch.rewards.mean() / plain_length
             share = math.exp(tally.log_mean) if paths.mode.measure == "stationary" else share
@@ -60,10 +59,10 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
     return found
 
 
-def _thresholds(scores: Floats, old: Floats, first: float) -> Floats:
+def _thresholds(scores: Floats, weights: Floats, first: float) -> Floats:
     """One wherever the true number of events above it halves, so that regions share the work."""
-    values, counts = np.unique(scores, return_counts=True)
-    above = (counts * 0.5 ** np.searchsorted(old, values, "right"))[::-1].cumsum()[::-1]
+    values, places, counts = np.unique(scores, return_inverse=True, return_counts=True)
+    above = np.bincount(places, weights)[::-1].cumsum()[::-1]
     is_known = (counts[::-1].cumsum()[::-1] >= _FEWEST_SCORES) & (
         values > first + 1e-9 * abs(first)
     )

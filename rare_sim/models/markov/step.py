@@ -168,24 +168,26 @@ class _Step(Code):
         """Pay the rewards, score the new state, and return its status. May restart `state`."""
         do, mode, structure = self.do, self._mode, self._structure
         hits, is_undefined = self.evaluate(structure.target, self._names | state)
-        ends: Value = False
+        counts = self.evaluate(structure.counts, self._names | state)[0]
+        ends = do("and", hits, do("not", counts), mode.measure != "stationary")
         if mode.is_cyclic and not mode.learns:
             if mode.measure == "stationary":
-                was_in = do("and", moves, self.evaluate(structure.target, self._names)[0])
+                paid = "and", structure.target, structure.counts
+                was_in = do("and", moves, self.evaluate(paid, self._names)[0])
                 self._add("reward", was_in, do("*", stay, self._get("weight")))
             else:
                 restarts = do("and", moves, hits, do("not", is_undefined))
-                self._add("reward", restarts, self._get("weight"))
+                self._add("reward", do("and", restarts, counts), self._get("weight"))
                 for name, first in zip(structure.variables, self._start, strict=True):
                     state[name] = self.choose(restarts, first, state[name])
-            hits = False
+            hits = ends = False
+        hits = do("and", hits, counts)
         if mode.is_cyclic:
-            ends = do(
-                "and", *(do("==", *pair) for pair in zip(state.values(), self._home, strict=True))
-            )
+            at_home = (do("==", *pair) for pair in zip(state.values(), self._home, strict=True))
+            ends = do("or", ends, do("and", *at_home))
         elif mode.measure == "overflow":
-            ends, fault = self.evaluate(structure.stop, self._names | state)
-            is_undefined = do("or", is_undefined, fault)
+            stops, fault = self.evaluate(structure.stop, self._names | state)
+            ends, is_undefined = do("or", ends, stops), do("or", is_undefined, fault)
         if mode.is_scored:
             own = do("*", self._own_share, score_of(self, structure, self._names | state))
             terms = (do("*", *pair) for pair in zip(state.values(), self._slopes, strict=True))

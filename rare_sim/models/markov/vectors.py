@@ -16,7 +16,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from rare_sim.models.markov.expressions import Tree
+from rare_sim.models.markov.expressions import OPPOSITES, Tree
 from rare_sim.numerics.streams import STRIDE
 
 Value = Any  # a vector of doubles or of truths, or a Python number
@@ -25,7 +25,6 @@ _DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
 _NUMBERS, _TRUTHS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
 _SIGNATURE = ir.FunctionType(ir.VoidType(), [_WORD] * 4)
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
-_OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 _EXACT_INTEGERS = 2.0**53
 
 
@@ -116,7 +115,7 @@ class Code:
         numbers = list(map(self.number, operands))
         if operator in _ARITHMETIC:
             return functools.reduce(getattr(self._ir, _ARITHMETIC[operator]), numbers)
-        if operator in _OPPOSITES:
+        if operator in OPPOSITES:
             return self._ir.fcmp_ordered(operator, *numbers)
         if operator in ("min", "max"):
             is_first = self.do("<" if operator == "min" else ">", *numbers)
@@ -175,9 +174,9 @@ class Code:
                 if gaps[1:]
                 else gaps[0]
             )
-        if operator not in _OPPOSITES:
+        if operator not in OPPOSITES:
             return self.choose(self.evaluate(tree, names)[0], 1 - wanted, 0 + wanted)
-        operator = operator if wanted else _OPPOSITES[operator]
+        operator = operator if wanted else OPPOSITES[operator]
         sides = [self.evaluate(part, names)[0] for part in parts]
         gap = self.do("+", self.do("abs", self.do("-", *sides)), operator in ("<", ">", "!="))
         return self.choose(self.do(operator, *sides), 0, self.do("min", gap, 1e300))

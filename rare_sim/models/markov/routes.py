@@ -1,0 +1,65 @@
+"""A target with alternatives, as routes that are estimated apart and added up.
+
+A tilt or a fitted score leads along one route. It would miss the others, and look all the more
+precise for it.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+from rare_sim.models.markov.expressions import OPPOSITES, Tree
+from rare_sim.models.markov.parameters import Structure
+
+MOST_ROUTES = 64
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
+
+
+def routes(structure: Structure) -> list[Structure] | None:
+    """A hit counts for the first alternative that holds. None if there are too many."""
+    aims = list(itertools.islice(_alternatives(structure.target, True), MOST_ROUTES + 1))
+    if len(aims) == 1:
+        return [structure]
+    if len(aims) > MOST_ROUTES:
+        return None
+    # The last route takes whatever is left, so every hit counts once.
+    tests = [*aims[:-1], 1.0]
+    return [
+        structure._replace(
+            score=None, aim=aim, counts=("and", tests[index], ("not", ("or", 0.0, *aims[:index])))
+        )
+        for index, aim in enumerate(aims)
+    ]
+
+
+def _alternatives(tree: Tree, wanted: bool) -> Iterator[Tree]:
+    """Conditions of which one must hold for `tree` to have the `wanted` truth."""
+    operator, *parts = tree if isinstance(tree, tuple) else ("",)
+    if operator == "not":
+        yield from _alternatives(parts[0], not wanted)
+    elif operator in ("and", "or"):
+        each = [itertools.islice(_alternatives(part, wanted), MOST_ROUTES + 1) for part in parts]
+        if (operator == "or") == wanted:
+            yield from itertools.chain(*each)
+        else:
+            yield from (("and", *terms) for terms in itertools.product(*each))
+    elif operator in OPPOSITES:
+        yield from _comparisons(operator if wanted else OPPOSITES[operator], *parts)
+    else:
+        yield tree if wanted else ("not", tree)
+
+
+def _comparisons(operator: str, left: Tree, right: Tree) -> Iterator[Tree]:
+    """`max(a, b) > c` is `a > c or b > c`, and likewise for `min` and `abs`."""
+    whole = operator, left, right
+    for relation, side, other in (whole, (_MIRRORED.get(operator, ""), right, left)):
+        function, *terms = side if isinstance(side, tuple) else ("",)
+        if function == "abs":
+            function, terms = "max", [terms[0], ("-", 0.0, terms[0])]
+        if relation == "==" and function in ("min", "max"):
+            yield from (("and", ("==", term, other), whole) for term in terms)
+            return
+        if (function, relation[:1]) in (("max", ">"), ("min", "<")):
+            for term in terms:
+                yield from _comparisons(relation, term, other)
+            return
+    yield whole
