@@ -74,6 +74,50 @@ def test_too_many_alternatives_are_flagged():
     assert "over 64 alternatives" in row.note
 
 
+def test_a_flag_that_hides_its_causes_is_flagged():
+    steps = [
+        step("not failed", 0.1, a="a + 1", failed="a + 1 >= level"),
+        step("not failed", 0.01, b="b + 1", failed="b + 2 >= level"),
+        step("true", 1, a=0, b=0, failed=0),
+    ]
+    model = {"variables": {"a": 0, "b": 0, "failed": 0}, "transitions": steps, "target": "failed"}
+    (row,) = rows("markov", model, 3, "splitting", measures="stationary", replications=100_000)
+    assert row.status == "unreliable"
+    assert "hides its causes" in row.note
+
+
+def breaking_queue(failure_rate, repair_rate):
+    steps = [
+        step("q < level", 1, q="q + 1"),
+        step("q > 0 and up", 3, q="q - 1"),
+        step("up", failure_rate, up=0),
+        step("not up", repair_rate, up=1),
+    ]
+    model = {"variables": {"q": 1, "up": 1}, "transitions": steps, "target": "q == level"}
+    return model | {"constants": {}, "stop": "q == 0", "horizon": 20}
+
+
+@pytest.mark.parametrize("measure", MEASURES)
+def test_a_transition_that_splitting_never_takes_is_named(measure):
+    parameters = breaking_queue(1e-8, 0.2)
+    (row,) = rows("markov", parameters, 18, "splitting", measures=measure, replications=100_000)
+    assert row.status == "unreliable"
+    assert "transitions.3 is too rare" in row.note
+
+
+def test_a_slow_mode_that_standard_never_enters_is_named():
+    parameters = breaking_queue(1e-9, 1e-9)
+    (row,) = rows("markov", parameters, 3, "standard", measures="stationary", replications=10_000)
+    assert row.status == "unreliable"
+    assert "transitions.3 is too rare" in row.note
+
+
+def test_a_transition_too_rare_to_matter_is_no_cause_for_doubt():
+    parameters = breaking_queue(1e-12, 0.2)
+    (row,) = rows("markov", parameters, 12, "splitting", relative_error=0.02)
+    assert_right(row, log10_truth(parameters, "overflow", 12))
+
+
 def test_a_steep_step_gets_as_many_thresholds_as_it_has_halvings():
     steps = [step("q < level", 1, q="q + 1"), step("q > 0", 31, q="q - 1")]
     queue = {"variables": {"q": 0}, "transitions": steps, "target": "q == level"}

@@ -13,7 +13,7 @@ from rare_sim.models.markov.chain import TARGET, Chain
 from rare_sim.models.markov.entropy import Lesson, learn, tilted_paths
 from rare_sim.models.markov.parameters import MarkovParameters
 from rare_sim.models.markov.paths import Paths, plain_paths
-from rare_sim.models.markov.routes import MOST_ROUTES, routes
+from rare_sim.models.markov.routes import MOST_ROUTES, has_hidden_causes, routes
 from rare_sim.models.markov.sampler import PathSampler
 from rare_sim.models.markov.space import explore
 from rare_sim.models.markov.splitting import split_paths
@@ -120,7 +120,8 @@ class _Task:
         if method == "standard":
             return PathSampler([self._plain], self._level, "use method splitting")
         if method == "splitting":
-            advice = "give a better score" + ", or use method cross_entropy" * self._can_tilt
+            other = "cross_entropy" if self._can_tilt else "exact"
+            advice = f"give a better score, or use method {other}"
             if self._chain.structure.score is not None:
                 return PathSampler([split_paths(self._plain, None)], self._level, advice)
             return self._steered(split_paths, advice)
@@ -130,6 +131,9 @@ class _Task:
 
     def _steered(self, steer: Callable[[Paths, Lesson | None], Paths], advice: str) -> PathSampler:
         steered = [steer(plain, lesson) for plain, lesson in self._lessons]
+        if has_hidden_causes(self._chain.structure):
+            flaw = "the target hides its causes, so the estimate may miss some"
+            return PathSampler(steered, self._level, "write them in it, joined by or", flaw)
         if self._routes:
             return PathSampler(steered, self._level, advice)
         flaw = f"the target has over {MOST_ROUTES} alternatives, so the estimate may miss some"

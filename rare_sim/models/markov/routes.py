@@ -5,9 +5,10 @@ precise for it.
 """
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator
 
-from rare_sim.models.markov.expressions import OPPOSITES, Tree
+from rare_sim.models.markov.expressions import OPPOSITES, Tree, mentions
 from rare_sim.models.markov.parameters import Structure
 
 MOST_ROUTES = 64
@@ -29,6 +30,19 @@ def routes(structure: Structure) -> list[Structure] | None:
         )
         for index, aim in enumerate(aims)
     ]
+
+
+def has_hidden_causes(structure: Structure) -> bool:
+    """Whether the target reads a flag: a variable that several transitions set, and none counts."""
+    for name, start in zip(structure.variables, structure.starts, strict=True):
+        values = [tree for rule in structure.rules for key, tree in rule.updates if key == name]
+        if not mentions(structure.target, name) or any(mentions(tree, name) for tree in values):
+            continue
+        numbers = Counter(tree for tree in values if isinstance(tree, float) and tree != start)
+        computed = sum(not isinstance(tree, float) and tree != start for tree in values)
+        if computed + max(numbers.values(), default=0) > 1:
+            return True
+    return False
 
 
 def _alternatives(tree: Tree, wanted: bool) -> Iterator[Tree]:

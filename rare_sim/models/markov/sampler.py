@@ -8,6 +8,7 @@ import numpy as np
 from rare_sim.models.contract import OutOfReach, Sampler
 from rare_sim.models.markov.kernel import Batch
 from rare_sim.models.markov.paths import MOST_ROOTS, Paths, pilot_stream
+from rare_sim.models.markov.survey import survey
 from rare_sim.numerics.streams import LANES
 from rare_sim.numerics.tally import Tally
 
@@ -44,6 +45,11 @@ class PathSampler(Sampler):
             chance * paths.step_cost * batch.progress["effort"][0] / len(batch.rewards)
             for chance, paths, batch in zip(self._chances, routes, batches, strict=True)
         )
+        self._surveys = [
+            survey(paths, tally.events / tally.replications)
+            for paths, tally in zip(routes, pilots, strict=True)
+            if not mode.is_tilted
+        ]
         # Enough to keep the lanes busy while the last long paths end.
         self.batch_size = int(np.clip(_BATCH_EFFORT / cost, 4 * LANES, MOST_ROOTS))
 
@@ -65,6 +71,11 @@ class PathSampler(Sampler):
             if chance == 1:  # a root's own cycle has the same law on every route
                 lengths = batch.lengths
         return [first.tally_of(log_weights, lengths, events)]
+
+    def blind_spot(self, level: float, tally: Tally) -> str:
+        found = (one.neglected(tally, self._routes[0].mode.measure) for one in self._surveys)
+        index = next((index for index in found if index is not None), None)
+        return "" if index is None else f"transitions.{index + 1} is too rare for this sample"
 
     def _pilot(self, paths: Paths) -> Batch:
         batch = paths.pilot(pilot_stream(2), _BATCH_EFFORT / 4 / paths.step_cost)
