@@ -1,5 +1,7 @@
 """The `rare-sim` command. Heavy imports happen inside the commands."""
 
+import atexit
+import gc
 import os
 import sys
 import threading
@@ -50,5 +52,6 @@ def main() -> None:
     """
     # The solvers use one BLAS thread; idle ones would spin while the libraries load.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # a last collection would spend a tenth of a short run on numba
     if hasattr(sys.stdout, "reconfigure"):  # a legacy code page must not cost the results
         sys.stdout.reconfigure(errors="replace")

@@ -1,3 +1,4 @@
+import json
 import re
 import shlex
 from pathlib import Path
@@ -36,6 +37,13 @@ def test_the_readme_shows_the_real_table(cli):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("results/papers/*.json")), ids=lambda p: p.stem)
+def test_the_papers_tables_come_from_todays_specs(path):
+    recorded = json.loads(path.read_text(encoding="utf-8"))
+    assert recorded["complete"], "run make papers"
+    assert rare_sim.load(path).resolved == rare_sim.load(path.stem).resolved, "run make papers"
 
 
 def test_the_tutorial_runs_and_prints_what_it_shows(cli):
