@@ -111,7 +111,7 @@ class Family:
 
     `columns` are added to its results. `objection(parameters, method)` says why the method can
     never work for these parameters, and is empty if it may. A model is given the level 0 for its
-    `measures_without_level`.
+    `measures_without_level`. Estimates and intervals of its `shares` are capped at 1.
 
     For sizing, measures fall with the level unless they are `rising_measures`, and are best low
     unless they are `lifetimes`. `floor(parameters, path)` says why no value at that path may do.
@@ -126,6 +126,7 @@ class Family:
     build: Callable[[Any], Model]
     columns: tuple[str, ...] = ()
     measures_without_level: tuple[str, ...] = ()
+    shares: tuple[str, ...] = ()
     objection: Callable[[Any, str], str] = _no_reason
     rising_measures: tuple[str, ...] = ()
     lifetimes: tuple[str, ...] = ()

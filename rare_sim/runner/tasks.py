@@ -13,7 +13,7 @@ from rare_sim.numerics.tally import Tally
 from rare_sim.runner.jobs import Job, Part, Parts, interrupted
 from rare_sim.runner.preparing import Preparation, forget_job, prepared
 from rare_sim.runner.sampling import Sampling
-from rare_sim.runner.verdict import answered, judged
+from rare_sim.runner.verdict import answered, capped, judged
 
 IsCancelled = Callable[[], bool]
 Sizes = Iterator[tuple[int, int]]
@@ -59,13 +59,9 @@ def attempt(
     end = time.monotonic() + seconds
     for job, parts in jobs:
         pause = end if seconds else -math.inf
-        found.append(
-            list(
-                {
-                    p.index: p for p in advance(job, parts, in_this_thread, is_cancelled, pause)
-                }.values()
-            )
-        )
+        steps = advance(job, parts, in_this_thread, is_cancelled, pause)
+        latest = {part.index: part for part in steps}
+        found.append(list(latest.values()))
         if time.monotonic() > end or is_cancelled():
             break
     return found
@@ -161,5 +157,6 @@ def _with_rows(part: Part, job: Job, method: str, sampler: Sampler, sampling: Sa
         seconds = part.seconds * (tally.events / most_events if most_events else 1)
         row = replace(row, seconds=seconds, extras={**row.extras, **sampler.extras(level, tally)})
         row = judged(row, sampler, tally, job.variant.budget, job.variant.confidence)
+        row = capped(row) if job.measure in job.variant.family.shares else row
         rows.append(row if part.is_final or sampling.is_finished(index) else interrupted(row))
     return replace(part, rows=rows)

@@ -87,6 +87,19 @@ def judged(row: Row, sampler: Sampler, tally: Tally, budget: Budget, confidence:
     return row
 
 
+def capped(row: Row) -> Row:
+    """For a share, whose unbiased estimate can pass 1. The interval keeps its reach below it."""
+    if row.log10_estimate is None or row.log10_ci_low is None or row.log10_ci_high is None:
+        return row
+    excess = max(row.log10_estimate, 0.0)
+    return replace(
+        row,
+        log10_estimate=row.log10_estimate - excess,
+        log10_ci_low=row.log10_ci_low - excess,
+        log10_ci_high=min(row.log10_ci_high, 0.0),
+    )
+
+
 def _status(sampler: Sampler, level: float, tally: Tally, budget: Budget) -> tuple[Status, str]:
     is_capped = tally.replications == budget.replications
     more = "raise replications" if is_capped else "raise max_seconds"

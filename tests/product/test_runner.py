@@ -91,3 +91,10 @@ def test_dataframes():
         "original",
         "tilted",
     ]
+
+
+def test_a_nearly_certain_event_is_never_above_1():
+    queue = {"arrival_rate": 9, "server": breaking(10, 0.1, 10), "capacity": 100, "horizon": 4}
+    found = rows("performability", queue, [3, 5, 8, 15], "guided", replications=2000)
+    assert max(row.ci_high for row in found) == 1
+    assert all(0.99 < row.ci_low < row.estimate <= 1 for row in found)

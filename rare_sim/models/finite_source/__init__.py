@@ -28,6 +28,7 @@ FINITE_SOURCE = Family(
     has_whole_levels=True,
     build=_build,
     measures_without_level=_STATIONARY,
+    shares=("utilization",),
     rising_measures=("mean_time_to_level",),
     lifetimes=("mean_time_to_level",),
 )

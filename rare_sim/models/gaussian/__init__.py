@@ -24,6 +24,7 @@ GAUSSIAN = Family(
     "gaussian",
     GaussianParameters,
     measures=("loss", "tail"),
+    shares=("tail",),  # input can be negative, so the loss can exceed 1
     methods=("is", "standard", "exact", "asymptotic"),
     routes=("formula",),
     has_whole_levels=False,

@@ -26,6 +26,7 @@ def _family(name: str, parameters: type[Parameters], methods: tuple[str, ...]) -
         name,
         parameters,
         measures=("overflow",),
+        shares=("overflow",),
         methods=methods,
         routes=("formula", "cost"),
         has_whole_levels=True,

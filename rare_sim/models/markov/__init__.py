@@ -18,6 +18,7 @@ MARKOV = Family(
     routes=(),
     has_whole_levels=False,
     build=_build,
+    shares=("overflow", "within", "stationary"),
     rising_measures=("mean_time",),
     lifetimes=("mean_time",),
 )

@@ -4,6 +4,8 @@ After Kroese and Nicola, "Efficient simulation of overflow probabilities in queu
 breakdowns".
 """
 
+from dataclasses import replace
+
 from rare_sim.models.contract import Family, Model
 from rare_sim.models.modulated.parameters import FluidParameters, MmppParameters, Parameters
 
@@ -24,8 +26,16 @@ def _floor(parameters: Parameters, path: str) -> str:
 
 
 _MEASURES = ("overflow", "tail", "loss")
-_METHODS = ("is", "standard", "exact", "asymptotic")
-_ROUTES = ("bandwidth", "power")
 
-FLUID = Family("fluid", FluidParameters, _MEASURES, _METHODS, _ROUTES, False, _build, floor=_floor)
-MMPP = Family("mmpp", MmppParameters, _MEASURES, _METHODS, _ROUTES, True, _build, floor=_floor)
+FLUID = Family(
+    name="fluid",
+    parameters=FluidParameters,
+    measures=_MEASURES,
+    shares=_MEASURES,
+    methods=("is", "standard", "exact", "asymptotic"),
+    routes=("bandwidth", "power"),
+    has_whole_levels=False,
+    build=_build,
+    floor=_floor,
+)
+MMPP = replace(FLUID, name="mmpp", parameters=MmppParameters, has_whole_levels=True)

@@ -21,5 +21,6 @@ PERFORMABILITY = Family(
     routes=("perron",),
     has_whole_levels=True,
     build=_build,
+    shares=("at_least", "at_most"),
     rising_measures=("at_most",),
 )
