@@ -210,9 +210,8 @@ def _differences(old: Any, new: Any, path: tuple[str, ...] = ()) -> Iterator[str
     ):
         return
     if isinstance(old, dict) and isinstance(new, dict):
-        if path in (("cases",), ("sweep",)) and list(old) != list(
-            new
-        ):  # their order numbers the jobs
+        # Their order numbers the jobs.
+        if path in (("cases",), ("sweep",)) and list(old) != list(new):
             yield f"{path[0]} had {', '.join(old)} and now has {', '.join(new)}"
             return
         for key in old | new:
