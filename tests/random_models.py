@@ -87,3 +87,22 @@ def random_steady(seed, spread=1.0):
     if seed % 3 == 0 and "server" in parameters:
         parameters["server"]["fails_when_idle"] = False
     return model, parameters
+
+
+def random_outages(seed):
+    """A task where rare outages and common bursts compete, and time cannot be reversed."""
+    random = np.random.default_rng(seed)
+    model, measure = ["fluid", "mmpp"][seed % 2], ["tail", "loss"][seed // 2 % 2]
+    count, off_to_on = int(random.integers(1, 6)), _rate(random)
+    on_share = random.uniform(0.15, 0.4)
+    source = {"off_to_on": off_to_on, "on_to_off": off_to_on * (1 / on_share - 1), "rate": 1}
+    server = {
+        "rate": count * min(on_share / random.uniform(0.3, 0.6), 0.85),
+        "failure_rate": 10 ** random.uniform(-9, -3),
+        "repair_rate": 10 ** random.uniform(-1.5, 0),
+        "fails_when_idle": False,
+    }
+    if seed % 8 == 3:
+        server |= {"fails_when_idle": True, "service": {"distribution": "erlang", "phases": 2}}
+    level = int(random.integers(10, 51)) if model == "mmpp" else random.uniform(1, 10)
+    return model, {"sources": [source | {"count": count}], "server": server}, measure, level

@@ -95,7 +95,7 @@ class WeightLaw(NamedTuple):
     log_weights: Floats
     log_masses: Floats
 
-    def hides_mass(self, tally: Tally) -> bool:
+    def hides_mass(self, paths: float, relative_error: float) -> bool:
         """Whether a sample of this size is likely to be too low for want of rare, heavy weights.
 
         An outcome of weight w and mass m has the probability m / w. For every set of heaviest
@@ -106,7 +106,7 @@ class WeightLaw(NamedTuple):
         log_masses, log_mean = self.log_masses[order], log_sum(self.log_masses)
         if log_mean == -math.inf:
             return False
-        expected = tally.replications * np.exp(log_masses - self.log_weights[order]).cumsum()
-        bias = np.exp(log_masses - log_mean).cumsum() / max(tally.relative_error, _NEGLIGIBLE)
+        expected = paths * np.exp(log_masses - self.log_weights[order]).cumsum()
+        bias = np.exp(log_masses - log_mean).cumsum() / max(relative_error, _NEGLIGIBLE)
         extra_misses = ndtr(bias - 1.96) + ndtr(-bias - 1.96) - 0.05
         return bool((np.exp(-expected) * extra_misses).max() > _TOLERATED_MISSES)

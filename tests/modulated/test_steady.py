@@ -128,6 +128,17 @@ def test_a_run_that_has_seldom_met_an_outage_says_so():
     assert "seldom met" in row.note
 
 
+@pytest.mark.parametrize("measure", MEASURES)
+def test_excursions_tilted_for_outages_say_when_they_miss_bursts(measure):
+    server = breaking(6, 1e-7, 0.2, fails_when_idle=False)
+    parameters = {"sources": [on_off(4, 1, 3, 2)], "server": server}
+    keys = {"measures": measure, "replications": 30_000, "relative_error": 0.02}
+    _, near, far_exact, far = rows("mmpp", parameters, [25, 60], ["exact", "is"], **keys)
+    assert near.status == "unreliable"
+    assert "some routes" in near.note
+    assert_right(far, far_exact.log10_estimate)
+
+
 def test_a_buffer_that_never_drains_loses_the_excess():
     parameters = {"sources": [{"rate": 2}, on_off(1, 1, 3, 4)], "server": {"rate": 2}}
     for row in rows("fluid", parameters, 5, ["exact", "is"], measures="loss"):

@@ -85,8 +85,4 @@ def test_a_few_steps_in_the_weights_are_no_tail():
 
 def test_a_rare_heavy_weight_matters_until_the_sample_can_see_it():
     law = WeightLaw(np.log([1.0, 1e5]), np.log([0.5, 0.1]))  # drawn once in a million
-
-    def sample(count):
-        return Tally(count, count // 2, 0, 0.0, count / 2, count / 2)
-
-    assert [law.hides_mass(sample(n)) for n in (10, 10**4, 10**8)] == [False, True, False]
+    assert [law.hides_mass(n, n**-0.5) for n in (10, 10**4, 10**8)] == [False, True, False]

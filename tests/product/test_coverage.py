@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from chains import MEASURES, random_chain, random_repairable
 from coverage_check import assert_coverage
-from random_models import random_steady
+from random_models import random_outages, random_steady
 from sources import DISCIPLINES, MEANS, machines, random_system
 from tails import random_gaussian, random_served
 
@@ -56,6 +56,10 @@ def test_tail_and_loss(spread, method):
         return *random_steady(seed, spread), ["tail", "loss"][seed // 2 % 2], [3, 10][seed // 4 % 2]
 
     assert_coverage(task, method)
+
+
+def test_tail_and_loss_with_rare_outages():
+    assert_coverage(random_outages, "is", models=600)
 
 
 @pytest.mark.parametrize("method", ["splitting", "cross_entropy", "standard"])

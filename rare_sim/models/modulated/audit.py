@@ -19,6 +19,7 @@ from rare_sim.models.modulated.tilt import TiltedQueue, tilt_queue
 from rare_sim.numerics.intervals import WeightLaw
 
 MOST_STATES = 300
+MISSED_ROUTES = "some routes to the event are too rare under the tilt"
 
 
 def weight_laws(

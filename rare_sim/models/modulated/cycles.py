@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from rare_sim.models.contract import Cancelled, Sampler
+from rare_sim.models.modulated.audit import MISSED_ROUTES, weight_laws
 from rare_sim.models.modulated.chains import Chain
 from rare_sim.models.modulated.kernels.cycles import STATUS, Run, Tables, advance, plant
 from rare_sim.models.modulated.queue import Queue
@@ -50,7 +51,11 @@ class CycleSampler(Sampler):
         self.has_light_tails = not theta
         if theta:
             self._tables = self._tables._replace(branching=self._balanced_branching())
-        ended = 2**40 - int(self._pilot().status["wanted"][0])
+        pilot = self._pilot().status[0]
+        ended = 2**40 - int(pilot["wanted"])
+        # An excursion climbs as an overflow path does, so it misses the same routes.
+        self._weight_laws = weight_laws(queue, self._tilted, theta, [level]) if theta else []
+        self._excursions = pilot["branches"] / max(ended, 1)  # in a replication
         self.batch_size = max(ended * _BATCH_STEPS // _PILOT_STEPS, _LEAST_BATCH)
 
     def sample(
@@ -64,6 +69,9 @@ class CycleSampler(Sampler):
         return [replace(tally, log_scale=tally.log_scale + self._log_unit)]
 
     def blind_spot(self, level: float, tally: Tally) -> str:
+        paths = tally.replications * self._excursions
+        if any(law.hides_mass(paths, tally.relative_error) for law in self._weight_laws):
+            return MISSED_ROUTES
         visits, log_masses = self._hazards
         unseen = log_sum(log_masses[visits * tally.replications < _AMPLE_VISITS])
         unseen -= 0 if self._tables.branching else tally.log_mean

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rare_sim.models.contract import Cancelled, OutOfReach, Sampler
-from rare_sim.models.modulated.audit import weight_laws
+from rare_sim.models.modulated.audit import MISSED_ROUTES, weight_laws
 from rare_sim.models.modulated.chains import joint_size
 from rare_sim.models.modulated.exact import why_out_of_reach
 from rare_sim.models.modulated.kernels.crowd import crowd_program
@@ -119,8 +119,5 @@ class OverflowSampler(Sampler):
 
     def blind_spot(self, level: float, tally: Tally) -> str:
         law = self._weight_laws.get(level)
-        return (
-            "some routes to the event are too rare under the tilt"
-            if law and law.hides_mass(tally)
-            else ""
-        )
+        is_blind = law and law.hides_mass(tally.replications, tally.relative_error)
+        return MISSED_ROUTES if is_blind else ""
