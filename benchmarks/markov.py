@@ -76,7 +76,7 @@ def gillespy2_tandem() -> Iterator[Figure]:
 
 def storm_markov() -> Iterator[Figure]:
     """The lossy tandem at level 1,000, which has a million states."""
-    for rates in [(3, 2, 3)]:
+    for rates in [(3, 2, 3), (3, 5, 4)]:
         parameters = _tandem(*rates, room="q0 < level") | {
             "target": "q1 >= level",
             "stop": "q1 == 0",
