@@ -25,7 +25,7 @@ class PathSampler(Sampler):
         mode = routes[0].mode
         is_steered = mode.is_tilted or len(routes) > 1 or len(routes[0].thresholds) > 0
         self.is_weighted = is_steered or mode.is_cyclic
-        self.may_hide_weights = mode.is_tilted
+        self.may_hide_weights = is_steered
         self.is_reciprocal = mode.measure == "mean_time"
         batches = [self._pilot(paths) for paths in routes]
         pilots = [paths.tally(batch) for paths, batch in zip(routes, batches, strict=True)]
