@@ -59,7 +59,7 @@ def test_tail_and_loss(spread, method):
 
 
 def test_tail_and_loss_with_rare_outages():
-    assert_coverage(random_outages, "is", models=600)
+    assert_coverage(random_outages, "is")
 
 
 @pytest.mark.parametrize("method", ["splitting", "cross_entropy", "standard"])
