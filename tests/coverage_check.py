@@ -9,25 +9,41 @@ BUDGETS = {
     "long": {"replications": 20_000},
     "target": {"relative_error": 0.02, "replications": 100_000},
 }
+FEWEST_ROWS = 300
 
 
 def assert_coverage(task, method, models=1500):
     """`task(seed)` gives a model, its parameters, a measure and a level."""
-    cases = {name: {"relative_error": None} | budget for name, budget in BUDGETS.items()}
-    covered, flagged = {name: [] for name in cases}, dict.fromkeys(cases, 0)
+    covered, trusted = {name: [] for name in BUDGETS}, {name: [] for name in BUDGETS}
+    flagged = dict.fromkeys(BUDGETS, 0)
     for seed in range(10_000, 10_000 + models):
-        model, parameters, measure, level = task(seed)
-        truth = rows(model, parameters, level, measures=measure)[0].log10_estimate
-        keys = {"measures": measure, "cases": cases, "seed": seed, "max_seconds": 1}
-        for row in rows(model, parameters, level, method, **keys) if truth is not None else ():
-            if row.status != "ok":
-                flagged[row.case] += 1
-            elif row.replications:
-                low, high = row.log10_ci_low - 1e-9, row.log10_ci_high + 1e-9
-                covered[row.case].append(low <= truth <= high)
+        for name, covers in _outcomes(task(seed), method, BUDGETS, seed):
+            if covers is None:
+                flagged[name] += 1
+            else:
+                covered[name].append(covers)
+                trusted[name].append(seed)
     for name, outcomes in covered.items():
-        share = flagged[name] / (flagged[name] + len(outcomes))
+        seeds = trusted[name]
+        # A few rows cannot tell 93% from 95%, so their models run again on other streams.
+        for number in range(FEWEST_ROWS - len(seeds) if seeds else 0):
+            again = _outcomes(task(seeds[number % len(seeds)]), method, [name], number)
+            outcomes += [covers for _, covers in again if covers is not None]
+        share = flagged[name] / (flagged[name] + len(seeds))
         coverage = f"{statistics.mean(outcomes):.1%} of {len(outcomes)}" if outcomes else "none"
         print(f"\n{name}: {coverage} covered; {share:.0%} not ok", end=" ")
     assert covered["long"]
     assert min(statistics.mean(outcomes) for outcomes in covered.values() if outcomes) >= 0.93
+
+
+def _outcomes(task, method, budgets, seed):
+    """For each budget that needs a sample: whether it covers, or None if it is not `ok`."""
+    model, parameters, measure, level = task
+    truth = rows(model, parameters, level, measures=measure)[0].log10_estimate
+    cases = {name: {"relative_error": None} | BUDGETS[name] for name in budgets}
+    keys = {"measures": measure, "cases": cases, "seed": seed, "max_seconds": 1}
+    for row in rows(model, parameters, level, method, **keys) if truth is not None else ():
+        if row.status != "ok":
+            yield row.case, None
+        elif row.replications:
+            yield row.case, row.log10_ci_low - 1e-9 <= truth <= row.log10_ci_high + 1e-9

@@ -48,7 +48,7 @@ class CycleSampler(Sampler):
             queue.start_level + queue.has_general_service - level
         )
         self._hazards = self._rare_states(theta)
-        self.has_light_tails, self.may_hide_weights = not theta, theta > 0
+        self.has_light_tails = not theta
         if theta:
             self._tables = self._tables._replace(branching=self._balanced_branching())
         pilot = self._pilot().status[0]
