@@ -9,10 +9,9 @@ BUDGETS = {
     "long": {"replications": 20_000},
     "target": {"relative_error": 0.02, "replications": 100_000},
 }
-FEWEST_ROWS = 300
 
 
-def assert_coverage(task, method, models=1500):
+def assert_coverage(task, method, models=1500, fewest_rows=300):
     """`task(seed)` gives a model, its parameters, a measure and a level."""
     covered, trusted = {name: [] for name in BUDGETS}, {name: [] for name in BUDGETS}
     flagged = dict.fromkeys(BUDGETS, 0)
@@ -26,7 +25,7 @@ def assert_coverage(task, method, models=1500):
     for name, outcomes in covered.items():
         seeds = trusted[name]
         # A few rows cannot tell 93% from 95%, so their models run again on other streams.
-        for number in range(FEWEST_ROWS - len(seeds) if seeds else 0):
+        for number in range(fewest_rows - len(seeds) if seeds else 0):
             again = _outcomes(task(seeds[number % len(seeds)]), method, [name], number)
             outcomes += [covers for _, covers in again if covers is not None]
         share = flagged[name] / (flagged[name] + len(seeds))

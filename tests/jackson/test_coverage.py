@@ -14,16 +14,17 @@ pytestmark = pytest.mark.verify
 
 @pytest.mark.parametrize("method", ["is", "is_without_moment", "guided", "reversal", "standard"])
 def test_intervals_marked_ok_cover_the_exact_value(method, monkeypatch):
-    if method == "is_without_moment":
-        monkeypatch.setattr(moments, "SECONDS", 0)
-
     def task(seed):
         parameters, level = random_tandem(seed), [4, 10, 25][seed // 3 % 3]
         if method != "guided" and (seed % 2 or (method == "reversal" and "slowdown" in parameters)):
             parameters, level = random_network(seed, heaviest=0.45), level // 3 + 2
         return model_of(parameters), parameters, "overflow", level
 
-    assert_coverage(task, method.partition("_")[0])
+    if method == "is_without_moment":  # nearest to the limit, so it needs the most rows
+        monkeypatch.setattr(moments, "SECONDS", 0)
+        assert_coverage(task, "is", fewest_rows=1500)
+    else:
+        assert_coverage(task, method)
 
 
 def test_guided_keeps_a_small_relative_error_at_level_200():
