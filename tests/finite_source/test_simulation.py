@@ -44,9 +44,10 @@ def test_is_for_both_long_times_is_right(seed, speed):
     ("fast", "measure"), [("service", "mean_time_to_level"), ("request", "mean_busy_period")]
 )
 def test_the_relative_error_stays_bounded(fast, measure):
+    # Below 1e5 a batch still averages over several cyclic orders, and its error is smaller.
     near, far = (
         against("exact", modulated(**{fast: speed}), measure, "is", 3, replications=1000)[0]
-        for speed in (1e4, 1e15)
+        for speed in (1e6, 1e15)
     )
     assert far.log10_estimate > 28
     assert far.relative_error < 1.3 * near.relative_error
