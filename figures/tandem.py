@@ -14,7 +14,7 @@ from saving import save
 
 import rare_sim
 from rare_sim.models.contract import Model
-from rare_sim.numerics.tally import Tally
+from rare_sim.sampling.tally import Tally
 
 LEVEL = 50
 GRID = 40

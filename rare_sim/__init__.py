@@ -6,7 +6,7 @@ The names are imported on first use, so that the command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rare_sim.errors import SpecError
+from rare_sim.errors import SpecError, SpecWarning
 from rare_sim.version import __version__
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ __all__ = [
     "Row",
     "SizeResult",
     "SpecError",
+    "SpecWarning",
     "TiltResult",
     "__version__",
     "load",

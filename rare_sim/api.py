@@ -1,17 +1,19 @@
 """The public functions."""
 
+import warnings
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
+from rare_sim.errors import SpecWarning
 from rare_sim.experiment import Experiment
 from rare_sim.results import Result, SizeResult, TiltResult
 from rare_sim.runner.sizing import find_sizes
 from rare_sim.runner.study import run_experiment
 from rare_sim.runner.tilts import find_tilts
-from rare_sim.spec.knob import ParameterKnob
 from rare_sim.spec.loading import load_experiment
 from rare_sim.spec.spelling import respelt_path
+from rare_sim.spec.varied import VariedParameter
 
 SpecSource = str | PathLike[str] | Mapping[str, Any]
 
@@ -30,8 +32,13 @@ def load(spec: SpecSource, overrides: Mapping[str, Any] | None = None) -> Experi
     ------
     SpecError
         If the spec is wrong. The message names the place and the remedy.
+
+    Warns
+    -----
+    SpecWarning
+        If the spec can run, but may not say what was meant.
     """
-    return load_experiment(spec, overrides or {})
+    return _load(spec, overrides or {})
 
 
 def run(
@@ -48,7 +55,9 @@ def run(
     scheduler
         The address of a Dask scheduler that is to do the work, such as ``"tcp://head:8786"``.
     """
-    return run_experiment(spec if isinstance(spec, Experiment) else load(spec), threads, scheduler)
+    return run_experiment(
+        spec if isinstance(spec, Experiment) else _load(spec, {}), threads, scheduler
+    )
 
 
 def tilt(spec: Experiment | SpecSource, *, route: str | None = None) -> list[TiltResult]:
@@ -63,7 +72,7 @@ def tilt(spec: Experiment | SpecSource, *, route: str | None = None) -> list[Til
         the one that suits its form.
     """
     if not isinstance(spec, Experiment):
-        spec = load_experiment(spec, {}, will_run=False)
+        spec = _load(spec, {}, will_run=False)
     return find_tilts(spec, route)
 
 
@@ -72,6 +81,7 @@ def size(
     target: float,
     *,
     vary: str | None = None,
+    whole: bool | None = None,
     threads: int | None = None,
 ) -> list[SizeResult]:
     """Find the smallest level that meets a target, for each case and sweep point.
@@ -85,11 +95,19 @@ def size(
     vary
         A dotted path, such as ``"parameters.server.rate"``. Its boundary value is found instead,
         at each of the spec's levels.
+    whole
+        Whether to try whole numbers only. By default, the model tells if the value is a count.
     threads
         As for `run`.
     """
     if not isinstance(spec, Experiment):
-        spec = load_experiment(spec, {}, needs_levels=vary is not None)
-    return list(
-        find_sizes(spec, target, ParameterKnob(respelt_path(vary)) if vary else None, threads)
-    )
+        spec = _load(spec, {}, needs_levels=vary is not None)
+    parameter = VariedParameter(respelt_path(vary)) if vary else None
+    return list(find_sizes(spec, target, parameter, whole, threads))
+
+
+def _load(spec: SpecSource, overrides: Mapping[str, Any], **needs: bool) -> Experiment:
+    experiment = load_experiment(spec, overrides, **needs)
+    for message in experiment.warnings:
+        warnings.warn(message, SpecWarning, stacklevel=3)
+    return experiment

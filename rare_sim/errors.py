@@ -1,8 +1,12 @@
-"""The one error that a wrong spec raises."""
+"""What a wrong or doubtful spec raises."""
 
 
 class SpecError(ValueError):
     """A spec, or an option that changes it, is wrong. The message names the place and remedy."""
+
+
+class SpecWarning(UserWarning):
+    """A spec can run, but may not say what was meant. The message names the place and remedy."""
 
 
 class ModelFault(Exception):

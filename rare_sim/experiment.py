@@ -40,6 +40,10 @@ class Variant:
     def levels_of(self, measure: str) -> tuple[float, ...]:
         return (0,) if measure in self.family.measures_without_level else self.levels or (0,)
 
+    @property
+    def has_whole_levels(self) -> bool:
+        return self.family.has_whole_levels or bool(self.parameters.is_count(("level",)))
+
     def build(self) -> Model:
         return self.family.build(self.parameters)
 
@@ -59,3 +63,4 @@ class Experiment:
     variants: tuple[Variant, ...]
     resolved: Mapping[str, Any]
     recorded_versions: Mapping[str, str] | None = None
+    warnings: tuple[str, ...] = ()

@@ -2,7 +2,11 @@
 
 import math
 
+import pytest
+
 import rare_sim
+
+LARGEST_ERROR = 0.031
 
 
 def on_off(count, off_to_on, on_to_off, rate):
@@ -29,9 +33,15 @@ def rows(*arguments, **keys):
     return rare_sim.run(spec(*arguments, **keys)).rows
 
 
+def approx(expected, rel=None, abs=None):
+    """Only the tolerance that is named: pytest would add an absolute 1e-12 to a relative one."""
+    return pytest.approx(expected, rel=rel or (0 if abs else 1e-6), abs=abs or 0)
+
+
 def assert_right(row, log10):
     """Solved rows to 1e-9, and simulated ones to 4 standard errors; both relative."""
     assert row.status == "ok", row.note
+    assert (row.relative_error or 0) <= LARGEST_ERROR, "so rough an estimate proves nothing"
     if log10 == -math.inf:
         assert row.log10_estimate == -math.inf
         return

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rare_sim.cli.options import format_option, parse_settings, set_option
+from rare_sim.cli.options import format_option, load, parse_settings, set_option
 from rare_sim.errors import SpecError
 from rare_sim.report.text import variant_label
 
@@ -39,7 +39,7 @@ def tilt(spec: str | None, settings: Sequence[str], route: str | None, output_fo
 
     overrides = parse_settings(settings)
     if spec:
-        experiments = [load_experiment(spec, overrides, will_run=False)]
+        experiments = [load(spec, overrides, will_run=False)]
     else:
         papers = [path for path in bundled().values() if load_experiment(path, {}).published_source]
         experiments = [load_experiment(path, overrides) for path in papers]
@@ -57,10 +57,9 @@ def tilt(spec: str | None, settings: Sequence[str], route: str | None, output_fo
 def check(spec: str, settings: Sequence[str], output_format: str) -> None:
     """Validate a spec; show it resolved, with its load and methods."""
     from rare_sim.report.records import to_json
-    from rare_sim.spec.loading import load_experiment
     from rare_sim.spec.reader import as_yaml
 
-    experiment = load_experiment(spec, parse_settings(settings))
+    experiment = load(spec, parse_settings(settings))
     summaries = (_summary(variant) for variant in experiment.variants)
     if output_format == "json":
         click.echo(

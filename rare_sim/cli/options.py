@@ -1,11 +1,15 @@
 """What several commands share."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from rare_sim.errors import SpecError
+from rare_sim.report.text import one_line
+
+if TYPE_CHECKING:
+    from rare_sim.experiment import Experiment
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -46,6 +50,20 @@ def format_option(*formats: str) -> Callable[[Command], Command]:
     choice = click.Choice(formats, case_sensitive=False)
     text = f"What to print.  [default: {formats[0]}]"
     return click.option("--format", "output_format", type=choice, default=formats[0], help=text)
+
+
+def load(spec: str, overrides: Mapping[str, Any], **needs: bool) -> "Experiment":
+    """Read a spec, and print its warnings."""
+    from rare_sim.spec.loading import load_experiment
+
+    experiment = load_experiment(spec, overrides, **needs)
+    for warning in experiment.warnings:
+        warn(warning)
+    return experiment
+
+
+def warn(text: str) -> None:
+    click.echo(one_line(f"Warning: {text}"), err=True)
 
 
 def parse_value(text: str, option: str) -> Any:

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from rare_sim.cli.options import format_option, parse_overrides, run_options
+from rare_sim.atomic import write_atomically
+from rare_sim.cli.options import format_option, load, parse_overrides, run_options
 from rare_sim.cli.showing import progress_bar, show
 from rare_sim.errors import SpecError
 from rare_sim.report.text import one_line
@@ -61,9 +62,10 @@ def run(
     from rare_sim.spec.loading import load_experiment
 
     overrides = parse_overrides(settings, methods, levels, replications, seed)
-    experiments = [load_experiment(spec, overrides) for spec in specs]
+    experiments = [load(spec, overrides) for spec in specs]
     _check_destination(specs, experiments, out)
 
+    from rare_sim.report.files import write_files
     from rare_sim.runner.journal import Journal
 
     def notify(text: str) -> None:
@@ -90,7 +92,11 @@ def run(
             results.append(result)
             is_last = bool(stop) or len(results) == len(experiments)
             try:
-                _write(experiment, result, out, plot and not stop, notify)
+                stem = write_files(result, out)
+                notify(f"Wrote {stem}.csv, .md and .json")
+                if plot and not stop:
+                    _draw(experiment, result, stem)
+                    notify(f"Drew {stem}.png and .svg")
             except OSError as error:
                 stop, is_last = stop or error, True
             show(results, output_format, is_last)  # even if the disk has refused the numbers
@@ -155,17 +161,13 @@ def _compute(
     return study.result(), None
 
 
-def _write(
-    experiment: Experiment, result: Result, out: Path, plot: bool, notify: Callable[[str], None]
-) -> None:
-    from rare_sim.report.files import write_files
-
-    stem = write_files(result, out, _pictures(experiment, result) if plot else {})
-    notify(
-        f"Wrote {stem}.csv, .md, .json, .png and .svg"
-        if plot
-        else f"Wrote {stem}.csv, .md and .json"
-    )
+def _draw(experiment: Experiment, result: Result, stem: Path) -> None:
+    """After the tables are written, so that a failure here costs only the picture."""
+    try:
+        pictures = _pictures(experiment, result)
+    except Exception as error:
+        raise OSError(f"the tables are written, but drawing failed: {error}") from error
+    write_atomically({Path(f"{stem}{suffix}"): content for suffix, content in pictures.items()})
 
 
 def _pictures(experiment: Experiment, result: Result) -> dict[str, bytes]:

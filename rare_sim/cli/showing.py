@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from rare_sim.cli.options import warn
 from rare_sim.report.text import one_line
 
 if TYPE_CHECKING:
@@ -47,12 +49,20 @@ def show(results: Sequence[Result], output_format: str, is_last: bool) -> None:
             print_result(result, new_console())
         else:
             click.echo(getattr(documents, f"as_{output_format}")(result), nl=False)
-    if output_format != "table" or not sys.stdout.isatty():  # otherwise the notes are in sight
+    if output_format in ("csv", "json") or not _is_one_destination():
         _warn(result)
+
+
+def _is_one_destination() -> bool:
+    """Whether a warning would land beside the footnote that already says the same."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
 
 
 def _warn(result: Result) -> None:
     doubtful = Counter((r.method, r.status, r.note) for r in result.rows if r.status != "ok")
     for (method, status, note), count in doubtful.items():
         rows = f"{count} {method} row{'s' * (count > 1)}"
-        click.echo(one_line(f"Warning: {result.name}: {status} in {rows}: {note}"), err=True)
+        warn(f"{result.name}: {status} in {rows}: {note}")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import click
 
-from rare_sim.cli.options import format_option, parse_overrides, run_options
+from rare_sim.cli.options import format_option, load, parse_overrides, run_options
 
 
 @click.command()
@@ -13,12 +13,18 @@ from rare_sim.cli.options import format_option, parse_overrides, run_options
 @click.option(
     "--vary", metavar="PATH", help="Size this instead of the level, such as parameters.server.rate."
 )
+@click.option(
+    "--whole/--real",
+    default=None,
+    help="Try whole numbers only, or any.  [default: whole for a count]",
+)
 @run_options
 @format_option("table", "json")
 def size(
     spec: str,
     target: float,
     vary: str | None,
+    whole: bool | None,
     settings: Sequence[str],
     methods: Sequence[str],
     levels: str | None,
@@ -34,11 +40,10 @@ def size(
     from rare_sim import api
     from rare_sim.report.sizes import print_sizes, sizes_as_json
     from rare_sim.report.terminal import new_console
-    from rare_sim.spec.loading import load_experiment
 
     overrides = parse_overrides(settings, methods, levels, replications, seed)
-    experiment = load_experiment(spec, overrides, needs_levels=vary is not None)
-    sizes = api.size(experiment, target, vary=vary, threads=threads)
+    experiment = load(spec, overrides, needs_levels=vary is not None)
+    sizes = api.size(experiment, target, vary=vary, whole=whole, threads=threads)
     if output_format == "json":
         click.echo(sizes_as_json(sizes), nl=False)
     else:

@@ -11,7 +11,7 @@ from rare_sim.models.fields import Section
 if TYPE_CHECKING:
     import numpy as np
 
-    from rare_sim.numerics.tally import Tally
+    from rare_sim.sampling.tally import Tally
 
 
 class OutOfReach(Exception):

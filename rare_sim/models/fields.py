@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Any
 
 from pydantic import (
@@ -17,6 +17,7 @@ from pydantic import (
     model_validator,
 )
 
+Where = tuple[str | int, ...]  # keys and 0-based indices
 _TINY = re.compile(r"[0-9]*\.?[0-9]+[eE]-[0-9]{3,}")
 
 
@@ -54,6 +55,14 @@ class Section(BaseModel):
     @property
     def needs_level(self) -> bool:
         return True
+
+    def is_count(self, where: Where) -> bool | None:
+        """Whether a number, or ("level",), is a count; None leaves that to its type."""
+        return None
+
+    def warnings(self) -> Iterator[Invalid]:
+        """What is allowed, but seldom meant."""
+        return iter(())
 
     def require_form(self, *forms: tuple[str, ...]) -> None:
         """Of the keys that `forms` mention, exactly those of one form must be given."""
@@ -175,7 +184,7 @@ def check_generator(generator: Generator, size: int) -> None:
     """It has the right shape, and one closed class."""
     entries = transitions(generator, size)
     if len(entries) < size * (size - 1):
-        from rare_sim.numerics.rates import Rates
+        from rare_sim.solvers.rates import Rates
 
         rates = Rates.from_entries(size, entries)
         firsts = {rates.classes[state]: state + 1 for state in rates.recurrent.nonzero()[0][::-1]}

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rare_sim.models.contract import Cancelled, Sampler
-from rare_sim.numerics.batches import Program, pilot_batch_size
-from rare_sim.numerics.tally import Tally
-from rare_sim.numerics.weights import as_tallies
+from rare_sim.sampling.lanes import Program, pilot_batch_size
+from rare_sim.sampling.tally import Tally
+from rare_sim.sampling.weights import as_tallies
 
 _CALL_EFFORT = 2**23
 _BATCH_EFFORT = 2**26

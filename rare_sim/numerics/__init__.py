@@ -1,1 +1,1 @@
-"""Numerical tools that know no queue."""
+"""What samplers and solvers both need: arrays, compilation and roots."""

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rare_sim.numerics.jit import inlined
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
@@ -22,6 +24,12 @@ def log_of(values: Floats) -> Floats:
 def log_sum(log_values: Floats) -> float:
     """log Σ exp; `scipy.special.logsumexp` costs 50 times as much on the short arrays met here."""
     return float(np.logaddexp.reduce(log_values)) if len(log_values) else -math.inf
+
+
+@inlined
+def log_add(one: float, other: float) -> float:
+    high, low = max(one, other), min(one, other)
+    return high + math.log1p(math.exp(low - high)) if low > high - 40 else high
 
 
 def private_zeros(count: int, dtype: np.dtype[Any]) -> NDArray[Any]:

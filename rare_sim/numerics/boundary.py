@@ -19,6 +19,7 @@ class Excess(NamedTuple):
     error: float
     low: float
     high: float
+    is_saturated: bool = False  # at the largest value that it can have, so flatness says nothing
 
 
 class Boundary(NamedTuple):
@@ -98,10 +99,9 @@ class Search:
         if len(outer) < 3 or max(outer) < 64 * min(outer):
             return False
         last, second, third = (self.seen[x] for x in outer)
-        change = abs(last.value - second.value)
-        return change < _NEAR * (last.error + second.error) or change < min(
-            _FLAT, abs(second.value - third.value)
-        )
+        change, earlier = abs(last.value - second.value), abs(second.value - third.value)
+        is_noise = change < _NEAR * (last.error + second.error) + _PRECISION
+        return (is_noise and not last.is_saturated) or change < min(_FLAT, earlier)
 
     def _step(self, outer: list[float], way: int, factor: float, slope: float) -> float | None:
         """Just past where the last slope points, by at most `factor`, and short of any refusal."""
@@ -142,10 +142,10 @@ class Search:
             self.improving = 1 if good > bad else -1
             best, *others = sorted(self.seen, key=lambda x: abs(self.seen[x].value))
             slope = next(filter(None, (self._slope(best, other) for other in others)), 0.0)
-            value, error, _, _ = self.seen[best]
+            value, error = self.seen[best][:2]
             is_sharp = self._is_whole and abs(slope) > _APART * error
             if slope and abs(value) < _NEAR * error and not is_sharp:
-                return self._fitted(best, slope)
+                return self._confirmed(self._fitted(best, slope), abs(error / slope))
             is_hit = not self._is_whole and self.seen[good].value >= -_PRECISION
             if is_hit or right - left <= (1 if self._is_whole else _PRECISION * right):
                 hope = bad if self.seen[bad].low <= 0 else good
@@ -173,6 +173,34 @@ class Search:
         found = [value, *sorted(ends)]
         inward = math.ceil if self.improving > 0 else math.floor
         return Boundary(*(inward(x) if self._is_whole and x < math.inf else x for x in found))
+
+    def _confirmed(self, fit: Boundary, noise: float) -> Boundary | None:
+        """The nearest x to the fit whose own run meets the target, and whose neighbour's does not.
+
+        `noise` is a standard error in x. A real x keeps only the digits that it leaves certain.
+        """
+        unit = 1 if self._is_whole else 10.0 ** math.floor(math.log10(noise))
+
+        def point(number: int) -> float:
+            x = self.improving * number * unit
+            return x if self._is_whole else float(f"{x:.15g}")
+
+        def meets(number: int) -> bool:
+            return self._at(point(number)) is not None and self._meets(point(number))
+
+        good = bad = math.ceil(self.improving * fit.value / unit)
+        for stride in (math.ceil(noise / unit / 2) << n for n in range(_MOST_REFUSALS)):
+            if not meets(good):
+                good, bad = good + stride, good
+            elif self._is_whole and meets(bad):
+                good, bad = bad, bad - stride
+        if not meets(good):
+            return None
+        while self._is_whole and good - bad > 1:
+            middle = (good + bad) // 2
+            good, bad = (middle, bad) if meets(middle) else (good, middle)
+        value = point(good)
+        return Boundary(value, min(fit.low, value), max(fit.high, value))
 
 
 def _differ(one: Excess, other: Excess) -> bool:

@@ -1,7 +1,6 @@
 """A result's files."""
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
 
 from rare_sim.atomic import write_atomically
@@ -12,14 +11,14 @@ from rare_sim.results import Result
 SUFFIXES = (".csv", ".md", ".json")
 
 
-def write_files(result: Result, folder: Path, pictures: Mapping[str, bytes]) -> Path:
+def write_files(result: Result, folder: Path) -> Path:
     """Returns their path without a suffix. An incomplete result never replaces a complete one."""
     folder.mkdir(parents=True, exist_ok=True)
     stem, aside = folder / result.name, folder / f"{result.name}.partial"
     if not result.is_complete and _is_worth_keeping(stem):
         stem = aside
     texts = as_csv([result]), as_markdown(result), as_json([result])
-    contents = dict(zip(SUFFIXES, map(str.encode, texts), strict=True)) | dict(pictures)
+    contents = dict(zip(SUFFIXES, map(str.encode, texts), strict=True))
     write_atomically({Path(f"{stem}{suffix}"): content for suffix, content in contents.items()})
     if result.is_complete and not _is_worth_keeping(aside):
         for suffix in SUFFIXES:

@@ -8,9 +8,11 @@ import math
 import textwrap
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -34,10 +36,15 @@ class _Across(NamedTuple):
     curve: Callable[[Row], str]
 
 
+def own_style() -> AbstractContextManager[None]:
+    """Sets aside the user's matplotlib settings, such as `text.usetex`."""
+    return matplotlib.style.context(_STYLE, after_reset=True)
+
+
 def as_pictures(result: Result, asymptotes: Sequence[Row] = ()) -> dict[str, bytes]:
     """The files' contents by suffix. `asymptotes` are further rows, which only guide the eye."""
     pictures = {}
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+    with own_style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a missing letter shows as a box
         figure = draw(result, asymptotes)
         for kind, metadata in (("png", {}), ("svg", {"Date": None})):

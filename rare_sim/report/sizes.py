@@ -1,5 +1,6 @@
 """The answers of `size`, for the terminal and as JSON."""
 
+import decimal
 import math
 from collections.abc import Sequence
 
@@ -48,6 +49,8 @@ def print_sizes(sizes: Sequence[SizeResult], console: Console) -> None:
             console.print(_answer(size, size.value))
         if size.status != "ok":
             console.print(one_line(f"{size.status}: {size.note}"))
+        elif row.log10_estimate == -math.inf and size.note:
+            console.print(one_line(size.note))
         evidence = f"{size.evaluations} evaluation{'s' * (size.evaluations > 1)}"
         if size.value is not None and row.log10_estimate is not None:
             estimate = scientific(row.log10_estimate, interval_digits(row))
@@ -56,17 +59,22 @@ def print_sizes(sizes: Sequence[SizeResult], console: Console) -> None:
 
 
 def _answer(size: SizeResult, value: float) -> str:
-    """A simulated value gets as many digits as tell the ends of its range apart."""
+    """The value is rounded to the side that meets the target. A simulated one is round already."""
     low, high, digits = size.low or 0, size.high or 0, 7
-    if size.row.replications and 0 < high - low < value:
-        digits = min(7, 2 + math.ceil(math.log10(value / (high - low))))
-    elif high - low >= value:
-        digits = 2
-    shown, first, last = (
-        str(x) if isinstance(x, int) else f"{x:.{digits}g}" for x in (value, low, high)
-    )
+    if size.row.replications and high > low:
+        digits = min(max(2 + math.ceil(math.log10(value / min(high - low, 1e300) + 1e-9)), 2), 7)
+    is_least = size.bound == "least"
+    shown = _rounded(value, 7, is_least)
+    first, last = _rounded(low, digits, False), _rounded(high, digits, True)
     answer = f"{size.varied}: at {size.bound} {shown}"
     if not size.row.replications:
         return answer
     span = f"only {first}" if first == last else f"{first} to {last}"
     return f"{answer} (the evidence allows {span})"
+
+
+def _rounded(number: float, digits: int, is_up: bool) -> str:
+    if isinstance(number, int):
+        return str(number)
+    context = decimal.Context(digits, decimal.ROUND_CEILING if is_up else decimal.ROUND_FLOOR)
+    return f"{float(context.create_decimal(repr(float(number)))):.{digits}g}"

@@ -10,8 +10,8 @@ from typing import Any
 
 from rare_sim.errors import ModelFault
 from rare_sim.experiment import Experiment, Variant
-from rare_sim.numerics.tally import Tally
 from rare_sim.results import Row
+from rare_sim.sampling.tally import Tally
 
 _INTERRUPTED: dict[str, Any] = {
     "status": "interrupted",

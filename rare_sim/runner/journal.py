@@ -16,8 +16,8 @@ from filelock import FileLock, Timeout
 
 from rare_sim.atomic import write_atomically
 from rare_sim.errors import SpecError
-from rare_sim.numerics.tally import Tally
 from rare_sim.runner.jobs import Job, Part, interrupted
+from rare_sim.sampling.tally import Tally
 
 FORMAT_VERSION = 1
 _FREE_KEYS = (

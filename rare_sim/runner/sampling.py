@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 from rare_sim.experiment import Budget
 from rare_sim.models.contract import Sampler
-from rare_sim.numerics.tally import Tally
 from rare_sim.runner.verdict import doubt, is_hopeless
+from rare_sim.sampling.tally import Tally
 
 _FAIR_TRY = 1_000_000
 

@@ -16,15 +16,17 @@ from rare_sim.runner.verdict import LOG_10
 _LEVEL_WITHOUT_TILT = 4
 
 
-class Knob(Protocol):
+class Parameter(Protocol):
     """A number among a spec's parameters."""
 
     path: str
 
     def value(self, variant: Variant) -> float:
-        """An int if it must be whole."""
+        """In the spec."""
 
-    def turned(self, variant: Variant, value: float) -> Variant | None:
+    def is_count(self, variant: Variant) -> bool: ...
+
+    def with_value(self, variant: Variant, value: float) -> Variant | None:
         """None if the spec would be wrong with that value."""
 
 
@@ -33,9 +35,13 @@ class _GivenUp(Exception):
 
 
 def find_sizes(
-    experiment: Experiment, target: float, knob: Knob | None, threads: int | None
+    experiment: Experiment,
+    target: float,
+    parameter: Parameter | None,
+    whole: bool | None,
+    threads: int | None,
 ) -> Iterator[SizeResult]:
-    """For the first measure that suits. With a `knob`, at each of the spec's levels."""
+    """For the first measure that suits. With a `parameter`, at each of the spec's levels."""
     if not 0 < target < math.inf:
         raise SpecError(f"the target {target:g} is out of range; give a positive number, like 1e-9")
 
@@ -52,7 +58,9 @@ def find_sizes(
 
     for variant in experiment.variants:
         suited = [
-            m for m in variant.measures if knob or m not in variant.family.measures_without_level
+            m
+            for m in variant.measures
+            if parameter or m not in variant.family.measures_without_level
         ]
         if not suited:
             remedy = "choose another with --set measures=NAME, or a parameter with --vary"
@@ -60,34 +68,42 @@ def find_sizes(
                 f"{experiment.name}: measures: {variant.measures[0]} has no level; {remedy}"
             )
         variant = replace(variant, measures=(suited[0],))
-        for level in variant.levels_of(suited[0]) if knob else [0]:
-            yield _Sizing(replace(variant, levels=(level,)), target, knob, evaluate).result(
-                experiment.name
+        for level in variant.levels_of(suited[0]) if parameter else [0]:
+            yield _Sizing(replace(variant, levels=(level,)), target, parameter, evaluate).result(
+                experiment.name, whole
             )
 
 
 class _Sizing:
     def __init__(
-        self, variant: Variant, target: float, knob: Knob | None, evaluate: Callable[[Variant], Row]
+        self,
+        variant: Variant,
+        target: float,
+        parameter: Parameter | None,
+        evaluate: Callable[[Variant], Row],
     ) -> None:
-        self._variant, self._target, self._knob, self._evaluate = variant, target, knob, evaluate
+        self._variant, self._target, self._parameter, self._evaluate = (
+            variant,
+            target,
+            parameter,
+            evaluate,
+        )
         self._measure = variant.measures[0]
         self._sign = -1 if self._measure in variant.family.lifetimes else 1
         self._rows: dict[float, Row] = {}
 
-    def result(self, name: str) -> SizeResult:
-        variant, knob = self._variant, self._knob
-        if knob:
-            start, slope = knob.value(variant), 0.0
-            search = Search(self._excess, isinstance(start, int))
+    def result(self, name: str, whole: bool | None) -> SizeResult:
+        variant, parameter = self._variant, self._parameter
+        is_whole = self._is_whole(whole)
+        if parameter:
+            start, slope = parameter.value(variant), 0.0
+            search = Search(self._excess, is_whole)
         else:
-            start, slope = self._first_level()
+            start, slope = self._first_level(is_whole)
             falls = -1 if self._measure in variant.family.rising_measures else 1
-            search = Search(self._excess, variant.family.has_whole_levels, falls * self._sign)
+            search = Search(self._excess, is_whole, falls * self._sign)
         try:
             found = search.find(start if start > 0 else 1, slope)
-            if found and found.value not in self._rows:
-                self._excess(found.value)
         except _GivenUp:
             found = None
         if found:
@@ -103,7 +119,7 @@ class _Sizing:
         value, low, high = found or (None, None, None)
         return SizeResult(
             *(name, variant.case, variant.point, self._measure, self._target),
-            varied=knob.path if knob else "level",
+            varied=parameter.path if parameter else "level",
             bound="most" if search.improving < 0 else "least",
             value=value,
             low=low,
@@ -115,7 +131,20 @@ class _Sizing:
             row=row,
         )
 
-    def _first_level(self) -> tuple[float, float]:
+    def _is_whole(self, whole: bool | None) -> bool:
+        variant, parameter = self._variant, self._parameter
+        is_count = parameter.is_count(variant) if parameter else variant.has_whole_levels
+        varied, must_be_whole = "the level", variant.family.has_whole_levels
+        if parameter:
+            near = (
+                parameter.with_value(variant, parameter.value(variant) + x) for x in (0.5, -0.5)
+            )
+            varied, must_be_whole = parameter.path, is_count and not any(near)
+        if must_be_whole and whole is False:
+            raise SpecError(f"--real: in this model {varied} must be whole; leave it out")
+        return is_count if whole is None else whole
+
+    def _first_level(self, is_whole: bool) -> tuple[float, float]:
         """Where exp(−θ level) meets the target, and the slope −θ."""
         try:
             decay = self._variant.build().tilt(None, self._measure, 100).decay_rate
@@ -124,12 +153,12 @@ class _Sizing:
         if self._measure in self._variant.family.rising_measures or not 0 < decay < math.inf:
             return _LEVEL_WITHOUT_TILT, 0.0
         level = min(max(-math.log(self._target), 1) / decay, 1e14)
-        return max(level, self._variant.family.has_whole_levels), -decay
+        return max(level, is_whole), -decay
 
     def _excess(self, x: float) -> Excess | None:
         """The log of the measure over the target, or the reverse for a lifetime."""
-        if self._knob:
-            variant = self._knob.turned(self._variant, x)
+        if self._parameter:
+            variant = self._parameter.with_value(self._variant, x)
         else:
             variant = replace(self._variant, levels=(x,)) if 1e-50 <= x <= 1e15 else None
         if variant is None:
@@ -148,21 +177,25 @@ class _Sizing:
         value, low, high = (
             self._sign * (log * LOG_10 - math.log(self._target)) for log in (log10, *ends)
         )
-        return Excess(value, error, min(low, high), max(low, high))
+        is_saturated = self._measure in self._variant.family.shares and log10 > -1e-3
+        return Excess(value, error, min(low, high), max(low, high), is_saturated)
 
     def _failure(self, search: Search) -> tuple[Row, str, str]:
         """The row to show, a status and the reason."""
         latest = list(self._rows.values())[-1]
         if latest.log10_estimate is None:
             return latest, latest.status, latest.note
-        varied, row = self._knob.path if self._knob else "the level", self._rows[search.last]
+        varied, row = (
+            self._parameter.path if self._parameter else "the level",
+            self._rows[search.last],
+        )
         span = f"{varied} from {min(search.seen):.4g} to {max(search.seen):.4g}"
         if search.seen[search.last].value <= 0:
             return row, "always_met", f"the target is met all the way, with {span}"
         parts = [f"the target is missed with {span}"]
         if search.has_levelled_off:
             parts = [f"{self._measure} levels off near {row.estimate:.2g}"]
-        if self._knob:
+        if self._parameter:
             parts.append(self._variant.family.floor(self._variant.parameters, varied))
         elif (load := self._variant.build().load) > 1 and search.has_levelled_off:
             parts.append(f"the load is {load:.4g}, which no buffer can hold; lower it")

@@ -19,13 +19,13 @@ from threadpoolctl import threadpool_limits
 
 from rare_sim.experiment import Experiment
 from rare_sim.models.contract import Cancelled
-from rare_sim.numerics.tally import Tally
 from rare_sim.results import Result
 from rare_sim.runner import tasks
 from rare_sim.runner.jobs import Job, Part, list_jobs, table_rows
 from rare_sim.runner.preparing import forget_run
 from rare_sim.runner.provenance import versions
 from rare_sim.runner.workers import Processes, Threads, Workers, available_cores
+from rare_sim.sampling.tally import Tally
 
 if TYPE_CHECKING:
     from rare_sim.runner.journal import Journal

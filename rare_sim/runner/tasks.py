@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from rare_sim.models.contract import Answer, Cancelled, Sampler
-from rare_sim.numerics.tally import Tally
 from rare_sim.runner.jobs import Job, Part, Parts, interrupted
 from rare_sim.runner.preparing import Preparation, forget_job, prepared
 from rare_sim.runner.sampling import Sampling
 from rare_sim.runner.verdict import answered, capped, judged
+from rare_sim.sampling.tally import Tally
 
 IsCancelled = Callable[[], bool]
 Sizes = Iterator[tuple[int, int]]

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from rare_sim.experiment import Budget
 from rare_sim.models.contract import Answer, Sampler
-from rare_sim.numerics.intervals import (
+from rare_sim.results import Row, Status
+from rare_sim.sampling.intervals import (
     FEWEST_HITS,
     clopper_pearson,
     is_too_small_for,
@@ -13,8 +14,7 @@ from rare_sim.numerics.intervals import (
     is_too_uneven,
     log_interval,
 )
-from rare_sim.numerics.tally import Tally
-from rare_sim.results import Row, Status
+from rare_sim.sampling.tally import Tally
 
 LOG_10 = math.log(10)
 _SOLVERS = ("exact", "asymptotic")

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from rare_sim.errors import SpecError
-from rare_sim.models.fields import Invalid
+from rare_sim.models.fields import Invalid, Where
 from rare_sim.spec.faults import first_fault
 from rare_sim.spec.paths import assigned, is_within, split
-from rare_sim.spec.reader import Document, Where, dotted
+from rare_sim.spec.reader import Document, dotted
 from rare_sim.spec.schema import (
     MOST_IN_RANGE,
     Variations,

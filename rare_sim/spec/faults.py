@@ -7,8 +7,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from rare_sim.models.fields import Invalid
-from rare_sim.spec.reader import Where
+from rare_sim.models.fields import Invalid, Where
 
 _NUMBER = "{found} is not a number; write one like 0.5 or 1e-3"
 _WHOLE = "{found} is not a whole number; write one like 20"

@@ -2,7 +2,7 @@
 
 import itertools
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -22,6 +22,7 @@ from rare_sim.spec.changes import (
     yielding_case,
 )
 from rare_sim.spec.paths import split
+from rare_sim.spec.reader import dotted
 from rare_sim.spec.schema import (
     Spec,
     Variations,
@@ -48,7 +49,8 @@ def load_experiment(
 
     Unless the experiment `will_run`, its methods need not suit its parameters.
     """
-    document, default_name, recorded_versions = read(source)
+    document, default_name, recorded_versions, decoding = read(source)
+    warnings = dict.fromkeys(decoding)
     forced = [
         Change(split(path), respelt_value(plain(value), path), f"{document.name}, as overridden")
         for path, value in zip(map(respelt_path, overrides), overrides.values(), strict=True)
@@ -89,6 +91,8 @@ def load_experiment(
             name for name, owner in owners.items() if _identity(owner) == _identity(varied)
         ]
         variants.append(variant := _variant(spec, case, point, holds_for))
+        for doubt in _doubts(variant):
+            warnings[f"{document.place(doubt.where)}: {dotted(doubt.where)}: {doubt}"] = None
         rows += len(variant.levels) * len(variant.measures) * len(variant.methods)
         if rows > _MOST_ROWS:
             message = f"asks for over {_MOST_ROWS:,} rows; split it into several specs"
@@ -107,7 +111,16 @@ def load_experiment(
         variants=tuple(variants),
         resolved=_resolved(data | {"name": name}),
         recorded_versions=recorded_versions,
+        warnings=tuple(warnings),
     )
+
+
+def _doubts(variant: Variant) -> Iterator[Invalid]:
+    for doubt in variant.parameters.warnings():
+        yield Invalid(str(doubt), "parameters", *doubt.where)
+    if (odd := [level for level in variant.levels if level % 1]) and variant.has_whole_levels:
+        message = f"{odd[0]:g} is not whole, but the model uses the level as a count"
+        yield Invalid(f"{message}; give whole levels", "levels")
 
 
 def _refuse_useless_methods(variants: Sequence[Variant]) -> None:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from rare_sim.models.fields import Invalid
-from rare_sim.spec.reader import Where, dotted
+from rare_sim.models.fields import Invalid, Where
+from rare_sim.spec.reader import dotted
 
 
 def split(path: str) -> Where:

@@ -4,7 +4,6 @@ Scalars follow YAML 1.2, not PyYAML's 1.1: `1e-3` is a number, `020` is twenty, 
 `yes` and `no` are words. No tag is honoured, so reading never builds an object.
 """
 
-import codecs
 import itertools
 import math
 import re
@@ -14,8 +13,7 @@ from typing import Any
 import yaml
 
 from rare_sim.errors import SpecError
-
-Where = tuple[str | int, ...]  # keys and 0-based indices
+from rare_sim.models.fields import Where
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _DIGITS = r"[0-9](?:_?[0-9]){0,300}"
@@ -43,17 +41,6 @@ class Document:
 def dotted(where: Where) -> str:
     """The path as users write it, with list entries numbered from 1."""
     return ".".join(str(part + 1) if isinstance(part, int) else part for part in where)
-
-
-def decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    if len(raw) > 1 and (raw[0] == 0) != (raw[1] == 0):  # UTF-16 without its mark
-        return raw.decode("utf-16-le" if raw[0] else "utf-16-be", errors="replace")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
 
 
 def parse(text: str, name: str) -> Document:

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from rare_sim.errors import SpecError
 from rare_sim.models.fields import suggestion
 from rare_sim.results import FORMAT_VERSION
+from rare_sim.spec.decoding import decode
 from rare_sim.spec.examples import bundled
-from rare_sim.spec.reader import Document, decode, parse
+from rare_sim.spec.reader import Document, parse
 from rare_sim.spec.schema import file_name_from
 from rare_sim.spec.spelling import respelt
 
@@ -22,6 +23,7 @@ class Source(NamedTuple):
     document: Document
     default_name: str
     recorded_versions: Mapping[str, str] | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
@@ -38,7 +40,8 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
         raise SpecError(f"{path}: there is no such file; {remedy}") from None
     except OSError as error:
         raise SpecError(f"{path}: cannot be read ({error.strerror}); give a YAML file") from None
-    text = decode(raw)
+    text, doubt, line = decode(raw)
+    warnings = (f"{path}, line {line}: {doubt}",) if doubt else ()
     if record := _recorded_run(text, path):
         # Through the same reader as any spec, for its limits. The lines would be of no use.
         data = parse(json.dumps(record["spec"], ensure_ascii=False), str(path)).data
@@ -48,11 +51,14 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
     if len(raw) > _LARGEST_SPEC:
         remedy = "give long lists as ranges, and generators in the sparse form"
         raise SpecError(f"{path}: a spec may have {_LARGEST_SPEC // 2**20} MB; {remedy}")
-    document = respelt(parse(text, str(path)))
+    try:
+        document = respelt(parse(text, str(path)))
+    except SpecError as error:
+        raise SpecError(". Perhaps because ".join([str(error), *warnings])) from None
     if not isinstance(document.data, dict):
         remedy = "write keys such as model, parameters and levels; see rare-sim examples"
         raise SpecError(f"{document.place(())}: this is not a spec; {remedy}")
-    return Source(document, file_name_from(path.stem))
+    return Source(document, file_name_from(path.stem), None, warnings)
 
 
 def plain(value: Any) -> Any:

@@ -9,8 +9,9 @@ from fractions import Fraction
 from typing import Any
 
 from rare_sim.errors import SpecError
+from rare_sim.models.fields import Where
 from rare_sim.spec.paths import split
-from rare_sim.spec.reader import Document, Where, dotted, scalar
+from rare_sim.spec.reader import Document, dotted, scalar
 
 _HOLDING_NAMES = ("cases", "constants", "variables", "update")
 _PROSE = ("name", "description", "source", "case")

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import assert_right, rows, spec
+from helpers import approx, assert_right, rows, spec
 from scipy.special import gammaln, logsumexp
 from sources import MEANS, brute_force, machines, modulated, random_system
 
@@ -27,7 +27,7 @@ def test_every_measure_agrees_with_a_chain_of_named_sources(seed):
     parameters = random_system(seed) | ({"measured": 1} if seed % 2 else {})
     expected = brute_force(parameters)
     found = means(parameters) | {r.level: r.estimate for r in times(parameters, list(expected)[6:])}
-    assert found == pytest.approx(expected, rel=1e-9)
+    assert found == approx(expected, rel=1e-9)
 
 
 def log_repairman_law(count, ratio):
@@ -74,11 +74,11 @@ def test_littles_law_around_the_whole_cycle_and_the_sum_over_sources(discipline)
     parts = [means(machines(*entries, discipline=discipline, measured=n)) for n in (1, 2, 3)]
     for part, (count, request, service) in zip(parts, entries, strict=True):
         flow = part["utilization"] * service
-        assert flow * (1 / request + part["mean_sojourn_time"]) == pytest.approx(count)
-        assert part["mean_sojourn_time"] - part["mean_waiting_time"] == pytest.approx(1 / service)
+        assert flow * (1 / request + part["mean_sojourn_time"]) == approx(count)
+        assert part["mean_sojourn_time"] - part["mean_waiting_time"] == approx(1 / service)
     whole = means(machines(*entries, discipline=discipline))
     for measure in MEANS[:3]:
-        assert sum(part[measure] for part in parts) == pytest.approx(whole[measure])
+        assert sum(part[measure] for part in parts) == approx(whole[measure])
 
 
 @pytest.mark.parametrize("law", [{"rates": [1, 1, 1]}, {"rates": [9, 0.3], "go_on": [0.1]}])
@@ -86,7 +86,7 @@ def test_only_processor_sharing_is_insensitive_to_the_service_law(law):
     for discipline in ("processor_sharing", "fcfs"):
         plain, coxian = (machines((3, 0.5, 3), (1, 1, 2), discipline=discipline) for _ in range(2))
         coxian["sources"][0]["service_time"] = law
-        assert (means(coxian) == pytest.approx(means(plain))) == (discipline != "fcfs")
+        assert (means(coxian) == approx(means(plain))) == (discipline != "fcfs")
 
 
 def test_two_large_groups_with_one_service_rate_need_no_order():
@@ -95,7 +95,7 @@ def test_two_large_groups_with_one_service_rate_need_no_order():
     for rate in [0.004] * 80 + [0.009] * 70:
         polynomial = np.convolve(polynomial, [1, rate])
     law = polynomial * np.exp(gammaln(np.arange(151) + 1))
-    assert found["mean_in_system"] == pytest.approx(law @ np.arange(151) / law.sum())
+    assert found["mean_in_system"] == approx(law @ np.arange(151) / law.sum())
 
 
 def test_what_is_out_of_reach_is_skipped_and_auto_simulates_it(monkeypatch):

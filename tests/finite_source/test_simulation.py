@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from helpers import assert_right, rows, spec
 from scipy.signal import lfilter
-from sources import MEANS, machines, modulated, random_system
+from sources import DISCIPLINES, MEANS, machines, modulated, random_system
 
 import rare_sim
-from rare_sim.numerics.batch_means import batch_length
+from rare_sim.sampling.batch_means import batch_length
 
 
 def against(truth, parameters, measures, method, levels=None, **keys):
@@ -34,10 +34,17 @@ def test_is_for_both_long_times_is_right(seed, speed):
         size = sum(source["count"] for source in parameters["sources"])
         keys = {"measures": measure, "relative_error": 0.01}
         truth, row = rows("finite_source", parameters, size, ["exact", "is"], **keys)
-        if "starved" in row.note:
-            assert (row.status, parameters["preemptive"]) == ("unreliable", True)
-        else:
-            assert_right(row, truth.log10_estimate)
+        assert_right(row, truth.log10_estimate)
+
+
+@pytest.mark.parametrize("speed", [12, 1e8])
+def test_the_busy_period_knows_the_phases_of_starved_requests(speed):
+    entries = [(2, 1, 1), (1, 2, 2), (2, 0.7, 1.5), (1, 1, 1)]
+    parameters = machines(*((n, a * speed, b) for n, a, b in entries), **DISCIPLINES[4])
+    laws = [{"rates": [1, 1]}, {"rates": [5, 0.3], "go_on": [0.2]}, None, {"rates": [1, 2, 3]}]
+    for source, law in zip(parameters["sources"], laws, strict=True):
+        source["service_time"] = law
+    against("exact", parameters, "mean_busy_period", "is")
 
 
 @pytest.mark.parametrize(

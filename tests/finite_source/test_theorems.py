@@ -3,7 +3,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import rows
+from helpers import approx, rows
 from sources import machines, modulated
 
 
@@ -13,7 +13,7 @@ def both(parameters, measure, level=None):
 
 def assert_near(exact, limit):
     assert limit.note.endswith("near its limit")
-    assert limit.log10_estimate == pytest.approx(exact.log10_estimate, abs=2e-6)
+    assert limit.log10_estimate == approx(exact.log10_estimate, abs=2e-6)
 
 
 @pytest.mark.parametrize("discipline", ["fcfs", "priority", "polling"])
@@ -36,7 +36,7 @@ def test_theorem_2_for_a_hundred_different_sources():
         for first in range(100)
     )
     (row,) = rows("finite_source", parameters, 40, "asymptotic", measures="mean_time_to_level")
-    assert row.log10_estimate == pytest.approx(-math.log10(math.factorial(39) * rate))
+    assert row.log10_estimate == approx(-math.log10(math.factorial(39) * rate))
 
 
 @pytest.mark.parametrize("discipline", ["fcfs", "processor_sharing", "polling"])
@@ -61,9 +61,9 @@ def test_formula_7_and_the_utilization():
     orders = itertools.permutations(requests, 3)
     rate = sum(2**4 / math.prod(itertools.accumulate(order)) for order in orders) / 24
     parameters = machines(*((1, request, 2) for request in requests))
-    assert both(parameters, "mean_busy_period")[1].estimate == pytest.approx(1 / rate)
+    assert both(parameters, "mean_busy_period")[1].estimate == approx(1 / rate)
     idle_share = -math.expm1(both(parameters, "utilization")[1].log10_estimate * math.log(10))
-    assert idle_share == pytest.approx(1 / (1 + sum(requests) / rate), rel=1e-6, abs=0)
+    assert idle_share == approx(1 / (1 + sum(requests) / rate), rel=1e-6)
 
 
 def test_the_note_says_when_a_theorem_does_not_fit():

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import assert_right, rows, spec
+from helpers import approx, assert_right, rows, spec
 from scipy.special import zeta
 from scipy.stats import multivariate_normal, norm
 from tails import gaussian, grid_loss, step_law
@@ -25,9 +25,7 @@ def solved(parameters, level, measure="loss"):
     ],
 )
 def test_the_loss_agrees_with_a_grid(parameters, level):
-    assert solved(parameters, level).estimate == pytest.approx(
-        grid_loss(parameters, level), rel=2e-6
-    )
+    assert solved(parameters, level).estimate == approx(grid_loss(parameters, level), rel=2e-6)
 
 
 @pytest.mark.parametrize("service", [1.05, 2, 8.5])
@@ -36,17 +34,15 @@ def test_the_decay_goes_on_below_the_range_of_a_double(service, measure):
     theta = 2 * (service - 1)
     levels = [1000, 1000 + 1000 / theta]
     near, far = rows("gaussian", gaussian(1, service), levels, measures=measure)
-    assert (near.log10_estimate - far.log10_estimate) * math.log(10) == pytest.approx(
-        1000, abs=1e-6
-    )
+    assert (near.log10_estimate - far.log10_estimate) * math.log(10) == approx(1000, abs=1e-6)
 
 
 def test_a_fine_step_gives_continuous_time_with_siegmunds_correction():
     parameters = gaussian(0.8, 1, step=0.001)
     shift = -zeta(0.5) / math.sqrt(2 * math.pi) * step_law(parameters)[1]
     loss = 0.25 / math.expm1(0.5 * (10 + 2 * shift))
-    assert solved(parameters, 10).estimate == pytest.approx(loss, rel=1e-5)
-    assert solved(parameters, 10, "tail").estimate == pytest.approx(math.exp(-(10 + shift) / 2))
+    assert solved(parameters, 10).estimate == approx(loss, rel=1e-5)
+    assert solved(parameters, 10, "tail").estimate == approx(math.exp(-(10 + shift) / 2))
 
 
 @pytest.mark.parametrize(("mean", "level"), [(0.6, 2), (1.4, 3)])
@@ -55,7 +51,7 @@ def test_a_short_horizon_is_a_normal_integral(mean, level):
     law = multivariate_normal((mean - 1) * times, mean * np.minimum.outer(times, times), seed=1)
     one, three = (solved(gaussian(mean, 1, horizon=n), level, "tail") for n in (1.9, 3))
     assert_right(one, math.log10(norm.sf(level, mean - 1, math.sqrt(mean))))
-    assert three.estimate == pytest.approx(1 - law.cdf([level] * 3), abs=3e-5)
+    assert three.estimate == approx(1 - law.cdf([level] * 3), abs=3e-5)
 
 
 def test_a_horizon_stops_mattering_where_the_solver_changes():
@@ -69,16 +65,14 @@ def test_the_limits():
     def limit(parameters, measure, level):
         return rows("gaussian", parameters, level, "asymptotic", measures=measure)[0].estimate
 
-    assert limit(gaussian(0.8, 1), "loss", 10) == pytest.approx(math.exp(-5))
-    assert limit(gaussian(1.25, 1), "loss", 10) == pytest.approx(0.2)
-    assert solved(gaussian(1.25, 1), 200).estimate == pytest.approx(0.2, rel=1e-12)
+    assert limit(gaussian(0.8, 1), "loss", 10) == approx(math.exp(-5))
+    assert limit(gaussian(1.25, 1), "loss", 10) == approx(0.2)
+    assert solved(gaussian(1.25, 1), 200).estimate == approx(0.2, rel=1e-12)
     kappa = 0.7**0.7 * 0.3**0.3
     norros = math.exp(-(2**1.4) * 9**0.6 / (2 * kappa**2 * 3))
-    assert limit(gaussian(1, 3, variance=3, hurst=0.7, step=0.2), "tail", 9) == pytest.approx(
-        norros
-    )
+    assert limit(gaussian(1, 3, variance=3, hurst=0.7, step=0.2), "tail", 9) == approx(norros)
     (found,) = rare_sim.tilt(spec("gaussian", gaussian(0.8, 1, step=0.3), 7))
-    assert [found.decay_rate, found.tables["rates"][0]["tilted"]] == pytest.approx([0.5, 1.2])
+    assert [found.decay_rate, found.tables["rates"][0]["tilted"]] == approx([0.5, 1.2])
 
 
 def test_an_unstable_queue_reaches_every_level():

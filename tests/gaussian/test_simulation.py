@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import assert_right, rows, spec
+from helpers import approx, assert_right, rows, spec
 from scipy import stats
 from tails import cholesky_paths, gaussian, random_gaussian, step_law
 
@@ -40,7 +40,7 @@ def test_regenerative_simulation_at_any_load(mean):
 def test_the_relative_error_is_bounded(measure):
     near, far = against_exact(gaussian(0.7, 1), measure, [20, 1000], "is", 40_000)
     assert far.log10_estimate < -350
-    assert far.relative_error == pytest.approx(near.relative_error, rel=0.1)
+    assert far.relative_error == approx(near.relative_error, rel=0.1)
 
 
 @pytest.mark.parametrize("measure", ["loss", "tail"])

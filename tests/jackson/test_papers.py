@@ -2,7 +2,7 @@ import csv
 from pathlib import Path
 
 import pytest
-from helpers import assert_right
+from helpers import approx, assert_right
 
 import rare_sim
 
@@ -17,8 +17,8 @@ def test_the_papers_table(name):
             assert row.published * (1 + 2 * row.published_relative_error) < exact.estimate
             assert row.status == "unreliable"
         elif row.case == "light":
-            assert row.published == pytest.approx(exact.estimate, rel=0.012, abs=0)
-            assert row.extras["psi"] == pytest.approx(row.extras["published_psi"], abs=0.015)
+            assert row.published == approx(exact.estimate, rel=0.012)
+            assert row.extras["psi"] == approx(row.extras["published_psi"], abs=0.015)
             assert_right(row, exact.log10_estimate)
         else:
             assert row.status == "unreliable"
@@ -27,4 +27,4 @@ def test_the_papers_table(name):
     lines = csv.DictReader(path.read_text().splitlines())
     for line, row in zip((x for x in lines if x["method"] in ("is", "exact")), found, strict=True):
         assert (line["status"], line["note"]) == (row.status, row.note), "run make papers"
-        assert float(line["log10_estimate"]) == pytest.approx(row.log10_estimate), "run make papers"
+        assert float(line["log10_estimate"]) == approx(row.log10_estimate), "run make papers"

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import assert_right, rows, spec
+from helpers import approx, assert_right, rows, spec
 from networks import FEEDBACK, log10_overflow, model_of, random_network, random_tandem, tandem
 
 import rare_sim
@@ -68,7 +68,7 @@ def test_reversal_on_networks(seed):
 )
 def test_reversal_has_a_bounded_relative_error(parameters):
     near, far = assert_agree(parameters, [20, 200], ["reversal"], 20_000)
-    assert far.relative_error == pytest.approx(near.relative_error, rel=0.15)
+    assert far.relative_error == approx(near.relative_error, rel=0.15)
 
 
 def test_reversal_stops_early_only_where_overflow_has_become_negligible():
@@ -141,10 +141,10 @@ def test_psi_is_equation_17_or_26():
         return 2 * row.log10_estimate + math.log10(1 + variance)
 
     plain, solved = rows("tandem", tandem(1, 6, 2.5), 30, ["is", "exact"], replications=5000)
-    assert plain.extras["psi"] == pytest.approx(log_mean_square(plain) / (30 * math.log10(0.4)))
+    assert plain.extras["psi"] == approx(log_mean_square(plain) / (30 * math.log10(0.4)))
     assert solved.extras["psi"] is None
     (slow,) = rows("tandem", tandem(1, 6, 2.5, slow=2, at=20), 30, "is", replications=5000)
-    assert slow.extras["psi"] == pytest.approx(log_mean_square(slow) / slow.log10_estimate)
+    assert slow.extras["psi"] == approx(log_mean_square(slow) / slow.log10_estimate)
 
 
 @pytest.mark.parametrize("methods", [["is", "guided", "standard"], ["reversal"]])

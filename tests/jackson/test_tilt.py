@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import rows, spec
+from helpers import approx, rows, spec
 from networks import FEEDBACK, model_of, random_tandem, tandem
 from scipy.optimize import minimize_scalar
 
@@ -36,18 +36,18 @@ def test_the_papers_propositions(parameters, case, path, rates, route):
     found = tilt(parameters, route)
     assert found.figures["paper_case"] == case
     assert found.note.startswith(f"case {case}")
-    assert found.decay_factor == pytest.approx(2 / 7, rel=1e-10)
-    assert corners(found) == pytest.approx(path, abs=1e-6)
-    assert tilted_rates(found) == pytest.approx(rates, rel=1e-6)
+    assert found.decay_factor == approx(2 / 7, rel=1e-10)
+    assert corners(found) == approx(path, abs=1e-6)
+    assert tilted_rates(found) == approx(rates, rel=1e-6)
 
 
 def test_case_4_solves_equation_24():
     found = tilt(tandem(2, 9, 7, slow=3, fraction=0.6))
     arrival, first, second = tilted_rates(found)[3:]
     z = second / 7
-    assert arrival == first == pytest.approx(math.sqrt(2 * 3 / z))
-    assert 2 + 3 + 7 * (1 - z) == pytest.approx(2 * arrival)
-    assert found.decay_factor == pytest.approx((2 / 7) ** 0.6 * z**0.4)
+    assert arrival == first == approx(math.sqrt(2 * 3 / z))
+    assert 2 + 3 + 7 * (1 - z) == approx(2 * arrival)
+    assert found.decay_factor == approx((2 / 7) ** 0.6 * z**0.4)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -64,8 +64,8 @@ def test_the_cheapest_path_costs_what_the_dual_problem_gives(seed):
     best = minimize_scalar(minus_log_b, bounds=bounds, options={"xatol": 1e-12}).fun
     expected = fraction * math.log(second) - (1 - fraction) * min(best, minus_log_b(bounds[1]))
     usual, numerical = tilt(parameters), tilt(parameters, "cost")
-    assert [usual.decay_rate, numerical.decay_rate] == pytest.approx([expected] * 2, rel=1e-9)
-    assert tilted_rates(numerical) == pytest.approx(tilted_rates(usual), rel=1e-5)
+    assert [usual.decay_rate, numerical.decay_rate] == approx([expected] * 2, rel=1e-9)
+    assert tilted_rates(numerical) == approx(tilted_rates(usual), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -80,16 +80,16 @@ def test_the_decay_rate_is_the_slope_of_the_exact_values(parameters, tolerance):
     levels = [60, 120] if "slowdown" in parameters else [25, 35]
     near, far = (row.log10_estimate for row in rows("tandem", parameters, levels))
     slope = (near - far) * math.log(10) / (levels[1] - levels[0])
-    assert tilt(parameters).decay_rate == pytest.approx(slope, rel=tolerance)
+    assert tilt(parameters).decay_rate == approx(slope, rel=tolerance)
     (row,) = rows("tandem", parameters, 100, "asymptotic")
-    assert row.log10_estimate == pytest.approx(-100 * slope / math.log(10), rel=tolerance)
+    assert row.log10_estimate == approx(-100 * slope / math.log(10), rel=tolerance)
 
 
 def test_a_networks_tilt_overloads_its_target():
     nodes = tilt(FEEDBACK | {"target": 2}).tables["nodes"]
     flows = np.linalg.solve(np.eye(3) - np.transpose(FEEDBACK["routing"]), [0.9, 0.4, 0])
-    assert [node["load"] for node in nodes] == pytest.approx(flows / FEEDBACK["service_rates"])
-    assert tilted_rates(tilt(tandem(1, 7, 3, 5, target="total"))) == pytest.approx([7, 1, 5, 3])
+    assert [node["load"] for node in nodes] == approx(flows / FEEDBACK["service_rates"])
+    assert tilted_rates(tilt(tandem(1, 7, 3, 5, target="total"))) == approx([7, 1, 5, 3])
     assert nodes[1]["tilted_load"] > 1
 
 
@@ -102,4 +102,4 @@ def test_no_tilt_is_explained_whatever_the_methods():
 
 def test_the_load_of_a_slow_down_is_that_of_its_birth_death_chain():
     odds = np.cumprod([3 / 2] * 4 + [0.5 / 2] * 60).sum()
-    assert tilt(tandem(1, 3, 2, slow=0.5, at=4)).load == pytest.approx((1 + odds) / odds / 2)
+    assert tilt(tandem(1, 3, 2, slow=0.5, at=4)).load == approx((1 + odds) / odds / 2)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import assert_right, rows, spec
+from helpers import approx, assert_right, rows, spec
 from networks import second_moment, tandem
 
 import rare_sim
@@ -56,9 +56,9 @@ def log_second_moment(parameters, level, method="is"):
 )
 def test_the_second_moment_agrees_with_a_plain_solve_and_with_the_sample(parameters, level):
     expected = second_moment(parameters, level, 60, papers_measure(parameters, level))
-    assert log_second_moment(parameters, level) == pytest.approx(math.log(expected), abs=1e-4)
+    assert log_second_moment(parameters, level) == approx(math.log(expected), abs=1e-4)
     (row,) = rows("tandem", parameters, level, "is", replications=2_000_000)
-    assert log_sample_moment(row) == pytest.approx(math.log(expected), abs=0.05)
+    assert log_sample_moment(row) == approx(math.log(expected), abs=0.05)
 
 
 def softened(original, tilted):
@@ -85,10 +85,10 @@ def test_measures_switch_where_the_paper_says(switch_back, soft_tilt):
         return mode, softened((1, 2.5, 3.5), rates)
 
     expected = math.log(second_moment(parameters, 5, 60, measure))
-    assert log_second_moment(parameters, 5) == pytest.approx(expected, abs=1e-4)
+    assert log_second_moment(parameters, 5) == approx(expected, abs=1e-4)
     row, truth = rows("tandem", parameters, 5, ["is", "exact"], replications=4_000_000)
     assert_right(row, truth.log10_estimate)
-    assert log_sample_moment(row) == pytest.approx(expected, abs=0.05)
+    assert log_sample_moment(row) == approx(expected, abs=0.05)
 
 
 @pytest.mark.parametrize("switch_back", [False, True])
@@ -96,15 +96,13 @@ def test_the_switches_of_case_5_leave_no_bias(switch_back, soft_tilt):
     parameters = tandem(1, 2.5, 3.5, slow=2, fraction=0.6, switch_back=switch_back)
     row, truth = rows("tandem", parameters, 5, ["is", "exact"], replications=4_000_000)
     assert_right(row, truth.log10_estimate)
-    assert log_sample_moment(row) == pytest.approx(log_second_moment(parameters, 5), abs=0.05)
+    assert log_sample_moment(row) == approx(log_second_moment(parameters, 5), abs=0.05)
 
 
 def test_the_second_moment_of_guided_agrees_with_the_sample():
     parameters = tandem(1, 2, 5, slow=1.3, fraction=0.7)
     (row,) = rows("tandem", parameters, 30, "guided", replications=250_000)
-    assert log_second_moment(parameters, 30, "guided") == pytest.approx(
-        log_sample_moment(row), abs=0.05
-    )
+    assert log_second_moment(parameters, 30, "guided") == approx(log_sample_moment(row), abs=0.05)
 
 
 @pytest.mark.parametrize("rates", [(0.3, 0.36, 0.34), (0.1, 0.46, 0.44), (0.13, 0.17, 0.7)])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from chains import step
-from helpers import rows, spec
+from helpers import approx, rows, spec
 
 import rare_sim
 from rare_sim.models.markov.chain import SCORE, Chain, outlook_code
@@ -39,7 +39,7 @@ def scores(states, **keys):
 )
 def test_expressions_mean_what_they_do_in_python(text):
     states = range(-5, 8)
-    assert scores(states, score=text) == pytest.approx(
+    assert scores(states, score=text) == approx(
         [float(eval(text, {"q": q, "level": 4})) for q in states]
     )
 
@@ -127,7 +127,7 @@ def test_measures_that_have_no_value_say_why():
     chance, time, share = rows(
         "markov", trap, 3, "auto", measures=["overflow", "mean_time", "stationary"]
     )
-    assert chance.estimate == pytest.approx(0.5)
+    assert chance.estimate == approx(0.5)
     assert "infinite: the target cannot be reached from q = -1" in time.note
     assert "cannot reach each other" in share.note
     assert rows("markov", trap, 4)[0].log10_estimate == -math.inf
@@ -136,7 +136,7 @@ def test_measures_that_have_no_value_say_why():
 def test_stop_is_not_tested_at_the_start_and_a_level_is_optional():
     parameters = queue(variables={"q": "2 - 2"}, target="q == 3")
     for row in rows("markov", parameters, None, ["exact", "standard"]):
-        assert (row.level, row.estimate) == (None, pytest.approx(1 / 7, rel=0.04))
+        assert (row.level, row.estimate) == (None, approx(1 / 7, rel=0.04))
 
 
 def test_a_sweep_of_constants_and_levels_compiles_once():

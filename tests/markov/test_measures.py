@@ -4,7 +4,7 @@ from fractions import Fraction
 import mpmath as mp
 import pytest
 from chains import MEASURES, log10_truth, random_chain, step
-from helpers import assert_right, rows
+from helpers import approx, assert_right, rows
 
 import rare_sim
 from rare_sim.models.markov import ending, model
@@ -17,7 +17,7 @@ def example(name, **overrides):
 def assert_near(row, log10):
     """For a truth that LAPACK found, which has fewer digits than ours."""
     if row.method == "exact":
-        assert row.log10_estimate == pytest.approx(log10, abs=1e-7), row.note
+        assert row.log10_estimate == approx(log10, abs=1e-7), row.note
     else:
         assert_right(row, log10)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from chains import MEASURES, log10_truth, random_repairable, step
-from helpers import assert_right, rows
+from helpers import approx, assert_right, rows
 
 import rare_sim
 from rare_sim.models.markov.chain import Chain
@@ -124,4 +124,4 @@ def test_a_steep_step_gets_as_many_thresholds_as_it_has_halvings():
     chain = Chain(MarkovParameters.model_validate(queue).structure(), np.array([8.0]), 0)
     thresholds = split_paths(plain_paths(chain, "mean_time"), None).thresholds
     _, counts = np.unique(thresholds, return_counts=True)
-    assert counts[:5].tolist() == pytest.approx([np.log2(31)] * 5, abs=1.1)
+    assert counts[:5].tolist() == approx([np.log2(31)] * 5, abs=1.1)

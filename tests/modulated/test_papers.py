@@ -3,7 +3,7 @@ import math
 from pathlib import Path
 
 import pytest
-from helpers import assert_right
+from helpers import approx, assert_right
 
 import rare_sim
 
@@ -18,7 +18,7 @@ def test_tables_agree_with_the_published_values(name):
         row, exact = found[level, "is"], found[level, "exact"]
         assert_right(row, exact.log10_estimate)
         assert abs(row.published / exact.estimate - 1) < 2.3 * row.published_relative_error
-        assert row.relative_error == pytest.approx(row.published_relative_error, rel=0.2)
+        assert row.relative_error == approx(row.published_relative_error, rel=0.2)
 
 
 @pytest.mark.parametrize("name", PAPERS)

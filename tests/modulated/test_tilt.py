@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SMALL, breaking, on_off, rows, spec
+from helpers import SMALL, approx, breaking, on_off, rows, spec
 from random_models import random_model
 
 import rare_sim
@@ -22,16 +22,16 @@ def tilted(result):
 @pytest.mark.parametrize("route", ROUTES)
 def test_the_papers_decay_rates(route):
     fluid, mmpp = (rare_sim.tilt(f"{m}_breakdown", route=route)[0] for m in ("fluid", "mmpp"))
-    assert fluid.decay_rate == pytest.approx(0.20243, abs=5e-6)
-    assert mmpp.decay_factor == pytest.approx(0.836993, abs=5e-7)
-    assert (fluid.route, fluid.load) == (route, pytest.approx(15 / (100 * 4 / 7)))
+    assert fluid.decay_rate == approx(0.20243, abs=5e-6)
+    assert mmpp.decay_factor == approx(0.836993, abs=5e-7)
+    assert (fluid.route, fluid.load) == (route, approx(15 / (100 * 4 / 7)))
 
 
 def test_workload_decay_rate_satisfies_the_papers_transform():
     result = rare_sim.tilt("mmpp_breakdown")[0]
     s = -result.figures["workload_decay_rate"]
     transform = 100 * (4 + s) / ((100 + s) * (4 + s) + 3 * s)
-    assert result.decay_factor == pytest.approx(1 / transform, rel=1e-12)
+    assert result.decay_factor == approx(1 / transform, rel=1e-12)
 
 
 def test_workload_decay_rate_with_deterministic_service_and_breakdowns():
@@ -40,31 +40,29 @@ def test_workload_decay_rate_with_deterministic_service_and_breakdowns():
     result = tilt("mmpp", {"sources": [{"rate": 1.5}], "server": server})
     s = result.figures["workload_decay_rate"]
     transform = math.exp((s + 0.3 * s / (2 - s)) / 4)
-    assert (1.5 * (transform - 1), 1 / transform) == pytest.approx(
-        (s, result.decay_factor), rel=1e-12
-    )
+    assert (1.5 * (transform - 1), 1 / transform) == approx((s, result.decay_factor), rel=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_routes_agree_with_each_other_and_with_the_slope_of_exact(seed):
     model, parameters = random_model(seed)
     one, other = (tilt(model, parameters, route) for route in ROUTES)
-    assert one.decay_rate == pytest.approx(other.decay_rate, rel=1e-9)
+    assert one.decay_rate == approx(other.decay_rate, rel=1e-9)
     if "environment" in parameters and one.tables:
-        assert tilted(one) == pytest.approx(tilted(other), rel=1e-8)
+        assert tilted(one) == approx(tilted(other), rel=1e-8)
     if 0 < one.decay_rate < math.inf:
         near, far = rows(model, parameters | {"start": {"level": 1}}, [10**6, 2 * 10**6])
         slope = (near.log10_estimate - far.log10_estimate) * math.log(10) / 10**6
-        assert one.decay_rate == pytest.approx(slope, rel=1e-8)
+        assert one.decay_rate == approx(slope, rel=1e-8)
 
 
 @pytest.mark.parametrize("model", ["fluid", "mmpp"])
 def test_joint_tilted_rates_are_the_sources_own(model):
     separate, joint = (tilted(tilt(model, SMALL, route)) for route in ROUTES)
-    assert joint["environment", "(0 on, on, up) to (1 on, on, up)"] == pytest.approx(
+    assert joint["environment", "(0 on, on, up) to (1 on, on, up)"] == approx(
         2 * separate["source 1", "off to on"]
     )
-    assert joint["environment", "(2 on, off, down) to (2 on, off, up)"] == pytest.approx(
+    assert joint["environment", "(2 on, off, down) to (2 on, off, up)"] == approx(
         separate["server", "down to up"]
     )
 
@@ -87,7 +85,7 @@ def test_power_method_stays_sparse(model, monkeypatch):
     monkeypatch.setattr(
         chains.Rates, "dense", lambda rates: dense(rates) if rates.size < 9 else 1 / 0
     )
-    assert tilt(model, parameters, "power").decay_rate == pytest.approx(expected, rel=1e-9)
+    assert tilt(model, parameters, "power").decay_rate == approx(expected, rel=1e-9)
 
 
 def test_a_thousand_sources_have_anick_mitra_sondhi_bandwidths():
@@ -100,7 +98,7 @@ def test_a_thousand_sources_have_anick_mitra_sondhi_bandwidths():
     )
     found = [record["effective_bandwidth"] for record in result.tables["bandwidths"]]
     np.testing.assert_allclose(found, [*expected, 1100], rtol=1e-10)
-    assert expected.sum() == pytest.approx(1100, rel=1e-12)
+    assert expected.sum() == approx(1100, rel=1e-12)
     with pytest.raises(rare_sim.SpecError, match=r"too large.*bandwidth"):
         tilt("fluid", parameters, "power")
 
@@ -109,7 +107,7 @@ def test_near_load_one_the_decay_rate_keeps_its_digits_or_the_route_refuses():
     capacity = 2 + 2.0**-30
     parameters = {"sources": [on_off(1, 3, 3, 4)], "server": {"rate": capacity}}
     expected = 3 * (2 * capacity - 4) / (capacity * (4 - capacity))
-    assert tilt("fluid", parameters).decay_rate == pytest.approx(expected, rel=1e-6)
+    assert tilt("fluid", parameters).decay_rate == approx(expected, rel=1e-6)
     with pytest.raises(rare_sim.SpecError, match="bandwidth"):
         tilt("fluid", parameters, "power")
 
@@ -123,4 +121,4 @@ def test_no_tilt_when_overloaded_or_impossible():
 
 def test_asymptotic_is_the_geometric_decay():
     (row,) = rows("mmpp", {"sources": [{"rate": 1}], "server": {"rate": 10}}, 2000, "asymptotic")
-    assert row.log10_estimate == pytest.approx(-2000, rel=1e-12)
+    assert row.log10_estimate == approx(-2000, rel=1e-12)

@@ -1,15 +1,16 @@
 import mpmath as mp
 import numpy as np
 import pytest
+from helpers import approx
 
-from rare_sim.numerics.gth import occupation
-from rare_sim.numerics.perron import (
+from rare_sim.solvers.gth import occupation
+from rare_sim.solvers.perron import (
     log_perron_vector,
     log_stationary,
     perron_root_finder,
     two_state_root,
 )
-from rare_sim.numerics.rates import Rates
+from rare_sim.solvers.rates import Rates
 
 
 def birth_death(size, up, down):
@@ -37,7 +38,7 @@ def test_perron_pair_matches_a_dense_eigensolver(size):
     rates, gain = Rates.from_dense(random.random((size, size))), random.normal(0, 3, size)
     values, vectors = np.linalg.eig(rates.dense() + np.diag(gain - rates.leaving))
     vector = vectors[:, values.real.argmax()].real
-    assert perron_root_finder(rates)(gain) == pytest.approx(values.real.max(), rel=1e-10)
+    assert perron_root_finder(rates)(gain) == approx(values.real.max(), rel=1e-10)
     log_vector = log_perron_vector(rates, gain)
     np.testing.assert_allclose(np.exp(log_vector - log_vector[0]), vector / vector[0], rtol=1e-9)
 
@@ -47,12 +48,12 @@ def test_perron_root_of_a_reducible_chain_is_its_largest_class():
     for gain in ([9, 0, 0, 0], [0, 0, 5, 0], [0, 0, 0, -0.1]):
         matrix = rates.dense() + np.diag(gain - rates.leaving)
         expected = np.linalg.eigvals(matrix).real.max()
-        assert perron_root_finder(rates)(np.array(gain)) == pytest.approx(expected, rel=1e-12)
+        assert perron_root_finder(rates)(np.array(gain)) == approx(expected, rel=1e-12)
 
 
 def test_two_state_root_tends_to_the_mean_gain_without_cancelling():
     root = two_state_root(np.array([[3.0], [2.0]]), np.array([[0.0], [1e-20]]))
-    assert root[0] / 1e-20 == pytest.approx(0.6, rel=1e-14)
+    assert root[0] / 1e-20 == approx(0.6, rel=1e-14)
 
 
 @pytest.mark.parametrize("size", [30, 800, 4000])

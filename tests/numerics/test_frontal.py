@@ -2,8 +2,9 @@ import math
 
 import numpy as np
 import pytest
+from helpers import approx
 
-from rare_sim.numerics.frontal import Divergent, Walk, absorption
+from rare_sim.solvers.frontal import Divergent, Walk, absorption
 
 
 def random_walk(shape, seed):
@@ -29,7 +30,7 @@ def test_both_pivots_agree_with_a_dense_solve(shape):
     ends = np.linalg.solve(np.eye(len(matrix) - 1) - matrix[:-1, :-2], matrix[:-1, -2:])
     expected = matrix[-1, :-2] @ ends + matrix[-1, -2:]
     for is_chain in (True, False):
-        assert absorption(walk, is_chain=is_chain) == pytest.approx(expected, rel=1e-10)
+        assert absorption(walk, is_chain=is_chain) == approx(expected, rel=1e-10)
 
 
 def ruin(size, up, down):
@@ -41,7 +42,7 @@ def ruin(size, up, down):
 
 def test_a_tiny_chance_keeps_its_digits():
     chance = absorption(ruin(599, 1.0, 3.0), is_chain=True)[0]
-    assert math.log(chance) == pytest.approx(math.log(2) - 600 * math.log(3), abs=1e-11)
+    assert math.log(chance) == approx(math.log(2) - 600 * math.log(3), abs=1e-11)
 
 
 def test_weights_diverge_just_past_the_spectral_radius():

@@ -2,17 +2,18 @@ import math
 
 import numpy as np
 import pytest
+from helpers import approx
 from scipy import stats
 
-from rare_sim.numerics.intervals import (
+from rare_sim.sampling.intervals import (
     WeightLaw,
     clopper_pearson,
     has_heavy_tail,
     is_too_skewed,
     log_interval,
 )
-from rare_sim.numerics.tally import Tally
-from rare_sim.numerics.weights import add_cycle, add_weight, as_tallies, empty_sums
+from rare_sim.sampling.tally import Tally
+from rare_sim.sampling.weights import add_cycle, add_weight, as_tallies, empty_sums
 
 
 def tally_of(log_weights, misses=0):
@@ -28,12 +29,12 @@ def test_merged_tallies_match_numpy_far_below_the_range_of_a_double():
         Tally() + tally_of(logs[:100] - 5000, 40) + tally_of([], 10) + tally_of(logs[100:] - 5000)
     )
     weights = np.append(np.exp(logs), np.zeros(50))
-    assert merged.log_mean + 5000 == pytest.approx(math.log(weights.mean()), abs=1e-10)
-    assert merged.relative_error == pytest.approx(stats.sem(weights) / weights.mean())
-    assert merged.log_variance == pytest.approx(logs.var())
-    assert merged.largest == pytest.approx(np.sort(logs)[:-65:-1] - logs.max())
+    assert merged.log_mean + 5000 == approx(math.log(weights.mean()), abs=1e-10)
+    assert merged.relative_error == approx(stats.sem(weights) / weights.mean())
+    assert merged.log_variance == approx(logs.var())
+    assert merged.largest == approx(np.sort(logs)[:-65:-1] - logs.max())
     expected = stats.t.interval(0.9, 349, weights.mean(), stats.sem(weights))
-    assert np.exp(np.add(log_interval(merged, 0.9), 5000)) == pytest.approx(expected)
+    assert np.exp(np.add(log_interval(merged, 0.9), 5000)) == approx(expected)
 
 
 def test_a_ratio_has_the_regenerative_interval():
@@ -44,9 +45,9 @@ def test_a_ratio_has_the_regenerative_interval():
     for cycle, (length, reward) in enumerate(zip(lengths, rewards, strict=True)):
         add_cycle(sums[cycle % 2], length, math.log(reward) - 5000 if reward else -math.inf)
     merged, ratio = sum(as_tallies(sums, 200), Tally()), rewards.sum() / lengths.sum()
-    assert merged.log_mean + 5000 == pytest.approx(math.log(ratio))
+    assert merged.log_mean + 5000 == approx(math.log(ratio))
     error = stats.sem(rewards - ratio * lengths) / lengths.mean()
-    assert merged.relative_error == pytest.approx(error / ratio)
+    assert merged.relative_error == approx(error / ratio)
 
 
 def test_nan_is_an_error():
@@ -56,16 +57,14 @@ def test_nan_is_an_error():
 
 @pytest.mark.parametrize("hits", [0, 3, 50])
 def test_clopper_pearson_matches_scipy(hits):
-    assert clopper_pearson(hits, 50, 0.9) == pytest.approx(
-        stats.binomtest(hits, 50).proportion_ci(0.9)
-    )
+    assert clopper_pearson(hits, 50, 0.9) == approx(stats.binomtest(hits, 50).proportion_ci(0.9))
 
 
 def test_equal_weights_are_healthy_but_not_certain():
     tally = tally_of([-3.0] * 20)
     low, high = log_interval(tally, 0.95)
     assert not is_too_skewed(tally)
-    assert (math.exp(low + 3), high, tally.relative_error) == pytest.approx((0.025**0.05, -3, 0.05))
+    assert (math.exp(low + 3), high, tally.relative_error) == approx((0.025**0.05, -3, 0.05))
 
 
 @pytest.mark.parametrize(("spread", "is_flagged"), [(0.5, False), (2.5, True)])

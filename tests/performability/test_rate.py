@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import rows, spec
+from helpers import approx, rows, spec
 from tails import random_served, served, server_of
 
 import rare_sim
@@ -25,12 +25,12 @@ def rate_function(parameters):
 
 def test_the_papers_three_twists_and_bounds():
     many, few, light = rare_sim.tilt("performability_tails")
-    assert twisted(many) == pytest.approx([11, 11.0896, 0.0902539, 11.0799], rel=5e-6)
-    assert many.figures["service_twist"] == pytest.approx(0.103423, abs=1e-6)
-    assert twisted(few) == pytest.approx([7, 10, 0.1, 10])
-    assert twisted(light) == pytest.approx([3, 5, 0.1, 10])
+    assert twisted(many) == approx([11, 11.0896, 0.0902539, 11.0799], rel=5e-6)
+    assert many.figures["service_twist"] == approx(0.103423, abs=1e-6)
+    assert twisted(few) == approx([7, 10, 0.1, 10])
+    assert twisted(light) == approx([3, 5, 0.1, 10])
     bounds = [found.figures["bound"] for found in (many, few, light)]
-    assert bounds == pytest.approx([2.5e-5, 6.6e-5, 1.74e-4], rel=0.011)
+    assert bounds == approx([2.5e-5, 6.6e-5, 1.74e-4], rel=0.011)
 
 
 @pytest.mark.parametrize(("b", "c", "d", "y"), [(10, 0.1, 10, 11), (3, 2, 0.7, 2.5), (8, 1, 1, 2)])
@@ -40,8 +40,8 @@ def test_the_numerical_twist_solves_the_papers_cubic(b, c, d, y):
     phi = math.log(y / b * (1 + c / d * u**2))
     parameters = served(100, b, c, d, horizon=20)
     found = tilt(parameters, 20 * y, "at_least" if phi > 0 else "at_most")
-    assert twisted(found) == pytest.approx([100, b * math.exp(phi), c * u, d / u], rel=1e-6)
-    assert rate_function(parameters).service_cost(y) == pytest.approx(phi * y - d * (1 / u - 1))
+    assert twisted(found) == approx([100, b * math.exp(phi), c * u, d / u], rel=1e-6)
+    assert rate_function(parameters).service_cost(y) == approx(phi * y - d * (1 / u - 1))
 
 
 @pytest.mark.parametrize("seed", [0, 3, 6, 9])
@@ -55,14 +55,14 @@ def test_a_server_of_many_states_is_twisted_to_the_wanted_rate(seed):
     np.fill_diagonal(generator, 0)
     system = (generator - np.diag(generator.sum(axis=1))).T
     system[0] = 1
-    assert np.linalg.solve(system, np.eye(len(rates))[0]) @ rates == pytest.approx(9, rel=1e-6)
+    assert np.linalg.solve(system, np.eye(len(rates))[0]) @ rates == approx(9, rel=1e-6)
 
 
 def test_the_local_rate_function_on_and_off_the_boundary():
     function = rate_function(served(9, 10, 0.1, 10))
     local, mean = function.local, 10 / 1.01
-    assert local(0, 0, 9) == local(1, 9 - mean, mean) == pytest.approx(0, abs=1e-12)
-    assert local(0, 0, 7) == pytest.approx(9 - 7 + 7 * math.log(7 / 9))
+    assert local(0, 0, 9) == local(1, 9 - mean, mean) == approx(0, abs=1e-12)
+    assert local(0, 0, 7) == approx(9 - 7 + 7 * math.log(7 / 9))
     assert local(1, 0, 7) == local(0, 0, 7) + function.service_cost(7) > local(0, 0, 7)
     assert local(0, 0, 11) == local(1, 0, 11)
     assert local(-1, 0, 9) == local(0, 0, 0) == math.inf
@@ -87,7 +87,7 @@ def test_the_left_tail_decays_as_its_bound_does(parameters, flow, story):
 
     near, far = solved(50), solved(100)
     assert near[0] < near[1]
-    assert far[0] - near[0] == pytest.approx(far[1] - near[1], abs=0.2)  # the constant has a root
+    assert far[0] - near[0] == approx(far[1] - near[1], abs=0.2)  # the constant has a root
     assert story in tilt(parameters, 40 * flow, "at_most").note
 
 

@@ -2,7 +2,7 @@ import math
 from dataclasses import replace
 
 import pytest
-from helpers import assert_right, rows, spec
+from helpers import approx, assert_right, rows, spec
 from tails import random_served, served
 
 import rare_sim
@@ -77,7 +77,7 @@ def test_the_second_moment_agrees_with_the_sample():
     (sampler,) = rare_sim.load(given).variants[0].build().prepare("at_least", "is", [25])
     (row,) = rare_sim.run(given).rows
     log_sample = 2 * math.log(row.estimate) + math.log1p((1000 * row.relative_error) ** 2)
-    assert sampler.log_second_moment(25) == pytest.approx(log_sample, abs=0.03)
+    assert sampler.log_second_moment(25) == approx(log_sample, abs=0.03)
 
 
 def test_guided_far_below_the_range_of_a_double():
@@ -94,8 +94,8 @@ def test_threads_do_not_change_the_numbers():
 def test_table_2():
     found = rare_sim.run("performability_tails").rows
     for twisted, guided, exact, bound in zip(*(found[n::4] for n in range(4)), strict=True):
-        assert exact.estimate == pytest.approx(exact.published, rel=0.01, abs=0)
-        assert bound.estimate == pytest.approx(bound.published, rel=0.04)
+        assert exact.estimate == approx(exact.published, rel=0.01)
+        assert bound.estimate == approx(bound.published, rel=0.04)
         assert_right(twisted, exact.log10_estimate)
         assert_right(guided, exact.log10_estimate)
         assert guided.relative_error < twisted.relative_error / 8

@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import pytest
+from helpers import approx
 
 import rare_sim
 from rare_sim.spec.examples import bundled
@@ -70,7 +71,7 @@ def test_names_of_ones_own_keep_their_case():
     parameters["Transitions"] = [{"Rate": "n * Model", "Update": {"Q": "Q + 1"}}]
     given = {"Model": "Markov", "Parameters": parameters, "Measures": "Mean_Time"}
     (row,) = rare_sim.run(rare_sim.load(given, {"Parameters.Constants.N": "6"})).rows
-    assert row.estimate == pytest.approx(2)
+    assert row.estimate == approx(2)
 
 
 LAUGHS = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(30))

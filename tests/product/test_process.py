@@ -1,14 +1,17 @@
 """What only a real process shows: imports, the compile cache, signals and terminals."""
 
+import errno
 import os
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from rare_sim.numerics import jit
+from rare_sim import version
+from rare_sim.numerics import jit, kernel_cache
 
 COMMAND = str(Path(sys.executable).with_name("rare-sim"))
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
@@ -46,27 +49,68 @@ def test_a_run_compiles_only_its_own_kernel_and_only_once(tmp_path):
 
 @pytest.fixture
 def package(tmp_path, monkeypatch):
+    """An empty package, whose digest and cache folder are worked out at every call."""
     (tmp_path / "helper.py").write_text("from rare_sim.numerics.jit import inlined")
-    monkeypatch.setattr(jit, "_PACKAGE", tmp_path)
-    monkeypatch.setattr(jit.numba.config, "CACHE_DIR", "")
+    for module in (version, kernel_cache):
+        monkeypatch.setattr(module, "PACKAGE", tmp_path)
+    monkeypatch.setattr(kernel_cache, "source_digest", version.source_digest.__wrapped__)
+    monkeypatch.setattr(kernel_cache, "cache_folder", kernel_cache.cache_folder.__wrapped__)
+    monkeypatch.setattr(kernel_cache.numba.config, "CACHE_DIR", "")
     return tmp_path
 
 
+def successor(x):
+    return x + 1
+
+
 def test_editing_a_helper_outdates_the_cache(package):
-    before = jit._cache_folder.__wrapped__()
+    before = kernel_cache.cache_folder()
     (package / "helper.py").write_text("from rare_sim.numerics.jit import inlined  # edited")
-    assert jit._cache_folder.__wrapped__() != before
+    assert kernel_cache.cache_folder() != before
     assert not before.exists()
 
 
 def test_the_cache_falls_back_to_the_home_folder_and_then_to_none(package, monkeypatch):
     (package / "__pycache__").touch()  # a file in the way stops even root
     monkeypatch.setenv("XDG_CACHE_HOME", str(package / "home"))
-    assert jit._cache_folder.__wrapped__().is_relative_to(package / "home")
+    assert kernel_cache.cache_folder().is_relative_to(package / "home")
     monkeypatch.setenv("XDG_CACHE_HOME", str(package / "__pycache__"))
-    monkeypatch.setattr(jit, "_cache_folder", jit._cache_folder.__wrapped__)
-    assert jit._cache_folder() is None
-    assert jit.kernel(lambda x: x + 1)(1) == 2
+    assert kernel_cache.cache_folder() is None
+    assert jit.kernel(successor)(1) == 2
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda _: b"", lambda b: b[: len(b) // 2], lambda b: b[:999] + bytes(999) + b[1998:]],
+    ids=["empty", "truncated", "zeroed"],
+)
+def test_a_damaged_cache_costs_one_recompile(package, damage):
+    def compiles():
+        dispatcher = kernel_cache.cached_dispatcher(successor, {})
+        assert dispatcher(1) == 2
+        return dispatcher._cache_misses.total()
+
+    assert (compiles(), compiles()) == (1, 0)
+    (file,) = package.rglob("*.nbc")
+    file.write_bytes(damage(file.read_bytes()))
+    assert (compiles(), compiles()) == (1, 0)
+
+
+def test_a_full_cache_costs_only_the_compile(package, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert jit.kernel(successor)(1) == 2
+    assert not list(kernel_cache.cache_folder().iterdir())
+
+
+def test_writers_that_do_not_know_of_each_other_keep_their_kernels_apart(package):
+    with ThreadPoolExecutor(4) as pool:
+        found = pool.map(lambda x: jit.kernel(successor)(x), [1, 1.5, 2, 2.5])
+    assert list(found) == [2, 2.5, 3, 3.5]
+    assert len(list(kernel_cache.cache_folder().iterdir())) == 2
+    assert [jit.kernel(successor)(x) for x in (7, 0.25)] == [8, 1.25]
 
 
 @posix_only

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from helpers import SMALL, spec
+from helpers import SMALL, approx, spec
 from processes import journal_records, journalled_replications, numbers, started, until
 
 import rare_sim
@@ -57,7 +57,7 @@ def test_every_kind_of_stop_ends_with_the_numbers_of_an_unbroken_run(cli):
             assert child.wait(60) == status
         far_exact, far = numbers(CSV)[2:]
         assert (far_exact["status"], far["status"]) == ("ok", "interrupted")
-        assert float(far["estimate"]) == pytest.approx(float(far_exact["estimate"]), rel=0.1)
+        assert float(far["estimate"]) == approx(float(far_exact["estimate"]), rel=0.1)
     budget = "--replications", str(journalled_replications(JOURNAL) + 200_001)
     with JOURNAL.open("ab") as file:
         file.write(JOURNAL.read_bytes().splitlines()[-1][:200])

@@ -2,7 +2,7 @@ import math
 from dataclasses import replace
 
 import pytest
-from helpers import SMALL, breaking, rows, spec
+from helpers import SMALL, approx, breaking, rows, spec
 
 import rare_sim
 
@@ -59,7 +59,7 @@ def test_the_time_budget_ends_an_endless_path_and_spares_a_near_level():
 def test_no_hits_gives_an_upper_bound_and_no_estimate():
     (row,) = rows("mmpp", SMALL, 500, "standard", replications=1000, confidence=0.9)
     assert (row.status, row.estimate, row.relative_error, row.ci_low) == ("no_hits", None, None, 0)
-    assert row.ci_high == pytest.approx(1 - 0.05 ** (1 / 1000))
+    assert row.ci_high == approx(1 - 0.05 ** (1 / 1000))
 
 
 def test_a_handful_of_hits_is_not_ok():
@@ -83,7 +83,7 @@ def test_dataframes():
     frame = rare_sim.run(given).to_dataframe()
     assert frame["parameters.server.rate"].tolist() == [8] * 4 + [9] * 4
     assert frame["replications"].isna().tolist() == [False, True] * 4
-    assert frame["estimate"][1] == pytest.approx(10 ** frame["log10_estimate"][1])
+    assert frame["estimate"][1] == approx(10 ** frame["log10_estimate"][1])
     assert -math.inf < frame["log10_estimate"][3] < -400
     assert list(rare_sim.tilt(given)[0].to_dataframe()) == [
         "component",

@@ -4,7 +4,7 @@ import statistics
 
 import numpy as np
 import pytest
-from helpers import SMALL, breaking, on_off, rows, spec
+from helpers import SMALL, approx, breaking, on_off, rows, spec
 from sources import machines
 
 import rare_sim
@@ -28,7 +28,7 @@ def test_the_level_of_a_geometric_tail_takes_few_evaluations(target):
 def test_the_least_service_rate_from_an_unstable_start():
     given = spec("mmpp", SINGLE | {"server": {"rate": 0.01}}, 30, measures="tail")
     found = size(given, 1e-6, "parameters.server.rate")
-    assert found.value == pytest.approx(0.8 * 1e6 ** (1 / 30), rel=1e-9)
+    assert found.value == approx(0.8 * 1e6 ** (1 / 30), rel=1e-9)
     assert found.row.estimate <= 1e-6
 
 
@@ -64,7 +64,7 @@ def test_the_level_meets_the_target_and_its_neighbour_does_not(
 
 def test_a_measure_without_a_level_needs_a_parameter():
     given = spec("finite_source", machines((1, 1, 1)), None, measures="utilization")
-    assert size(given, 0.2, "parameters.sources.1.service_rate").value == pytest.approx(4)
+    assert size(given, 0.2, "parameters.sources.1.service_rate").value == approx(4)
     with pytest.raises(rare_sim.SpecError, match="utilization has no level"):
         size(given, 0.2)
 

@@ -35,7 +35,7 @@ class Chain(NamedTuple):
     states: list[State]
     firsts: Integers
     rates: sparse.csr_array
-    start: Floats  # on level 0
+    log_start: Floats  # on level 0
     groups: tuple[Group, ...]
 
     def block(self, origin: int, target: int) -> Floats:
@@ -72,26 +72,26 @@ def explore(system: System, top: int | None, seconds: float) -> Chain:
     places = np.argsort(order)
     matrix = sparse.csr_array((rates, (places[origins], places[targets])), [len(states)] * 2)
     firsts = np.cumsum([0, *(widths[level] for level in range(len(widths)))])
-    chances = np.pad(list(start.values()), (0, widths[0] - len(start)))
-    return Chain([states[n] for n in order], firsts, matrix, chances, system.groups)
+    log_start = np.append(list(start.values()), [-math.inf] * (widths[0] - len(start)))
+    return Chain([states[n] for n in order], firsts, matrix, log_start, system.groups)
 
 
 def _empty_states(system: System, seconds: float) -> dict[State, float]:
-    """The environments are stationary, and every request time has just begun."""
+    """With log chances. The environments are stationary, and request times have just begun."""
     ways = (math.comb(g.count + len(g.requests) - 1, g.count) for g in system.groups)
     if len(system.server.law) * math.prod(ways) > (seconds / 2e-10) ** (1 / 3):
         raise TooLarge
     options = [list(_placements(number, group)) for number, group in enumerate(system.groups)]
     states = {}
-    for (server, chance), *placements in itertools.product(enumerate(system.server.law), *options):
+    for (server, log), *placements in itertools.product(enumerate(system.server.log_law), *options):
         idle = tuple(pair for pairs, _ in placements for pair in pairs)
-        states[State(server, idle, ())] = chance * math.exp(sum(log for _, log in placements))
+        states[State(server, idle, ())] = log + sum(log for _, log in placements)
     return states
 
 
 def _placements(number: int, group: Group) -> Iterator[tuple[list[tuple[Source, int]], float]]:
     """The ways to share a group out over its environment, with their log chances."""
-    log_law = np.log(group.environment.law)
+    log_law = group.environment.log_law
     for chosen in itertools.combinations_with_replacement(range(len(log_law)), group.count):
         counts = Counter(chosen).items()
         log_chance = sum(n * log_law[state] - math.lgamma(n + 1) for state, n in counts)

@@ -1,6 +1,5 @@
 """The chain, eliminated one level at a time without subtraction and with a running log scale."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +7,8 @@ import numpy as np
 from rare_sim.models.finite_source import measures
 from rare_sim.models.finite_source.chain import State, TooLarge, explore, served_places
 from rare_sim.models.finite_source.system import System
-from rare_sim.numerics.arrays import Floats, log_of
-from rare_sim.numerics.gth import occupation
-from rare_sim.numerics.perron import log_stationary
-from rare_sim.numerics.rates import Rates
+from rare_sim.numerics.arrays import Floats
+from rare_sim.solvers.levels import log_passage_times, log_stationary_rewards
 
 
 def log_totals(system: System, seconds: float) -> Floats:
@@ -19,23 +16,15 @@ def log_totals(system: System, seconds: float) -> Floats:
     system = _unordered(system, is_stationary=True)
     chain = explore(system, None, seconds)
     system, top = replace(system, groups=chain.groups), len(chain.firsts) - 2
-    within, steps = chain.block(top, top), []
-    for level in range(top, 0, -1):
-        down = chain.block(level, level - 1)
-        steps.append(chain.block(level - 1, level) @ occupation(within, down.sum(axis=1)))
-        within = chain.block(level - 1, level - 1) + steps[-1] @ down
-    law, log_unit, log_sums = np.exp(log_stationary(Rates.from_dense(within))), 0.0, []
-    for level in range(top + 1):
+
+    def rewards(level: int) -> Floats:
         states = chain.states[slice(*chain.firsts[level : level + 2])]
-        rewards = np.array([_rewards(system, state) for state in states])
+        found = np.array([_rewards(system, state) for state in states])
         if not level:
-            rewards[:, measures.STARTS] = chain.block(0, 1).sum(axis=1)
-        log_sums.append(log_unit + log_of(law @ rewards))
-        if steps:
-            law = law @ steps.pop()
-            log_unit, law = log_unit + math.log(law.sum()), law / law.sum()
-    totals: Floats = np.logaddexp.reduce(log_sums)
-    return totals
+            found[:, measures.STARTS] = chain.block(0, 1).sum(axis=1)
+        return found
+
+    return log_stationary_rewards(top, chain.block, rewards)
 
 
 def log_times_to_levels(system: System, levels: list[int], seconds: float) -> list[float]:
@@ -46,17 +35,7 @@ def log_times_to_levels(system: System, levels: list[int], seconds: float) -> li
         chain = explore(_unordered(system, is_stationary=False), top := levels[-1], seconds)
     except TooLarge:
         return log_times_to_levels(system, levels[: len(levels) // 2], seconds)
-    law, log_times = chain.start, []
-    returns, times, log_unit = np.empty((0, len(law))), np.empty(0), 0.0
-    for level in range(top):
-        down = chain.block(level, level - 1) if level else returns.T
-        up = chain.block(level, level + 1)
-        visits = occupation(chain.block(level, level) + down @ returns, up.sum(axis=1))
-        returns, times = visits @ up, visits @ (math.exp(-log_unit) + down @ times)
-        log_unit, times = log_unit + math.log(times.max()), times / times.max()
-        log_times.append(log_unit + math.log(law @ times))
-        law = law @ returns
-    totals: list[float] = np.logaddexp.accumulate(log_times).tolist()
+    totals: list[float] = log_passage_times(top, chain.block, chain.log_start).tolist()
     return totals
 
 

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.finite_source.system import Phases, System
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.gth import occupation
+from rare_sim.solvers.gth import occupation
 
 _MOST_MODES = 300
 _MOST_WORK = 1e5  # levels × modes
@@ -35,6 +35,7 @@ class Guide(NamedTuple):
     rises: Floats
     log_unit: float  # the largest h at the distance 1
     worthwhile: float = 1.0  # an excursion whose first shape is below this is only sometimes run
+    starved_phases: Floats = np.zeros((0, 0))  # by group; see `starvation`
 
 
 NO_GUIDE = Guide(-2, -2, 0, np.zeros(1, np.int64), 0, np.ones((1, 1, 1)), np.ones(1), 0.0)
@@ -79,15 +80,24 @@ def guide(system: System, base: int, goal: int) -> Guide:
     # A mode is a class, a phase and a state of the server.
     local = block_diag(*(_local_rates(system, *pair) for pair in classes))
     ends = np.vstack([np.kron(phases.ends[:, None], np.diag(rates)) for rates, phases in classes])
-    begins = [
-        np.eye(states, len(p.ends) * states) * s for (_, p), s in zip(classes, shares, strict=True)
-    ]
-    serve, arrivals = ends @ np.hstack(begins), arrival_rates(system)
+    begins = [np.eye(states, len(phases.ends) * states) for _, phases in classes]
+    arrivals = arrival_rates(system)
+
+    def following(level: int) -> Floats:
+        """The law of the mode in which a service begins, with so many requests at the server."""
+        chances = shares
+        # On the way down the lowest priorities are left, and each phase of theirs is a rare step.
+        if system.discipline == "priority" and not goal and max(sizes) > 1 and stride:
+            last = np.searchsorted(system.counts[::-1].cumsum(), level)
+            chances = np.eye(len(classes))[-1 - last]
+        return np.hstack([begin * chance for begin, chance in zip(begins, chances, strict=True)])
+
     direction, distance = (1 if goal > base else -1), abs(goal - base)
     if distance * len(local) > _MOST_WORK:
         raise OutOfReach("the level is too far from the usual one for is; use method asymptotic")
     steps, losses = [np.zeros_like(local)], np.ones(len(local))
     for level in range(base + direction, goal, direction):
+        serve = ends @ following(level - 1)
         onward, back = (arrivals[level] * np.eye(len(local)), serve)[::direction]
         visits = occupation(local + back @ steps[-1], onward.sum(axis=1) + back @ losses)
         steps.append(visits @ onward)
@@ -98,7 +108,7 @@ def guide(system: System, base: int, goal: int) -> Guide:
         shape = steps[place] @ shapes[place + 1]
         shapes[place], rises[place] = np.maximum(shape / shape.max(), _FLOOR), 1 / shape.max()
     by_kind, log_unit = shapes.reshape(distance + 1, -1, states), -float(np.log(rises).sum())
-    usual_shape = float(system.server.law @ np.hstack(begins) @ shapes[1])
+    usual_shape = float(system.server.law @ following(base + direction) @ shapes[1])
     return Guide(base, goal, direction, kinds, stride, by_kind, rises, log_unit, usual_shape / 4)
 
 

@@ -25,10 +25,11 @@ from rare_sim.models.finite_source.measures import (
 from rare_sim.models.finite_source.world import OTHERS, REQUESTS, SHARING, Tables, World, random
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.numerics.streams import Lanes
+from rare_sim.sampling.streams import Lanes, next_bits
 
 _ARRIVE, _END, _CHANGE, _SWITCH, _ADVANCE, _NOTHING = range(6)
 _LEAST_ROOM = 0.1
+_NEGLIGIBLE = 100
 _CHEAP_COPY = 200  # with more sources than this, only some excursions get a copy
 
 
@@ -57,28 +58,15 @@ def run(
     """
     lanes, status, events = all_lanes[0], world.status[0], 0
     branching = min(_CHEAP_COPY / len(world.sources), 1.0)
+    is_starving = len(guide.starved_phases) > 0
     for row in totals:
         for _ in range(steps):
             before, measured = status.level, status.measured
-            job, slot, ending, advancing, idling = _service(tables, world, lanes)
             serving = measured / max(before, 1)
             if before and tables.discipline != SHARING:
-                serving = tables.is_measured[tables.groups[job]]
-            arriving, switching = (
-                pace * world.trees[1, REQUESTS],
-                tables.server_leaving[status.server],
-            )
-            rates = arriving, ending, world.trees[1, OTHERS], switching, advancing, idling
-            total = sum(rates)
-            move = _choose(rates, total * random(lanes))
-            if move == _SWITCH:
-                status.server = _switch(
-                    tables.server_switches[status.server], random(lanes) * switching
-                )
-            else:
-                _apply(tables, world, lanes, move, job, slot)
+                serving = tables.is_measured[tables.groups[status.head]]
+            move, time = _step(tables, world, lanes, pace)
             events += move != _NOTHING
-            time = 1 / total
             row[TIME] += time
             row[BUSY] += time * (before > 0)
             row[SERVING] += time * serving
@@ -90,15 +78,108 @@ def run(
                 row[HITS] += status.level == level
             elif before == guide.base == status.level - guide.direction:
                 promise = guide.shapes[1, _kind(tables, guide, world, status.head), status.server]
-                chance = branching * min(promise / guide.worthwhile, 1.0)
+                chance = branching * (1.0 if is_starving else min(promise / guide.worthwhile, 1.0))
                 if random(lanes) < chance:
                     worlds.copy_world(world, copy)
-                    weight, more = _excursion(tables, guide, copy, lanes)
+                    log_ratio = _draw_phases(tables, guide, copy, lanes) if is_starving else 0.0
+                    log_weight, more = _excursion(tables, guide, copy, lanes, len(tables.services))
+                    weight = math.exp(log_weight + log_ratio - guide.log_unit)
                     row[HITS if guide.direction > 0 else STARTS] += weight / chance
                     events += more
             if status.level == level:
                 worlds.reset(tables, world, lanes)
     return events
+
+
+@kernel
+def visit_starved(
+    tables: Tables,
+    guide: Guide,
+    group: int,
+    states: tuple[World, World, World],
+    streams: tuple[Lanes, Lanes],
+    steps: int,
+    log_weights: Floats,
+    work: Floats,
+) -> int:
+    """Sample the server's visits to a starved group, for so many steps. Returns their number.
+
+    A tilted excursion brings the server there. From each phase that the request could be in, and
+    on the same random numbers, `work` gets the service in each phase until the base level is back.
+    """
+    (world, copy, visit), lanes, common, count = states, streams[0][0], streams[1][0], 0
+    while steps > 0 and count < len(work):
+        before, steps = world.status[0].level, steps - 1
+        _step(tables, world, lanes, 1.0)
+        if not before == guide.base == world.status[0].level + 1:
+            continue
+        worlds.copy_world(world, copy)
+        log_ratio = _draw_phases(tables, guide, copy, lanes)
+        log_weight, events = _excursion(tables, guide, copy, lanes, group)
+        head, steps = copy.status[0].head, steps - events
+        if log_weight == -math.inf or tables.groups[head] != group:
+            continue
+        seed = next_bits(lanes, 0), next_bits(lanes, 0), next_bits(lanes, 0), next_bits(lanes, 0)
+        for first in range(work.shape[1]):
+            worlds.copy_world(copy, visit)
+            visit.sources[head].phase, status = first, visit.status[0]
+            common.s0[0], common.s1[0], common.s2[0], common.s3[0] = seed
+            while status.level < guide.base:
+                is_served = status.level > 0 and tables.groups[status.head] == group
+                phase, speed = (
+                    visit.sources[status.head].phase,
+                    tables.services[group, status.server],
+                )
+                time = _step(tables, visit, common, 1.0)[1]
+                if is_served:
+                    work[count, first, phase] += speed * time
+        log_weights[count] = log_weight + log_ratio
+        count += 1
+    return count
+
+
+@inlined
+def _draw_phases(tables: Tables, guide: Guide, world: World, lanes: Lanes) -> float:
+    """Give each starved group's first request a phase, tilted by h. Returns the log ratio."""
+    log_ratio, first, status = 0.0, 0, world.status[0]
+    for number in range(len(world.sources)):
+        source, group = world.sources[number], tables.groups[number]
+        if tables.groups[first] != group or _is_ahead(source, world.sources[first]):
+            first = number
+        is_last = number + 1 == len(world.sources) or tables.groups[number + 1] != group
+        law = guide.starved_phases[group]
+        if is_last and world.sources[first].is_present and law.sum():
+            shapes, total = guide.shapes[len(guide.shapes) - 2, guide.kinds[group] :], 0.0
+            for phase in range(len(law)):
+                if law[phase]:
+                    shape = shapes[phase * guide.phase_stride, status.server]
+                    total += law[phase] * shape
+                    if random(lanes) * total < law[phase] * shape:
+                        world.sources[first].phase = phase
+            shape = shapes[world.sources[first].phase * guide.phase_stride, status.server]
+            log_ratio += math.log(total / shape)
+    return log_ratio
+
+
+@inlined
+def _is_ahead(source: Any, other: Any) -> bool:
+    return bool(source.is_present and (not other.is_present or source.key < other.key))
+
+
+@inlined
+def _step(tables: Tables, world: World, lanes: Lanes, pace: float) -> tuple[int, float]:
+    """An untilted move, and the mean time before it."""
+    status = world.status[0]
+    job, slot, ending, advancing, idling = _service(tables, world, lanes)
+    arriving, switching = pace * world.trees[1, REQUESTS], tables.server_leaving[status.server]
+    rates = arriving, ending, world.trees[1, OTHERS], switching, advancing, idling
+    total = sum(rates)
+    move = _choose(rates, total * random(lanes))
+    if move == _SWITCH:
+        status.server = _switch(tables.server_switches[status.server], random(lanes) * switching)
+    else:
+        _apply(tables, world, lanes, move, job, slot)
+    return move, 1 / total
 
 
 @inlined
@@ -160,15 +241,18 @@ def _kind(tables: Tables, guide: Guide, world: World, job: int) -> int:
 
 
 @inlined
-def _excursion(tables: Tables, guide: Guide, world: World, lanes: Lanes) -> tuple[float, int]:
-    """The weight, in the guide's unit, and the events.
+def _excursion(
+    tables: Tables, guide: Guide, world: World, lanes: Lanes, last_group: int
+) -> tuple[float, int]:
+    """The log weight and the events. It ends early if the server gets down to `last_group`.
 
     Once at the goal, an excursion downwards goes on untilted, since the queue may empty again.
     """
-    status, log_weight, visits, events = world.status[0], -guide.log_unit, 0, 0
+    status, log_weight, visits, events = world.status[0], 0.0, 0, 0
     while status.level != guide.base:
-        if status.level == guide.goal and guide.direction > 0:
-            return math.exp(log_weight), events
+        is_there = status.level == guide.goal and guide.direction > 0
+        if is_there or (status.level and tables.groups[status.head] >= last_group):
+            return log_weight, events
         job, slot, ending, advancing, idling = _service(tables, world, lanes)
         server, switches = status.server, tables.server_switches[status.server]
         arriving, others = world.trees[1, REQUESTS], world.trees[1, OTHERS]
@@ -209,7 +293,11 @@ def _excursion(tables: Tables, guide: Guide, world: World, lanes: Lanes) -> tupl
             _apply(tables, world, lanes, move, job, slot)
         log_weight += math.log(total / sum(rates) / factor)
         events += move != _NOTHING
-    return visits * math.exp(log_weight) if visits else 0.0, events
+        if log_weight < 2 * guide.log_unit - _NEGLIGIBLE:  # Russian roulette ends a path that loops
+            if random(lanes) < 0.5:
+                break
+            log_weight += math.log(2)
+    return log_weight + math.log(visits), events
 
 
 @inlined

@@ -29,7 +29,7 @@ def state_count(generator: Generator) -> int:
 
 
 def _check_environment(generator: Generator, size: int) -> None:
-    from rare_sim.numerics.rates import Rates
+    from rare_sim.solvers.rates import Rates
 
     if size > MOST_STATES:
         raise Invalid(f"has {size} states; lump them into at most {MOST_STATES}", "generator")

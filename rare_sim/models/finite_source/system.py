@@ -1,6 +1,6 @@
 """The sources and the server as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ import numpy as np
 from rare_sim.models.fields import Generator, transitions
 from rare_sim.models.finite_source.parameters import Coxian, FiniteSourceParameters, state_count
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.perron import log_stationary
-from rare_sim.numerics.rates import Rates
+from rare_sim.solvers.perron import log_stationary
+from rare_sim.solvers.rates import Rates
 
 
 class Phases(NamedTuple):
@@ -29,12 +29,16 @@ class Phases(NamedTuple):
 
 class Environment(NamedTuple):
     switches: Floats
-    law: Floats
+    log_law: Floats
+
+    @property
+    def law(self) -> Floats:
+        return np.exp(self.log_law)
 
     @staticmethod
     def of(generator: Generator | None, size: int) -> "Environment":
         rates = Rates.from_entries(size, transitions(generator, size) if generator else [])
-        return Environment(rates.dense(), np.exp(log_stationary(rates)))
+        return Environment(rates.dense(), log_stationary(rates))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +83,10 @@ class System:
     def services(self) -> Floats:
         """By group and the server's state."""
         return np.array([group.services for group in self.groups])
+
+    def measuring(self, number: int) -> "System":
+        groups = (replace(group, is_measured=n == number) for n, group in enumerate(self.groups))
+        return replace(self, groups=tuple(groups))
 
     @property
     def is_shared(self) -> bool:

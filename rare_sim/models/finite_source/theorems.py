@@ -9,8 +9,8 @@ from scipy.special import gammaln
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.finite_source.system import System
 from rare_sim.numerics.arrays import Floats, log_of, log_sum
-from rare_sim.numerics.perron import log_stationary
-from rare_sim.numerics.rates import Rates
+from rare_sim.solvers.perron import log_stationary
+from rare_sim.solvers.rates import Rates
 
 _MOST_ORDERED_STATES = 3000
 _MOST_TERMS = 1e8
@@ -30,7 +30,7 @@ def fast_service(system: System, level: int) -> tuple[float, str]:
         raise OutOfReach("Theorem 2 needs one request to keep the server; use method is")
     _require(system, system.services, "Theorem 2 needs fast service")
     log_rates = np.log(system.mean_requests)
-    log_waits = np.log(system.server.law) - (level - 1) * np.log(system.services)
+    log_waits = system.server.log_law - (level - 1) * np.log(system.services)
     log_firsts = log_rates + np.logaddexp.reduce(log_waits, axis=1)
     log_rate = _log_marked_sum(system.counts, log_rates, log_firsts, level - 1) + gammaln(level)
     requests = sum(group.count * group.requests.max() for group in system.groups)
@@ -72,7 +72,7 @@ def _uniform(system: System) -> tuple[float, float]:
     """Formulas (5) to (7). Over all orders, 1 / Π(partial sums of λ) adds up to Π 1/λ."""
     log_times = np.log([group.environment.law @ (1 / group.requests) for group in system.groups])
     log_services = system.counts @ np.maximum(log_of(system.services), -1e300)
-    log_idle = log_sum(np.log(system.server.law) + log_services) - gammaln(system.size + 1)
+    log_idle = log_sum(system.server.log_law + log_services) - gammaln(system.size + 1)
     log_idle += system.counts @ log_times
     return log_idle + log_sum(np.log(system.counts) - log_times), log_idle
 
@@ -121,7 +121,7 @@ def _log_runs(system: System, order: Order) -> list[float]:
     for group in (system.groups[number] for number in order):
         found = [log_sum(log_terms)]
         sums = np.add.outer(sums, group.requests).ravel()
-        log_terms = np.add.outer(log_terms, np.log(group.environment.law)).ravel() - np.log(sums)
+        log_terms = np.add.outer(log_terms, group.environment.log_law).ravel() - np.log(sums)
     return [*found, log_sum(log_terms)]
 
 

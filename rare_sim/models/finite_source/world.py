@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.models.finite_source.system import System
-from rare_sim.numerics.alias import pick
 from rare_sim.numerics.arrays import Floats, private_zeros
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import Lanes, next_bits, uniform
+from rare_sim.sampling.alias import pick
+from rare_sim.sampling.streams import Lanes, next_bits, uniform
 
 REQUESTS, OTHERS = range(2)
 FCFS, SHARING, PRIORITY, PREEMPTIVE, POLLING = range(5)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.numerics.batches import Batch, Program, lane_kernel
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import STRIDE, Lanes, next_bits
-from rare_sim.numerics.variates import VARIATE_FIELDS, draw_normals
-from rare_sim.numerics.weights import add_cycle, add_weight
+from rare_sim.sampling.lanes import Batch, Program, lane_kernel
+from rare_sim.sampling.streams import STRIDE, Lanes, next_bits
+from rare_sim.sampling.variates import VARIATE_FIELDS, draw_normals
+from rare_sim.sampling.weights import add_cycle, add_weight
 
 _STEPS = 16  # between collections
 _FIELDS = ("content", "lost", "steps", "running", "drift", "low", "high", "length", "log_ratio")

@@ -9,41 +9,62 @@ from scipy.special import erfcx, log_ndtr, ndtr
 
 from rare_sim.models.gaussian.walk import Walk
 from rare_sim.numerics.arrays import Floats, log_sum
-from rare_sim.numerics.gth import occupation
+from rare_sim.solvers.levels import log_stationary_rewards
 
 _NODES = 10
 _PANEL = 2.0  # in standard deviations of a step, like every length here
 _REACH = 10.0  # of a step from its mean
 _DEPTH = 30.0  # what has a relative chance below e^−30 is left out
-_DRIFTS = (-8.0, 40.0)  # beyond these, a block spans more than a double can
+_STEEP = 8.0  # a step goes against a drift beyond this with a chance below 1e-15
 
 
 def seconds(walk: Walk, height: float, is_tail: bool) -> float:
     """On an ordinary core. A formula rather than a clock, so that every machine decides alike."""
-    if not _DRIFTS[0] <= walk.drift <= _DRIFTS[1]:
-        return math.inf
+    if abs(walk.drift) > _STEEP:
+        return 1e-6 * math.sqrt(height / abs(walk.drift))
     if is_tail and _is_limited(walk, height):
         return walk.steps * (3e-5 + 1e-7 * (height + _floor(walk, height)))
     return 2e-4 * (height + _DEPTH / (-2 * walk.drift) if is_tail else height)
 
 
 def log_loss(walk: Walk, height: float) -> float:
-    def excess(points: Floats) -> Floats:
-        gaps = height - points - walk.drift
-        far = np.maximum(gaps, 0)  # φ(z) − z Φ(−z) loses few digits with φ(z) taken out
-        mills = _density(far) * (1 - far * math.sqrt(math.pi / 2) * erfcx(far / math.sqrt(2)))
-        means: Floats = np.where(gaps > 0, mills, _density(gaps) - gaps * ndtr(-gaps))
-        return means
-
-    return _log_stationary_mean(walk.drift, height, excess) - math.log(walk.arriving)
+    if walk.drift > _STEEP:  # the buffer stays full
+        log_lost = math.log(walk.drift)
+    elif walk.drift < -_STEEP:
+        steps = _likely_steps(walk._replace(steps=math.inf), height)
+        log_lost = log_sum(_log_excess(walk.scores(height, steps)) + np.log(steps) / 2)
+    else:
+        log_lost = _log_stationary_mean(
+            walk.drift, height, lambda x: np.exp(_log_excess(height - x - walk.drift))
+        )
+    return log_lost - math.log(walk.arriving)
 
 
 def log_tail(walk: Walk, height: float) -> float:
     """With no horizon, the walk's maximum has the stationary law of an endless buffer."""
+    if abs(walk.drift) > _STEEP:
+        steps = _likely_steps(walk, height) if walk.drift < 0 else np.array([float(walk.steps)])
+        return log_sum(log_ndtr(-walk.scores(height, steps)))
     if _is_limited(walk, height):
         return min(_log_passage(walk, height), 0.0)
     buffer = height + _DEPTH / (-2 * walk.drift) + _REACH
     return _log_stationary_mean(walk.drift, buffer, lambda x: ndtr(x + walk.drift - height))
+
+
+def _likely_steps(walk: Walk, height: float) -> Floats:
+    """A steeply falling walk is above `height` at one step at most, so these steps' terms add."""
+    middle = walk.likeliest_steps(height)
+    spread = 2 * math.sqrt(middle) + 3
+    return np.arange(max(math.floor(middle - spread), 1.0), min(middle + spread, walk.steps) + 0.5)
+
+
+def _log_excess(gaps: Floats) -> Floats:
+    """log E (Z − gap)⁺ for a normal Z. With the density taken out, few digits cancel."""
+    far, near = np.clip(gaps, 0, 1e3), np.minimum(gaps, 0)
+    ratios = 1 - far * math.sqrt(math.pi / 2) * erfcx(far / math.sqrt(2))
+    ratios = np.where(gaps > 1e3, 1 / (gaps**2 + 3), ratios)
+    log_far = np.log(ratios / math.sqrt(2 * math.pi)) - gaps**2 / 2
+    return np.where(gaps > 0, log_far, np.log(_density(near) - near * ndtr(-near)))
 
 
 def _is_limited(walk: Walk, height: float) -> bool:
@@ -65,10 +86,7 @@ def _quadrature(panels: int, width: float) -> tuple[Floats, Floats]:
 
 
 def _log_stationary_mean(drift: float, buffer: float, reward: Callable[[Floats], Floats]) -> float:
-    """Blocks of nodes, each wider than a step can cross, are eliminated from the bottom up.
-
-    Each step of what is left then stands for some time, and some reward, spent lower down.
-    """
+    """A level is a block of nodes that is wider than a step can cross."""
     panels = math.ceil(buffer / _PANEL)
     points, weights = (np.pad(array.ravel(), 1) for array in _quadrature(panels, buffer / panels))
     points[-1] = buffer
@@ -84,18 +102,12 @@ def _log_stationary_mean(drift: float, buffer: float, reward: Callable[[Floats],
             chances[:, -1] = ndtr(means - buffer)
         return chances
 
-    within, rewards = moves(0, 0), reward(points[blocks[0]])
-    times, log_time = np.ones(len(within)), 0.0
-    for block in range(1, count):
-        up = moves(block - 1, block)
-        visits = moves(block, block - 1) @ occupation(within, up.sum(axis=1))
-        within = moves(block, block) + visits @ up
-        rewards = reward(points[blocks[block]]) + visits @ rewards
-        times = math.exp(-log_time) + visits @ times
-        log_time += math.log(times.max())
-        times /= times.max()
-    law = np.append(within[-1, :-1] @ occupation(within[:-1, :-1], within[:-1, -1]), 1)
-    return math.log(law @ rewards) - math.log(law @ times) - log_time
+    def rewards(block: int) -> Floats:
+        earned = reward(points[blocks[block]])
+        return np.column_stack([earned, np.ones(len(earned))])
+
+    log_reward, log_time = log_stationary_rewards(count - 1, moves, rewards)
+    return float(log_reward - log_time)
 
 
 def _tilted_drift(walk: Walk, height: float) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft
 
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.streams import LANES, new_lanes
-from rare_sim.numerics.variates import VARIATE_FIELDS, fill_normals
+from rare_sim.sampling.streams import LANES, new_lanes
+from rare_sim.sampling.variates import VARIATE_FIELDS, fill_normals
 
 _CHUNK = 2**16  # values made at once, which then stay in the processor's cache
 

@@ -12,8 +12,8 @@ from rare_sim.models.gaussian.noise import Noise
 from rare_sim.models.gaussian.walk import TRUNCATION, Walk
 from rare_sim.numerics.arrays import Floats, Integers, log_sum
 from rare_sim.numerics.jit import kernel
-from rare_sim.numerics.tally import Tally
-from rare_sim.numerics.weights import Sums, add_weight, as_tallies, empty_sums
+from rare_sim.sampling.tally import Tally
+from rare_sim.sampling.weights import Sums, add_weight, as_tallies, empty_sums
 
 MOST_STEPS = 2**22
 _BATCH_VALUES = 2**21

@@ -1,11 +1,11 @@
 """The overflow probability by elimination on a lattice that grows until it is large enough."""
 
+import contextlib
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from rare_sim.models.contract import OutOfReach
 from rare_sim.models.jackson.guide import Guide, Tuning
 from rare_sim.models.jackson.lattice import (
     EMPTY,
@@ -20,13 +20,13 @@ from rare_sim.models.jackson.network import Network
 from rare_sim.models.jackson.reversal import Reversal
 from rare_sim.models.jackson.tilt import decay_rate, log_scale
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.frontal import Divergent, absorption
+from rare_sim.solvers.frontal import Divergent, Walk, absorption
+from rare_sim.solvers.wide import SAFE_RANGE, logs, widened
 
 TOLERANCE = 1e-9
 MOST_SECONDS = 60.0  # for one elimination, as `lattice` reckons them
 _DEPTH = 24.0
 _SCALED_FROM = 400.0
-_SAFE_LOG = 500.0  # within e^±500, underflow cannot touch the leading digits
 
 
 def is_affordable(network: Network, level: int, seconds: float) -> bool:
@@ -38,7 +38,7 @@ def is_affordable(network: Network, level: int, seconds: float) -> bool:
 
 
 def log_overflow(network: Network, level: int) -> tuple[float, int | None]:
-    """log p, and where the other queues were truncated. Raises `TooLarge` or `OutOfReach`."""
+    """log p, and where the other queues were truncated. Raises `TooLarge`."""
     is_reversible = network.is_stable and not network.slowdown
     solve: Callable[[Network, int, Integers], tuple[float, float]]
     solve = _backwards if is_reversible else _forwards
@@ -68,24 +68,25 @@ def _backwards(network: Network, level: int, states: Integers) -> tuple[float, f
 def _forwards(network: Network, level: int, states: Integers) -> tuple[float, float]:
     """The same, with an infinite error where only a larger lattice can tell."""
     lattice = Lattice(network, level, states)
-    weights, start_weights = lattice.own_chances(), lattice.start_chances
-    is_stable = network.is_stable_at(level)
-    is_scaled = is_stable and decay_rate(network, level) * level > _SCALED_FROM
-    log_unit = 0.0
-    if is_scaled:
-        scale = _log_guess(network, level, states)
-        log_unit = float(scale[lattice.starts[0]])
-        weights = rescaled(lattice.targets, weights, scale, scale)
-    walk = as_walk(states, lattice.targets, weights, lattice.starts, start_weights)
-    try:
-        overflow, _, rim = absorption(walk, is_chain=not is_scaled)
-    except Divergent:
-        overflow = rim = 0.0
-    if not is_stable:  # a path that gets away never empties, so it overflows in the end
-        overflow += rim
-    if not math.exp(-_SAFE_LOG) < overflow < math.exp(_SAFE_LOG):
-        raise OutOfReach("the value is beyond exact's number range for this model")
-    return min(log_unit + math.log(overflow), 0.0), math.inf if is_scaled else rim / overflow
+    is_stable, chances = network.is_stable_at(level), lattice.own_chances()
+
+    def as_weighted(weights: Floats) -> Walk:
+        return as_walk(states, lattice.targets, weights, lattice.starts, lattice.start_chances)
+
+    with contextlib.suppress(Divergent):
+        if is_stable and decay_rate(network, level) * level > _SCALED_FROM:
+            scale = _log_guess(network, level, states)
+            walk = as_weighted(rescaled(lattice.targets, chances, scale, scale))
+            if 1 / SAFE_RANGE < (overflow := absorption(walk, is_chain=False)[0]) < SAFE_RANGE:
+                return min(float(scale[lattice.starts[0]]) + math.log(overflow), 0.0), math.inf
+    walk = as_weighted(chances)
+    for weights in (walk.weights, widened(walk.weights)):
+        log_overflow, _, log_rim = logs(absorption(walk._replace(weights=weights), is_chain=True))
+        if not is_stable:  # a path that gets away never empties, so it overflows in the end
+            log_overflow = np.logaddexp(log_overflow, log_rim)
+        if log_overflow > -math.log(SAFE_RANGE):
+            break
+    return min(float(log_overflow), 0.0), math.exp(min(log_rim - log_overflow, 0))
 
 
 def _log_guess(network: Network, level: int, states: Integers) -> Floats:

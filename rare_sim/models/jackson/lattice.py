@@ -9,8 +9,8 @@ import numpy as np
 from rare_sim.models.jackson.network import NEVER, Network, Triple
 from rare_sim.models.jackson.paths import balanced_tilt, wander
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.dissection import best_cut
-from rare_sim.numerics.frontal import Walk
+from rare_sim.solvers.dissection import best_cut
+from rare_sim.solvers.frontal import Walk
 
 OVERFLOW, EMPTY, RIM = -1, -2, -3  # the sinks, which stand in for a state's number
 _WALL = 0.5  # a tail that admits nobody

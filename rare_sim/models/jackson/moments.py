@@ -20,7 +20,7 @@ from rare_sim.models.jackson.lattice import (
 from rare_sim.models.jackson.network import Network
 from rare_sim.models.jackson.tilt import Zone, log_scale
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.frontal import Divergent, absorption
+from rare_sim.solvers.frontal import Divergent, absorption
 
 SECONDS = 1.0  # what a check of an estimator may cost, as `lattice` reckons them
 DEPTH = 14.0

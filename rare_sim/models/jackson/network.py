@@ -11,7 +11,7 @@ from scipy.special import exprel
 
 from rare_sim.models.jackson.parameters import Parameters, Slowdown, TandemParameters
 from rare_sim.numerics.arrays import Floats, Integers, log_of
-from rare_sim.numerics.gth import occupation
+from rare_sim.solvers.gth import occupation
 
 NEVER = 2**31 - 2  # a queue length that no path reaches
 _CRITICAL = 1 - 1e-12  # a load of 1 must not pass for stable by rounding
@@ -64,7 +64,8 @@ class Network:
     @cached_property
     def service_times(self) -> Floats:
         """The mean time that a customer now at node k is yet to be served at node l."""
-        return occupation(self.rates[:-1, :-1], self.rates[:-1, -1])
+        times: Floats = occupation(self.rates[:-1, :-1], self.rates[:-1, -1])
+        return times
 
     @cached_property
     def loads(self) -> Floats:

@@ -17,8 +17,8 @@ from rare_sim.models.jackson.reversal import Reversal
 from rare_sim.models.jackson.steering import HIGHEST_LEVEL, tuned_steering
 from rare_sim.models.jackson.tilt import Zone, tilted_zones, untilted_zones
 from rare_sim.models.lanes import LaneSampler
-from rare_sim.numerics.batches import Program
-from rare_sim.numerics.tally import Tally
+from rare_sim.sampling.lanes import Program
+from rare_sim.sampling.tally import Tally
 
 _MOST_TILTED_LOAD = 100
 _SELDOM = 1e-6

@@ -14,7 +14,7 @@ from rare_sim.models.jackson.lattice import Lattice, TooLarge, first_region, reg
 from rare_sim.models.jackson.network import Network
 from rare_sim.models.jackson.parameters import Slowdown
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.cells import cells, whole_units
+from rare_sim.sampling.cells import cells, whole_units
 
 HIGHEST_LEVEL = 20_000
 UNITS = 2**32  # chances are whole numbers of these, so the kernel's are exactly the table's

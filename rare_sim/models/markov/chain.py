@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.errors import ModelFault
-from rare_sim.models.markov.parameters import Rule, Structure
+from rare_sim.models.markov.expressions import Rule, Structure
 from rare_sim.models.markov.vectors import Code, Compiled, Value
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.streams import LANES, STRIDE
+from rare_sim.sampling.streams import LANES, STRIDE
 
 LARGEST = 2**31 - 1  # of a variable
 TARGET, STOP, SCORE = range(3)  # the first rows of an outlook

@@ -3,6 +3,7 @@
 Elimination suits a few long dimensions. With many short ones it fills up, but paths are short.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from scipy.sparse import csgraph
 
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.markov.space import IS_STOP, IS_TARGET, Space
-from rare_sim.numerics.arrays import Flags, Floats, Integers
-from rare_sim.numerics.dissection import Front, dissect
-from rare_sim.numerics.frontal import Divergent, Walk, absorption
+from rare_sim.numerics.arrays import Flags, Floats, Integers, log_add, log_of, log_sum
 from rare_sim.numerics.jit import kernel
+from rare_sim.solvers.dissection import Front, dissect
+from rare_sim.solvers.frontal import Divergent, Walk, absorption
+from rare_sim.solvers.wide import SAFE_RANGE, Wide, logs, widened
 
 _HIT, _STOPPED, _BACK, _TIME, _TIME_IN_TARGET = range(5)
 _TOLERANCE = 1e-12
@@ -25,6 +27,7 @@ _LARGEST_FRONT = 6000
 _MOVE_SECONDS = 2e-9
 _STATE_SECONDS = 3e-6
 _CUBE_SECONDS = 5e-10
+_WIDE_SLOWDOWN = 12
 
 
 class Paths(NamedTuple):
@@ -36,7 +39,7 @@ class Paths(NamedTuple):
     ends_in_target: bool
 
 
-def totals(paths: Paths, seconds: float) -> tuple[float, float, float, float]:
+def log_totals(paths: Paths, seconds: float) -> tuple[float, float, float, float]:
     """Until it is back: the chances of the target and of a stop, its time, and that in target."""
     space, inside = paths.space, paths.inside.copy()
     inside[paths.source] = False
@@ -55,16 +58,23 @@ def totals(paths: Paths, seconds: float) -> tuple[float, float, float, float]:
     coordinates, fronts = _ordering(space.states[inside].T, *moves[:2])
     sizes = np.array([len(front.points) for front in fronts], float)
     cost = size * _STATE_SECONDS + (sizes**3).sum() * _CUBE_SECONDS
-    is_feasible = cost < seconds and sizes.max() <= _LARGEST_FRONT
-    sweeps = (cost / 10 if is_feasible else seconds) / (_MOVE_SECONDS * len(moves[2]))
-    found = (
-        _by_pushing(*moves, in_target, int(sweeps), paths.ends_in_target) if cost > 0.1 else None
-    )
-    if found is None and is_feasible:
-        found = _by_elimination(coordinates, fronts, *moves, in_target)
-    if found is None:
-        raise OutOfReach(f"{size:,} states are too entangled for exact; use method splitting")
-    return found[_HIT], found[_STOPPED], found[_TIME], found[_TIME_IN_TARGET]
+    log_rates = np.log([(leaving := space.leaving[own >= 0]).min(), leaving.max()])
+    for is_wide in (False, True):
+        slowdown = _WIDE_SLOWDOWN if is_wide else 1
+        is_feasible = cost * slowdown < seconds and sizes.max() <= _LARGEST_FRONT
+        sweeps = (cost / 10 if is_feasible else seconds / slowdown) / _MOVE_SECONDS / len(moves[2])
+        found = None
+        if cost > 0.1:
+            found = _by_pushing(*moves, in_target, int(sweeps), paths.ends_in_target, is_wide)
+        if found is None and is_feasible:
+            found = _by_elimination(coordinates, fronts, *moves, in_target, is_wide)
+        if found is None:
+            break
+        # What underflows in one step is lost at most once for each step of a path.
+        wanted = found[_HIT] if paths.ends_in_target else found[_TIME_IN_TARGET] + log_rates[0]
+        if is_wide or wanted - found[_TIME] - log_rates[1] > -math.log(SAFE_RANGE):
+            return found[_HIT], found[_STOPPED], found[_TIME], found[_TIME_IN_TARGET]
+    raise OutOfReach(f"{size:,} states are too entangled for exact")
 
 
 def _ordering(variables: Any, origins: Integers, targets: Integers) -> tuple[Integers, list[Front]]:
@@ -100,6 +110,7 @@ def _by_elimination(
     targets: Integers,
     rates: Floats,
     in_target: Flags,
+    is_wide: bool,
 ) -> Floats:
     size, timed = len(in_target), np.flatnonzero(in_target)
     walk = Walk(
@@ -112,12 +123,13 @@ def _by_elimination(
         sinks=5,
         rewards=2,
     )
+    if is_wide:
+        walk = walk._replace(weights=widened(walk.weights))
     try:
-        found = absorption(walk, is_chain=True, fronts=fronts)
+        found: Floats = logs(absorption(walk, is_chain=True, fronts=fronts))
     except Divergent:
         return np.full(5, np.nan)
-    chances: Floats = found / found[:_TIME].sum()
-    return chances
+    return found - log_sum(found[:_TIME]) if found[:_TIME].max() > -np.inf else found * np.nan
 
 
 def _by_pushing(
@@ -127,20 +139,27 @@ def _by_pushing(
     in_target: Flags,
     sweeps: int,
     ends_in_target: bool,
+    is_log: bool,
 ) -> Floats | None:
     """The mass that is still on its way bounds the error. None if it stays too large."""
     size = len(in_target)
     matrix = sparse.csr_matrix((rates, (origins, targets)), (size, size + _TIME))
     leaving = np.bincount(origins, rates, size).astype(float)
-    mass, times = np.zeros(size + _TIME), np.zeros(size)
-    mass[size - 1] = 1
+    log_slowest = math.log(leaving.min())
+    arrays = [matrix.data, leaving, np.eye(1, size + _TIME, size - 1)[0], np.zeros(size)]
+    rates, leaving, mass, times = map(log_of, arrays) if is_log else arrays
+
+    def log_total(values: Floats) -> float:
+        return float(logs((Wide(values) if is_log else values).sum()))
+
     for _ in range(0, sweeps, 8):
-        _push(matrix.indptr, matrix.indices, matrix.data, leaving, mass, times, 4)
-        found = np.append(mass[size:], [times.sum(), times[in_target].sum()])
+        _push(matrix.indptr, matrix.indices, rates, leaving, mass, times, is_log)
+        found = np.array(list(map(log_total, [*mass[size:, None], times, times[in_target]])))
         # What is left of the time is at least one stay in the slowest state.
-        left = mass[:size].sum()
-        wanted = found[_HIT] if ends_in_target else found[_TIME_IN_TARGET] * leaving.min()
-        if left <= _TOLERANCE * min(wanted, found[_TIME] * leaving.min(), 1):
+        wanted = found[_HIT] if ends_in_target else found[_TIME_IN_TARGET] + log_slowest
+        floor = -math.inf if is_log else -math.log(SAFE_RANGE)
+        least = max(min(wanted, found[_TIME] + log_slowest, 0), floor)
+        if log_total(mass[:size]) <= least + math.log(_TOLERANCE):
             return found
     return None
 
@@ -153,14 +172,19 @@ def _push(
     leaving: Floats,
     mass: Floats,
     times: Floats,
-    rounds: int,
+    is_log: bool,
 ) -> None:
-    """Gauss–Seidel sweeps, out from the source and back."""
+    """Eight Gauss–Seidel sweeps, out from the source and back."""
     size = len(times)
-    for sweep in range(2 * rounds):
+    for sweep in range(8):
         for step in range(size):
             state = size - 1 - step if sweep % 2 else step
-            if mass[state] > 1e-300:  # subnormal numbers are slow
+            if is_log:
+                time, mass[state] = mass[state] - leaving[state], -math.inf
+                times[state] = log_add(times[state], time)
+                for move in range(firsts[state], firsts[state + 1]):
+                    mass[targets[move]] = log_add(mass[targets[move]], time + rates[move])
+            elif mass[state] > 1e-300:  # subnormal numbers are slow
                 time, mass[state] = mass[state] / leaving[state], 0.0
                 times[state] += time
                 for move in range(firsts[state], firsts[state + 1]):

@@ -15,7 +15,7 @@ from rare_sim.models.contract import OutOfReach
 from rare_sim.models.markov.paths import Paths, pilot_stream
 from rare_sim.models.markov.step import Mode, Steering
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.streams import LANES
+from rare_sim.sampling.streams import LANES
 
 _PATHS = 2**13
 _EFFORT = 2**23

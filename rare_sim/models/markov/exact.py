@@ -12,13 +12,15 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from rare_sim.models.contract import OutOfReach
+from rare_sim.models.markov import transient
 from rare_sim.models.markov.chain import Chain
-from rare_sim.models.markov.ending import Paths, totals
+from rare_sim.models.markov.ending import Paths, log_totals
 from rare_sim.models.markov.space import IS_TARGET, Space
-from rare_sim.models.markov.transient import log_within
-from rare_sim.numerics.arrays import Flags
+from rare_sim.numerics.arrays import Flags, Floats, Integers, log_add
+from rare_sim.numerics.jit import kernel
+from rare_sim.sampling.alias import pick
 
-_SMALLEST = 1e-280
+_MOST_WALKED = 10**6
 
 
 class NoAnswer(OutOfReach):
@@ -27,15 +29,14 @@ class NoAnswer(OutOfReach):
 
 def solve(chain: Chain, space: Space, measure: str, seconds: float) -> tuple[float, str]:
     """The log value and a note. Raises `OutOfReach` if that would take over about `seconds`."""
-    size, is_target = len(space.kinds), space.kinds == IS_TARGET
-    graph = sparse.csr_matrix((space.rates, space.targets, space.firsts), (size, size))
+    is_target, graph = space.kinds == IS_TARGET, space.matrix
     if measure == "stationary":
         recurrent = _recurrent(chain, space, graph)
         if not (is_target & recurrent).any():
             return -math.inf, "the target never holds in the long run"
-        source = int(recurrent.argmax())
-        _, _, time, in_target = totals(Paths(space, source, recurrent, False), seconds)
-        return _log_ratio(in_target, time), ""
+        source = _likely_state(space, int(recurrent.argmax()))
+        _, _, time, in_target = log_totals(Paths(space, source, recurrent, False), seconds)
+        return min(in_target - time, 0.0), ""
     hopeful = _reaching(graph, is_target)
     if measure == "mean_time" and not hopeful.all():
         state = chain.describe(space.states[hopeful.argmin()])
@@ -46,20 +47,35 @@ def solve(chain: Chain, space: Space, measure: str, seconds: float) -> tuple[flo
     if not hopeful[0]:
         return -math.inf, "cannot happen: the target cannot be reached"
     if measure == "within":
-        return log_within(space, chain.horizon, seconds), ""
-    inside = hopeful & (space.kinds == 0)
-    hit, stopped, time, _ = totals(Paths(space, 0, inside, True), seconds)
-    if measure == "mean_time":
-        return -_log_ratio(hit, time), ""
-    return _log_ratio(hit, hit + stopped), ""
+        if transient.seconds(space, chain.horizon) > seconds:
+            raise OutOfReach(f"exact would need too many steps over {len(hopeful):,} states")
+        return transient.log_within(space, chain.horizon), ""
+    hit, stopped, time, _ = log_totals(Paths(space, 0, hopeful & (space.kinds == 0), True), seconds)
+    return time - hit if measure == "mean_time" else hit - log_add(hit, stopped), ""
 
 
-def _log_ratio(part: float, whole: float) -> float:
-    if not part > _SMALLEST or not whole < 1 / _SMALLEST:
-        raise OutOfReach(
-            "the value is beyond exact's number range; use method cross_entropy, or a lower level"
-        )
-    return math.log(part) - math.log(whole)
+def _likely_state(space: Space, start: int) -> int:
+    """The one that a walk from `start` leaves most often, so that cycles from it are short."""
+    points = np.random.default_rng(0).random(min(100 * len(space.kinds), _MOST_WALKED))
+    visits = np.zeros(len(space.kinds), np.int64)
+    _walk(space.firsts, space.targets, space.rates, space.leaving, start, points, visits)
+    return int(visits.argmax())
+
+
+@kernel
+def _walk(
+    firsts: Integers,
+    targets: Any,
+    rates: Floats,
+    leaving: Floats,
+    state: int,
+    points: Floats,
+    visits: Integers,
+) -> None:
+    for point in points:
+        visits[state] += 1
+        first = firsts[state]
+        state = targets[first + pick(rates[first : firsts[state + 1]], point * leaving[state])]
 
 
 def _reaching(graph: Any, goals: Flags) -> Flags:

@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from rare_sim.models.fields import Invalid, suggestion
 
@@ -26,6 +26,31 @@ _OPERATORS: dict[type[ast.AST], str] = {
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
 }
 _FORMS = "use numbers, names, arithmetic, comparisons, and, or, not, min, max, abs, a if c else b"
+
+
+class Rule(NamedTuple):
+    when: Tree
+    rate: Tree
+    updates: tuple[tuple[str, Tree], ...]
+
+
+class Structure(NamedTuple):
+    """All that compiled code depends on: the constants' values are its arguments."""
+
+    constants: tuple[str, ...]  # the last is the level
+    variables: tuple[str, ...]
+    starts: tuple[Tree, ...]
+    rules: tuple[Rule, ...]
+    target: Tree
+    stop: Tree
+    score: Tree | None
+    aim: Tree | None = None  # the alternative of the target that a route leads to
+    counts: Tree = 1.0  # whether a hit belongs to the route
+
+    def trees(self) -> Iterator[Tree | None]:
+        yield from (*self.starts, self.target, self.stop, self.score)
+        for when, rate, updates in self.rules:
+            yield from (when, rate, *(tree for _, tree in updates))
 
 
 def parse(text: str | float, names: Collection[str]) -> Tree:

@@ -15,7 +15,7 @@ from rare_sim.models.markov.step import ENDED, FAULTY, HIT, RUNNING
 from rare_sim.models.markov.vectors import call_compiled
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.numerics.streams import LANES, Lanes, logarithm, next_bits, uniform
+from rare_sim.sampling.streams import LANES, Lanes, logarithm, next_bits, uniform
 
 PROGRESS = np.dtype(
     [

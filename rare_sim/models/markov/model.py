@@ -17,7 +17,7 @@ from rare_sim.models.markov.routes import MOST_ROUTES, has_hidden_causes, routes
 from rare_sim.models.markov.sampler import PathSampler
 from rare_sim.models.markov.space import explore
 from rare_sim.models.markov.splitting import split_paths
-from rare_sim.numerics.tally import Tally
+from rare_sim.sampling.tally import Tally
 
 MOST_STATES = 2**22
 _MOST_SECONDS = 300

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Collection, Iterator
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from rare_sim.models.fields import Invalid, Number, Positive, Section, suggestion
-from rare_sim.models.markov.expressions import NAME, WORDS, Tree, mentions, parse
+from rare_sim.models.fields import Invalid, Number, Positive, Section, Where, suggestion
+from rare_sim.models.markov.expressions import NAME, WORDS, Rule, Structure, Tree, mentions, parse
+from rare_sim.models.markov.kinds import counts, is_condition
 
 _MOST_VARIABLES = 200
 _MOST_TRANSITIONS = 1000
@@ -25,31 +26,6 @@ def _as_expression(value: Any) -> Any:
 Expression = Annotated[
     str | int | float, BeforeValidator(_as_expression, json_schema_input_type=str | float | bool)
 ]
-
-
-class Rule(NamedTuple):
-    when: Tree
-    rate: Tree
-    updates: tuple[tuple[str, Tree], ...]
-
-
-class Structure(NamedTuple):
-    """All that compiled code depends on: the constants' values are its arguments."""
-
-    constants: tuple[str, ...]  # the last is the level
-    variables: tuple[str, ...]
-    starts: tuple[Tree, ...]
-    rules: tuple[Rule, ...]
-    target: Tree
-    stop: Tree
-    score: Tree | None
-    aim: Tree | None = None  # the alternative of the target that a route leads to
-    counts: Tree = 1.0  # whether a hit belongs to the route
-
-    def trees(self) -> Iterator[Tree | None]:
-        yield from (*self.starts, self.target, self.stop, self.score)
-        for when, rate, updates in self.rules:
-            yield from (when, rate, *(tree for _, tree in updates))
 
 
 class GuardedTransition(Section):
@@ -107,6 +83,22 @@ class MarkovParameters(Section):
     @property
     def needs_level(self) -> bool:
         return any(mentions(tree, "level") for tree in self.structure().trees())
+
+    def is_count(self, where: Where) -> bool | None:
+        if where == ("level",) or where[0] == "constants":
+            return where[-1] in counts(self.structure(), self.constants)
+        return where[0] == "variables" or "update" in where
+
+    def warnings(self) -> Iterator[Invalid]:
+        structure = self.structure()
+        conditions: list[tuple[Tree, Where]] = [(structure.stop, ("stop",))]
+        conditions += [(r.when, ("transitions", n, "when")) for n, r in enumerate(structure.rules)]
+        # A bare 1 would be true, but as a target it is more likely meant as a state.
+        conditions.append((structure.target if isinstance(self.target, str) else 2.0, ("target",)))
+        for tree, where in conditions:
+            if not is_condition(tree, structure):
+                message = "is a number, not a condition, and holds wherever it is not 0"
+                yield Invalid(f"{message}; write a comparison, like n >= 1", *where)
 
     def structure(self) -> Structure:
         constants = (*self.constants, "level")

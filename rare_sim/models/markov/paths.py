@@ -12,9 +12,9 @@ from rare_sim.models.markov.chain import SCORE, STOP, TARGET, Chain
 from rare_sim.models.markov.kernel import Batch, Plan
 from rare_sim.models.markov.step import ENDED, LAYOUT, Mode, Steering, step_code
 from rare_sim.numerics.arrays import Floats, log_of, private_zeros
-from rare_sim.numerics.streams import LANES, STREAM_FIELDS, STRIDE, new_lanes
-from rare_sim.numerics.tally import Tally
-from rare_sim.numerics.weights import log_tally
+from rare_sim.sampling.streams import LANES, STREAM_FIELDS, STRIDE, new_lanes
+from rare_sim.sampling.tally import Tally
+from rare_sim.sampling.weights import log_tally
 
 _CALL_EFFORT = 2**21
 _PATIENCE = 2**27

@@ -8,8 +8,7 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator
 
-from rare_sim.models.markov.expressions import OPPOSITES, Tree, mentions
-from rare_sim.models.markov.parameters import Structure
+from rare_sim.models.markov.expressions import OPPOSITES, Structure, Tree, mentions
 
 MOST_ROUTES = 64
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}

@@ -9,8 +9,8 @@ from rare_sim.models.contract import OutOfReach, Sampler
 from rare_sim.models.markov.kernel import Batch
 from rare_sim.models.markov.paths import MOST_ROOTS, Paths, pilot_stream
 from rare_sim.models.markov.survey import survey
-from rare_sim.numerics.streams import LANES
-from rare_sim.numerics.tally import Tally
+from rare_sim.sampling.streams import LANES
+from rare_sim.sampling.tally import Tally
 
 _BATCH_EFFORT = 2**22
 _LEAST_CHANCE = 1 / 16

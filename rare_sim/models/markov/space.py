@@ -4,12 +4,13 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from rare_sim.models.markov.chain import LARGEST, STOP, TARGET, Chain, outlook_code
 from rare_sim.models.markov.vectors import call_compiled
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.numerics.streams import LANES, STRIDE
+from rare_sim.sampling.streams import LANES, STRIDE
 
 IS_TARGET, IS_STOP = 1, 2
 _DONE, _FULL = -1, -2
@@ -26,6 +27,15 @@ class Space(NamedTuple):
     firsts: Integers
     targets: Any
     rates: Floats
+
+    @property
+    def matrix(self) -> Any:
+        return sparse.csr_matrix((self.rates, self.targets, self.firsts), [len(self.kinds)] * 2)
+
+    @property
+    def leaving(self) -> Floats:
+        leaving: Floats = self.matrix @ np.ones(len(self.kinds))
+        return leaving
 
 
 def explore(chain: Chain, measure: str, most_states: int) -> Space | None:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.models.markov.chain import LARGEST, Chain, names_in, rate_of, score_of
-from rare_sim.models.markov.parameters import Structure
+from rare_sim.models.markov.expressions import Structure
 from rare_sim.models.markov.vectors import Code, Compiled, Value
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.streams import STREAM_FIELDS, STRIDE
+from rare_sim.sampling.streams import STREAM_FIELDS, STRIDE
 
 RUNNING, HIT, ENDED, FAULTY = range(4)
 _FIELDS = (

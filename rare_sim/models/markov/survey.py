@@ -9,8 +9,8 @@ import numpy as np
 from rare_sim.models.markov.paths import MOST_ROOTS, Paths, has_ended, pilot_stream
 from rare_sim.models.markov.step import RUNNING
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.streams import LANES
-from rare_sim.numerics.tally import Tally
+from rare_sim.sampling.streams import LANES
+from rare_sim.sampling.tally import Tally
 
 _SNAPSHOTS = 64
 _FEWEST_TAKEN = 10

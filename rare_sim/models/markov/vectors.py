@@ -17,7 +17,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from rare_sim.models.markov.expressions import OPPOSITES, Tree
-from rare_sim.numerics.streams import STRIDE
+from rare_sim.sampling.streams import STRIDE
 
 Value = Any  # a vector of doubles or of truths, or a Python number
 WIDTH = 8
@@ -120,11 +120,23 @@ class Code:
         if operator in ("min", "max"):
             is_first = self.do("<" if operator == "min" else ">", *numbers)
             return self.choose(is_first, *numbers)
-        if operator == "//":
-            return self.do("floor", self.do("/", *numbers))
-        if operator == "%":
-            return self.do("-", first, self.do("*", numbers[1], self.do("//", *numbers)))
-        name = f"llvm.{ {'abs': 'fabs', '**': 'pow'}.get(operator, operator) }.v{WIDTH}f64"
+        if operator in ("//", "%"):
+            return self._divide(*numbers)[operator == "%"]
+        return self._call({"abs": "fabs", "**": "pow"}.get(operator, operator), *numbers)
+
+    def _divide(self, dividend: Value, divisor: Value) -> tuple[Value, Value]:
+        """As Python's `divmod`. A rounded quotient can be one too high; the exact rest tells."""
+        rough = self.do("floor", self.do("/", dividend, divisor))
+        rest = self._fused(rough, divisor, dividend)
+        is_over = self.do("<", self.choose(self.do("<", divisor, 0), self._ir.fneg(rest), rest), 0)
+        quotient = self.do("-", rough, is_over)
+        return quotient, self._fused(quotient, divisor, dividend)
+
+    def _fused(self, quotient: Value, divisor: Value, dividend: Value) -> Value:
+        return self._call("fma", self._ir.fneg(quotient), divisor, dividend)
+
+    def _call(self, function: str, *numbers: Value) -> Value:
+        name = f"llvm.{function}.v{WIDTH}f64"
         kind = ir.FunctionType(_NUMBERS, [_NUMBERS] * len(numbers))
         return self._ir.call(
             self._module.globals.get(name) or ir.Function(self._module, kind, name), numbers
@@ -140,10 +152,13 @@ class Code:
             needed = [True, values[0], self.do("not", values[0])]
             value = self.choose(*values)
         elif operator in ("and", "or"):
-            needed, value = [True], self.truth(values[0])
-            for operand in values[1:]:
+            needed, value = [True], values[0]
+            for operand in values[1:]:  # as in Python, the value is the operand that decides
                 needed.append(value if operator == "and" else self.do("not", value))
-                value = self.do(operator, value, operand)
+                if all(getattr(one, "type", None) == _TRUTHS for one in (value, operand)):
+                    value = self.do(operator, value, operand)
+                else:
+                    value = self.choose(needed[-1], operand, value)
         else:
             needed, value = [True] * len(values), self.do(operator, *values)
         found = [
@@ -154,7 +169,8 @@ class Code:
         if operator in ("/", "//", "%", "**"):
             found.append(self.do("not", self.do("<", self.do("abs", value), math.inf)))
         if operator in ("//", "%"):
-            found.append(self.do(">", self.do("abs", values[0]), _EXACT_INTEGERS))
+            sizes = (self.do("abs", size) for size in (values[0], self.do("/", *values)))
+            found += [self.do(">", size, _EXACT_INTEGERS) for size in sizes]
         return value, self.do("or", False, *found)
 
     def checked(self, tree: Tree, names: Mapping[str, Value]) -> Value:

@@ -16,7 +16,8 @@ from rare_sim.models.modulated.exact import log_endings
 from rare_sim.models.modulated.queue import Queue, constant_component
 from rare_sim.models.modulated.service import EXPONENTIAL
 from rare_sim.models.modulated.tilt import TiltedQueue, tilt_queue
-from rare_sim.numerics.intervals import WeightLaw
+from rare_sim.sampling.intervals import WeightLaw
+from rare_sim.solvers.wide import Wide
 
 MOST_STATES = 300
 MISSED_ROUTES = "some routes to the event are too rare under the tilt"
@@ -32,7 +33,9 @@ def weight_laws(
     tilted = tilt_queue(small, theta, levels[-1])
     chain = joint_chain(tilted.original.components)
     log_weights = -joint_chain(tilted.queue.components).log_harmonic
-    log_masses = log_endings(small, chain, levels, np.eye(chain.size))
+    log_masses = list(log_endings(small, chain, levels, np.eye(chain.size)))
+    if np.isnan(log_masses).any():
+        log_masses = list(log_endings(small, chain, levels, np.eye(chain.size), Wide))
     return [
         WeightLaw(log_weights + tilted.log_factor(level), masses)
         for level, masses in zip(levels, log_masses, strict=True)

@@ -11,8 +11,8 @@ import numpy as np
 
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.perron import perron_root_finder, two_state_root
 from rare_sim.numerics.roots import rising_root
+from rare_sim.solvers.perron import perron_root_finder, two_state_root
 
 
 def gain_factors(queue: Queue, theta: float) -> Floats:

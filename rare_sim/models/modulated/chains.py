@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.rates import Rates
+from rare_sim.solvers.rates import Rates
 
 FLOW_ROUNDING = 1e-13
 

@@ -13,16 +13,16 @@ import numpy as np
 from rare_sim.models.contract import Cancelled, Sampler
 from rare_sim.models.modulated.audit import MISSED_ROUTES, weight_laws
 from rare_sim.models.modulated.chains import Chain
-from rare_sim.models.modulated.kernels.cycles import STATUS, Run, Tables, advance, plant
+from rare_sim.models.modulated.kernels.cycles import STATUS, Run, Tables, advance, begin
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.simulate import advice
 from rare_sim.models.modulated.tilt import TiltedQueue, perron_vectors, tilt_queue
-from rare_sim.numerics.alias import alias_table
 from rare_sim.numerics.arrays import Floats, log_of, log_sum, private_zeros
-from rare_sim.numerics.perron import lifetime_solver
-from rare_sim.numerics.streams import STREAM_FIELDS, new_lanes
-from rare_sim.numerics.tally import Tally
-from rare_sim.numerics.weights import as_tallies, empty_sums
+from rare_sim.sampling.alias import alias_table
+from rare_sim.sampling.streams import STREAM_FIELDS, new_lanes
+from rare_sim.sampling.tally import Tally
+from rare_sim.sampling.weights import as_tallies, empty_sums
+from rare_sim.solvers.perron import lifetime_solver
 
 _CALL_STEPS = 2**15
 _PILOT_STEPS = 2**18
@@ -99,7 +99,7 @@ class CycleSampler(Sampler):
                 for c in self._tilted.original.components
             ]
         )
-        plant(tables, run, 0, 0)
+        begin(tables, run)
         status = run.status[0]
         status["wanted"], status["is_warm"], status["log_reward"] = count, is_warm, -math.inf
         status["content"][0] = tables.capacity if tables.cuts_when_full else 0

@@ -17,8 +17,8 @@ import numpy as np
 
 from rare_sim.models.modulated.chains import Chain, Component
 from rare_sim.numerics.arrays import Flags, Floats
-from rare_sim.numerics.perron import lifetime_solver
-from rare_sim.numerics.rates import Rates
+from rare_sim.solvers.perron import lifetime_solver
+from rare_sim.solvers.rates import Rates
 
 _STARVING_FACTOR = 100
 _LEAST_BOOST = 4

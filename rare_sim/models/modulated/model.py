@@ -103,12 +103,8 @@ def _decay(queue: Queue, levels: Sequence[float]) -> list[Answer]:
     return [Answer(level, -theta * level, note) for level in levels]
 
 
-def _answers(levels: Sequence[float], logs: Sequence[float | None]) -> list[Answer]:
-    note = "the start is too far from overflow for exact's number range; use method is"
-    return [
-        Answer(level, log, note if log is None else "")
-        for level, log in zip(levels, logs, strict=True)
-    ]
+def _answers(levels: Sequence[float], logs: Sequence[float]) -> list[Answer]:
+    return list(map(Answer, levels, logs))
 
 
 def _samplers(

@@ -16,6 +16,7 @@ from rare_sim.models.fields import (
     RateList,
     Section,
     TrueNumber,
+    Where,
     Whole,
     check_generator,
     check_row,
@@ -213,6 +214,9 @@ class FluidParameters(Parameters):
 
 class MmppParameters(Parameters):
     """A queue with Markov-modulated Poisson arrivals."""
+
+    def is_count(self, where: Where) -> bool | None:
+        return where == ("start", "level") or None
 
     @model_validator(mode="after")
     def _check_customers(self) -> Self:

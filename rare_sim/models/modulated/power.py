@@ -10,8 +10,8 @@ from rare_sim.models.modulated.chains import Chain, joint_chain, joint_size
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.service import EXPONENTIAL
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.gth import occupation
 from rare_sim.numerics.roots import bracket
+from rare_sim.solvers.gth import occupation
 
 _MOST_FILL = 20_000_000  # states × band width, which the sparse LU factors grow with
 _DENSE_STATES = 150

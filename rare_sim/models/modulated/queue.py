@@ -17,8 +17,8 @@ from rare_sim.models.modulated.parameters import (
 )
 from rare_sim.models.modulated.service import EXPONENTIAL, Work, work_law
 from rare_sim.numerics.arrays import Flags, Floats, log_of
-from rare_sim.numerics.perron import log_stationary
-from rare_sim.numerics.rates import Rates
+from rare_sim.solvers.perron import log_stationary
+from rare_sim.solvers.rates import Rates
 
 
 @dataclass(frozen=True)

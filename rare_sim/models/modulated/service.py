@@ -12,9 +12,9 @@ import numpy as np
 
 from rare_sim.models.modulated.parameters import Service
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.gth import occupation
-from rare_sim.numerics.rates import Rates
 from rare_sim.numerics.roots import rising_root
+from rare_sim.solvers.gth import occupation
+from rare_sim.solvers.rates import Rates
 
 
 class Work(Protocol):

@@ -16,10 +16,10 @@ from rare_sim.models.modulated.kernels.table import table_program
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.tilt import tilt_queue
 from rare_sim.numerics.arrays import private_zeros
-from rare_sim.numerics.batches import pilot_batch_size
-from rare_sim.numerics.streams import LANES, STRIDE, new_lanes
-from rare_sim.numerics.tally import Tally
-from rare_sim.numerics.weights import as_tallies, empty_sums
+from rare_sim.sampling.lanes import pilot_batch_size
+from rare_sim.sampling.streams import LANES, STRIDE, new_lanes
+from rare_sim.sampling.tally import Tally
+from rare_sim.sampling.weights import as_tallies, empty_sums
 
 _MOST_TABULATED_STATES = 4096
 # Effort is counted in lane steps, of a few nanoseconds each.

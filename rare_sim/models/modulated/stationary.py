@@ -18,17 +18,18 @@ from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.service import PhaseType
 from rare_sim.models.modulated.strips import (
     MEMORY_FOR_LEVELS,
-    UNDERFLOW,
     Strip,
+    as_kind,
     busy_rates,
+    checked_logs,
     customer_strip,
     fluid_strip,
+    in_any_range,
 )
-from rare_sim.numerics.arrays import Flags, Floats
-from rare_sim.numerics.gth import occupation
-from rare_sim.numerics.layers import Layer, Side, doubled, thickened
-from rare_sim.numerics.perron import log_stationary
-from rare_sim.numerics.rates import Rates
+from rare_sim.numerics.arrays import Flags, Floats, log_sum
+from rare_sim.solvers.gth import log_stationary_law, occupation
+from rare_sim.solvers.layers import Layer, Side, doubled, thickened
+from rare_sim.solvers.wide import Exponential, Numbers, exponential_of, logs
 
 _NEVER_PASSES = -200.0  # as a logarithm
 _MOST_DOUBLINGS = 1000
@@ -37,36 +38,36 @@ _MOST_DOUBLINGS = 1000
 class End(NamedTuple):
     """By the channel of arrival: how a path leaves, how long it stays and what it earns."""
 
-    returns: Floats
-    times: Floats
-    rewards: Floats
+    returns: Numbers
+    times: Numbers
+    rewards: Numbers
 
 
-def log_values(queue: Queue, measure: str, levels: Sequence[float]) -> list[float | None]:
-    """For a settled queue that can rise and fall; None where a value is out of range."""
+def log_values(queue: Queue, measure: str, levels: Sequence[float]) -> list[float]:
+    """For a settled queue that can rise and fall."""
     if reason := why_out_of_reach(queue):
         raise OutOfReach(reason)
     chain = joint_chain(queue.components)
-    with np.errstate(all="ignore"):
+
+    def solve(levels: Sequence[float], exp: Exponential) -> list[float]:
         if queue.work:
             work = queue.work.phase_type()
-            strip = customer_strip(chain, chain.outflow, work, 1)
-            empty, full = _customer_ends(queue, chain, work)
+            strip = customer_strip(chain, chain.outflow, work, 1, exp)
+            empty, full = _customer_ends(queue, chain, work, exp)
         else:
             drift = net_rate(chain.inflow, chain.outflow)
-            strip = fluid_strip(chain, drift, 0, levels[0])
-            empty = _fluid_end(queue.idle_rates(chain).dense(), -drift)
-            full = _fluid_end(chain.rates.dense(), drift)
+            strip = fluid_strip(chain, drift, 0, levels[0], exp)
+            empty = _fluid_end(as_kind(queue.idle_rates(chain).dense(), exp), -drift)
+            full = _fluid_end(as_kind(chain.rates.dense(), exp), drift)
         top = _half_line(strip.unit) if measure == "tail" else full
         log_unit = 0.0 if measure == "tail" else math.log(queue.mean_input)
-        spans = [level - (not queue.is_fluid) for level in levels]
-        logs = [
-            _log_reward_rate(layer, empty, top, queue.load > 1) for layer in _layers(strip, spans)
-        ]
-    return [min(log - log_unit, 0.0) if math.isfinite(log) else None for log in logs]
+        layers = _layers(strip, [level - (not queue.is_fluid) for level in levels], exp)
+        return [_log_reward_rate(layer, empty, top, queue.load > 1) - log_unit for layer in layers]
+
+    return in_any_range(solve, levels)
 
 
-def _fluid_end(moves: Floats, push: Floats) -> End:
+def _fluid_end(moves: Numbers, push: Floats) -> End:
     """The content stays while the drift `push` towards this end is not negative."""
     held: Flags = push >= 0
     leaving = moves[held][:, ~held]
@@ -74,12 +75,14 @@ def _fluid_end(moves: Floats, push: Floats) -> End:
     return End(stays @ leaving, stays.sum(axis=1), stays @ push[held])
 
 
-def _customer_ends(queue: Queue, chain: Chain, work: PhaseType) -> tuple[End, End]:
+def _customer_ends(
+    queue: Queue, chain: Chain, work: PhaseType, exp: Exponential
+) -> tuple[End, End]:
     moves, arrivals, departures = busy_rates(chain, chain.outflow, work)
     ups, downs = arrivals > 0, chain.outflow > 0
-    idle = occupation(queue.idle_rates(chain).dense(), chain.inflow)[downs]
-    starts = np.kron(idle * chain.inflow, work.initial)[:, ups].astype(float)
-    full = occupation(moves, departures)[ups]
+    idle = occupation(as_kind(queue.idle_rates(chain).dense(), exp), chain.inflow)[downs]
+    starts = ((idle * chain.inflow)[:, :, None] * work.initial).reshape(len(idle), -1)[:, ups]
+    full = occupation(as_kind(moves, exp), departures)[ups]
     frees = (full * departures).reshape(len(full), chain.size, -1).sum(axis=2)[:, downs]
     empty = End(starts, idle.sum(axis=1), np.zeros(len(idle)))
     return empty, End(frees, full.sum(axis=1), full @ arrivals)
@@ -89,16 +92,16 @@ def _half_line(layer: Layer) -> End:
     """Thickened until no path passes it."""
     for _ in range(_MOST_DOUBLINGS):
         returns, _, log_scale, times = layer.from_below
-        if log_scale < _NEVER_PASSES and times is not None:
+        if not log_scale > _NEVER_PASSES:
             return End(returns, times, times)
         layer = doubled(layer)
     raise OutOfReach("the load is too near 1 to tell the queue from an unstable one; use loss")
 
 
-def _layers(strip: Strip, spans: Sequence[float]) -> Iterator[Layer]:
+def _layers(strip: Strip, spans: Sequence[float], exp: Exponential) -> Iterator[Layer]:
     ups, downs = strip.unit.from_below.returns.shape
-    ceiling = Side(np.zeros((ups, downs)), np.eye(ups), 0.0, np.zeros(ups))
-    floor = Side(np.zeros((downs, ups)), np.eye(downs), 0.0, np.zeros(downs))
+    ceiling = Side(np.zeros((ups, downs)), as_kind(np.eye(ups), exp), 0.0, np.zeros(ups))
+    floor = Side(np.zeros((downs, ups)), as_kind(np.eye(downs), exp), 0.0, np.zeros(downs))
     group = max(1, MEMORY_FOR_LEVELS // (8 * (ups + downs) ** 2))
     for index in range(0, len(spans), group):
         from_above, from_below = thickened(
@@ -114,19 +117,15 @@ def _log_reward_rate(layer: Layer, empty: End, top: End, is_overloaded: bool) ->
     (out, back, _), near, far = (
         (layer.flipped(), top, empty) if is_overloaded else (layer, empty, top)
     )
-    assert out.times is not None and back.times is not None
     visits = out.passes @ occupation(far.returns @ back.returns, far.returns @ back.passing)
-    scale = math.exp(out.log_scale)
-    homings = out.returns + scale * math.exp(back.log_scale) * (visits @ far.returns @ back.passes)
+    homings = out.returns + out.scale * back.scale * (visits @ far.returns @ back.passes)
     cycle = homings @ near.returns
-    if not np.isfinite(cycle).all():
+    if not (logs(cycle) < math.inf).all():
         return math.nan
-    law = np.exp(log_stationary(Rates.from_dense(cycle)))
+    law = exponential_of(cycle)(log_stationary_law(cycle))
     at_near, at_far = law @ homings, law @ visits
     time = law @ out.times + at_near @ near.times
-    time += scale * (at_far @ (far.times + far.returns @ back.times))
+    time = time + out.scale * (at_far @ (far.times + far.returns @ back.times))
     if is_overloaded:
-        return float(np.log(at_near @ near.rewards / time))
-    if at_far.sum() < UNDERFLOW:
-        return math.nan
-    return float(np.log(at_far @ far.rewards) - np.log(time)) + out.log_scale
+        return float(logs(at_near @ near.rewards / time))
+    return float(log_sum(checked_logs(at_far) + logs(far.rewards)) - logs(time)) + out.log_scale

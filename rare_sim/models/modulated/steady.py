@@ -14,7 +14,7 @@ import numpy as np
 from rare_sim.models.modulated.chains import Chain, Component, net_rate
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.tilt import perron_vectors
-from rare_sim.numerics.perron import log_stationary
+from rare_sim.solvers.perron import log_stationary
 
 _LOG_PRECISION = 40  # exp(−40) is below a double's rounding
 

@@ -1,23 +1,32 @@
 """The joint chain of a queue as a strip of layers.
 
 A path crosses a level upward in a state where the content can rise, and downward in one where it
-can fall: those states are the channels of `numerics.layers`.
+can fall: those states are the channels of `solvers.layers`.
 """
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rare_sim.models.modulated.chains import Chain
 from rare_sim.models.modulated.service import PhaseType
-from rare_sim.numerics.arrays import Floats, Integers, log_of, log_sum
-from rare_sim.numerics.gth import occupation
-from rare_sim.numerics.layers import Layer, Side, backed, escape, normalized
+from rare_sim.numerics.arrays import Floats, Integers, log_sum
+from rare_sim.solvers.gth import occupation
+from rare_sim.solvers.layers import Layer, Side, backed, escape, normalized
+from rare_sim.solvers.wide import (
+    SAFE_RANGE,
+    Exponential,
+    Numbers,
+    Wide,
+    exponential_of,
+    logs,
+    widened,
+)
 
 MEMORY_FOR_LEVELS = 2**28
 _WIDEST_FLUXES = 1e60
-UNDERFLOW = 1e-280 * _WIDEST_FLUXES  # a sum this small may have lost terms to underflow
 
 
 class Strip(NamedTuple):
@@ -26,8 +35,8 @@ class Strip(NamedTuple):
     unit: Layer
     thickness: float
     floor: float
-    upward: Floats  # the start, by channel, in units of exp(log_start)
-    downward: Floats
+    upward: Numbers  # the start, by channel, in units of exp(log_start)
+    downward: Numbers
     log_start: float
     ends: Integers  # the joint state of each upward channel
     slopes: Floats | None = (
@@ -39,7 +48,7 @@ class Strip(NamedTuple):
         """`end` behind what is left of `span` after whole units, and the number of those."""
         units, rest = divmod(span, self.thickness)
         if rest and self.slopes is not None:
-            layer = _thin_layer(self.slopes, len(self.upward), rest)
+            layer = _thin_layer(self.slopes, len(self.upward), rest, exponential_of(end.passes))
             end = backed(layer.flipped() if is_floor else layer, end)
         return end, round(units)
 
@@ -47,9 +56,31 @@ class Strip(NamedTuple):
         if self.first:
             ceiling = backed(self.first, ceiling)
             returns = floor.returns[:, : len(self.upward) - 1]
-            floor = floor._replace(returns=np.pad(returns, ((0, 0), (0, 1))))
+            floor = floor._replace(returns=np.column_stack([returns, np.zeros(len(returns))]))
         chances = escape(self.upward, self.downward, floor, ceiling)
-        return log_of(chances * (chances.sum() > UNDERFLOW)) + ceiling.log_scale + self.log_start
+        return checked_logs(chances) + ceiling.log_scale + self.log_start
+
+
+def as_kind(values: Floats, exp: Exponential) -> Numbers:
+    return widened(values) if exp is Wide else values
+
+
+def checked_logs(values: Numbers) -> Floats:
+    """All NaN for doubles whose sum is so small that it may have lost terms to underflow."""
+    is_safe = isinstance(values, Wide) or values.sum() > 1 / SAFE_RANGE
+    found: Floats = logs(values) + (0 if is_safe else math.nan)
+    return found
+
+
+def in_any_range(
+    solve: Callable[[Sequence[float], Exponential], Iterable[float]], levels: Sequence[float]
+) -> list[float]:
+    """Log probabilities, in doubles, and again in wide numbers where those ran out of range."""
+    with np.errstate(all="ignore"):
+        found = dict(zip(levels, solve(levels, np.exp), strict=True))
+        if lost := [level for level in levels if not math.isfinite(found[level])]:
+            found.update(zip(lost, solve(lost, Wide), strict=True))
+    return [min(float(log), 0.0) for log in found.values()]
 
 
 def _fluxes(chain: Chain, up: Floats, down: Floats) -> tuple[Floats, Floats] | None:
@@ -71,29 +102,33 @@ def busy_rates(chain: Chain, outflow: Floats, work: PhaseType) -> tuple[Floats, 
     return moves, np.repeat(chain.inflow, work.phases), np.outer(outflow, work.exits).ravel()
 
 
-def customer_strip(chain: Chain, outflow: Floats, work: PhaseType, start_level: float) -> Strip:
+def customer_strip(
+    chain: Chain, outflow: Floats, work: PhaseType, start_level: float, exp: Exponential
+) -> Strip:
     """One level is the unit. A departure starts a fresh service, so its channel needs no phase."""
     state = np.repeat(np.arange(chain.size), work.phases)
     moves, arrivals, departures = busy_rates(chain, outflow, work)
-    times = occupation(moves, arrivals + departures)
+    times = occupation(as_kind(moves, exp), arrivals + departures)
     ups, downs = np.flatnonzero(arrivals), np.flatnonzero(outflow)
 
-    def leaving(entered: Floats) -> tuple[Floats, Floats]:
+    def leaving(entered: Numbers) -> tuple[Numbers, Numbers]:
         down = (entered * departures).reshape(len(entered), chain.size, work.phases).sum(axis=2)
         return (entered * arrivals)[:, ups], down[:, downs]
 
-    fresh = work.initial @ times.reshape(chain.size, work.phases, -1)
+    fresh = (work.initial[:, None] * times.reshape(chain.size, work.phases, -1)).sum(axis=1)
     from_above = normalized(*leaving(fresh[downs]), times=fresh[downs].sum(axis=1))
     from_below = normalized(*leaving(times[ups])[::-1], times=times[ups].sum(axis=1))
-    fluxes = _fluxes(chain, chain.inflow, outflow) if work.phases == 1 else None
+    fluxes = _fluxes(chain, chain.inflow, outflow) if work.phases == 1 and exp is not Wide else None
     unit = Layer(from_below, from_above, fluxes)
-    entries = np.vstack([times[ups if start_level > 1 else []], np.exp(chain.log_start) @ fresh])
+    entries = np.vstack([times[ups if start_level > 1 else []], exp(chain.log_start) @ fresh])
     first = Layer(normalized(*leaving(entries)[::-1]), from_above)
     upward = np.append(np.zeros(len(entries) - 1), 1.0)
     return Strip(unit, 1, start_level - 1, upward, np.zeros(len(downs)), 0, state[ups], first=first)
 
 
-def fluid_strip(chain: Chain, drift: Floats, start_level: float, shortest: float) -> Strip:
+def fluid_strip(
+    chain: Chain, drift: Floats, start_level: float, shortest: float, exp: Exponential
+) -> Strip:
     """States without drift take no part in the level's path, so they are censored."""
     rising, still = np.flatnonzero(drift > 0), np.flatnonzero(drift == 0)
     moving = np.append(rising, np.flatnonzero(drift < 0))
@@ -109,19 +144,19 @@ def fluid_strip(chain: Chain, drift: Floats, start_level: float, shortest: float
     )
 
     log_start = np.where((drift > 0) | (start_level > 0), chain.log_start, -math.inf)
-    start = np.exp(log_start - log_sum(log_start))
-    upward, downward = np.split(start[moving] + start[still] @ resuming, [len(rising)])
+    start = exp(log_start - log_sum(log_start))
+    start = start[moving] + start[still] @ resuming
+    upward, downward = start[: len(rising)], start[len(rising) :]
 
     # The unit sees few jumps, and every span has enough units for a long run of jumps.
-    largest = 1 / max(32 * abs(slopes.diagonal()).max(), 256 / shortest)
+    largest = 1 / max(32 * abs(slopes.diagonal()).max(), max(256, 8 * len(moving)) / shortest)
     thickness = 2.0 ** math.floor(math.log2(largest))
-    unit = _thin_layer(slopes, len(rising), thickness)._replace(
-        fluxes=_fluxes(chain, drift, -drift)
-    )
+    unit = _thin_layer(slopes, len(rising), thickness, exp)
+    unit = unit if exp is Wide else unit._replace(fluxes=_fluxes(chain, drift, -drift))
     return Strip(unit, thickness, start_level, upward, downward, log_sum(log_start), rising, slopes)
 
 
-def _thin_layer(slopes: Floats, rising: int, thickness: float) -> Layer:
+def _thin_layer(slopes: Floats, rising: int, thickness: float, exp: Exponential) -> Layer:
     """From the transfer matrix E = exp(thickness × slopes) of the paper's equation (1).
 
     Taylor's series, unlike a Padé approximant, gives each small entry to its own precision.
@@ -136,7 +171,8 @@ def _thin_layer(slopes: Floats, rising: int, thickness: float) -> Layer:
     pass_down = transfer[down, down] + transfer[down, up] @ return_down
     times_up = -pass_up @ transfer[up, -1]
     times_down = transfer[down, -1] + transfer[down, up] @ times_up
-    return Layer(
-        normalized(return_down.clip(0), pass_up.clip(0), times=times_up),
-        normalized(return_up.clip(0), pass_down.clip(0), times=times_down),
-    )
+
+    def side(returns: Any, passes: Any, times: Any) -> Side:
+        return normalized(as_kind(returns.clip(0), exp), as_kind(passes.clip(0), exp), times=times)
+
+    return Layer(side(return_down, pass_up, times_up), side(return_up, pass_down, times_down))

@@ -16,7 +16,7 @@ from rare_sim.models.modulated.easing import resolvent, starved, with_second_cop
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.service import EXPONENTIAL
 from rare_sim.numerics.arrays import Floats, log_sum
-from rare_sim.numerics.perron import log_perron_vector
+from rare_sim.solvers.perron import log_perron_vector
 
 
 @dataclass(frozen=True)

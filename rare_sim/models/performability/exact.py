@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.models.performability.queue import BUSY, FULL, IDLE, Event, Queue
-from rare_sim.numerics.arrays import Floats, log_sum
+from rare_sim.numerics.arrays import Floats, log_add, log_sum
 from rare_sim.numerics.jit import inlined, inlined_sum, kernel
-from rare_sim.numerics.weights import log_add
+from rare_sim.solvers.uniformization import log_mixtures
 
-_LOG_TOLERANCE = math.log(1e-13)
 _NEGLIGIBLE = 1e-280  # flushed to 0, since arithmetic on subnormal numbers is slow
 _CALL_SECONDS = 0.02
 
@@ -83,32 +82,28 @@ def _log_sums(
     shares = np.zeros((2, top.departures, queue.size, queue.room(top) + 1))
     masses, log_masses = np.ones(top.departures), np.full(top.departures + 1, -np.inf)
     shares[0, 0, 0, 0], log_masses[0] = 1.0, 0.0
-    log_totals = log_masses - mean
     # No step multiplies the mass by more than this, which is 1 for probabilities.
     arrivals, services = np.outer([1, 1, 0], step.arrival), np.outer([0, 1, 1], step.services)
     growth = max((step.stays + step.switches.sum(axis=2) + arrivals + services).max(), 1)
-    done, chunk = 0, min(1 + int(_CALL_SECONDS / step_seconds(queue, top)), 32 + int(mean) // 16)
-    while done < most_steps:
-        _take_steps(step, shares, masses, log_masses, log_totals, mean, done, done + chunk)
-        done += chunk
+    chunk = min(1 + int(_CALL_SECONDS / step_seconds(queue, top)), 32 + int(mean) // 16)
+    history = np.empty((chunk, len(log_masses)))
+
+    def take_steps(done: int) -> Floats:
+        _take_steps(step, shares, masses, log_masses, done, history)
+        return history
+
+    for done, log_totals, margin in log_mixtures(mean, log_masses, take_steps, growth):
         if top.is_late:
             log_tails, log_mass = np.logaddexp.accumulate(log_totals), log_sum(log_masses[:-1])
         else:
             log_tails = np.logaddexp.accumulate(log_totals[::-1])[::-1]
             log_mass = log_sum(log_masses)
         found = [float(log_tails[event.level]) for event in events]
-        if (ratio := growth * mean / (done + 1)) < 1:
-            log_rest = _log_poisson(mean, done) + math.log(ratio / (1 - ratio))
-        else:
-            log_rest = (growth - 1) * mean - done * math.log(growth)
-        if log_mass + log_rest <= min(found) + _LOG_TOLERANCE:
+        if log_mass + margin <= min(found):
             return found
+        if done >= most_steps:
+            break
     return []
-
-
-@inlined
-def _log_poisson(mean: float, count: int) -> float:
-    return count * math.log(mean) - mean - math.lgamma(count + 1)
 
 
 @kernel
@@ -117,22 +112,18 @@ def _take_steps(
     shares: Floats,
     masses: Floats,
     log_masses: Floats,
-    log_totals: Floats,
-    mean: float,
     first: int,
-    last: int,
+    history: Floats,
 ) -> None:
     """`shares[parity, count, state, length]` sums to `masses[count]`. The top count absorbs."""
     top = len(masses)
-    for number in range(first, last):
+    for number in range(first, first + len(history)):
         old, new = shares[number % 2], shares[1 - number % 2]
-        log_chance = _log_poisson(mean, number + 1)
         flow = 0.0
         for state in range(len(step.services)):
             flow += step.services[state] * _flushed_sum(old[top - 1, state, 1:])
         log_flow = log_masses[top - 1] + math.log(flow / masses[top - 1])
         log_masses[top] = log_add(log_masses[top], log_flow)
-        log_totals[top] = log_add(log_totals[top], log_chance + log_masses[top])
         for count in range(min((number + 1) // 2, top - 1), -1, -1):
             below = max(count - 1, 0)
             log_unit = max(log_masses[count], log_masses[below])
@@ -142,7 +133,8 @@ def _take_steps(
             fed = math.exp(log_masses[below] - log_unit) / masses[below] if count else 0.0
             mass = _next_row(step, new[count], own, old[count], fed, old[below])
             masses[count], log_masses[count] = mass if mass else 1.0, log_unit + math.log(mass)
-            log_totals[count] = log_add(log_totals[count], log_chance + log_masses[count])
+        for count in range(top + 1):
+            history[number - first, count] = log_masses[count]
 
 
 @inlined

@@ -8,8 +8,8 @@ import numpy as np
 from rare_sim.models.fields import transitions
 from rare_sim.models.performability.parameters import PerformabilityParameters
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.perron import log_stationary
-from rare_sim.numerics.rates import Rates
+from rare_sim.solvers.perron import log_stationary
+from rare_sim.solvers.rates import Rates
 
 IDLE, BUSY, FULL = range(3)
 

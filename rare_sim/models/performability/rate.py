@@ -10,8 +10,8 @@ from scipy.optimize import minimize_scalar
 
 from rare_sim.models.performability.queue import BUSY, IDLE, Event, Queue
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.perron import log_perron_vector, perron_root_finder
-from rare_sim.numerics.rates import Rates
+from rare_sim.solvers.perron import log_perron_vector, perron_root_finder
+from rare_sim.solvers.rates import Rates
 
 _MOST_BUFFER_STATES = 500
 _HANDOVERS = 16

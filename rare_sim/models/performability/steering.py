@@ -11,14 +11,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaln, softmax
+from scipy.special import expit, softmax
 
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.performability.queue import BUSY, FULL, IDLE, Event, Queue
 from rare_sim.models.performability.routes import Route, routes
 from rare_sim.models.performability.transforms import TILTS, Transformer, Transforms
 from rare_sim.numerics.arrays import Flags, Floats, Integers, log_sum
-from rare_sim.numerics.cells import cells, whole_units
+from rare_sim.sampling.cells import cells, whole_units
+from rare_sim.solvers.uniformization import log_poisson
 
 UNITS = 2**31
 ARRIVAL, DEPARTURE, STAY = range(3)  # the server's switches follow
@@ -165,8 +166,8 @@ def _tilted(table: Transforms, successors: Integers, chances: Floats) -> tuple[I
 def _log_timely(mean: float, event: Event, log_estimate: float) -> Floats:
     """As far as a step so late that it is as good as never, even relative to the estimate."""
     depth = 45 - (0 if event.is_late else min(log_estimate, 0))
-    counts = np.arange(math.ceil(mean + math.sqrt(2 * mean * depth) + depth) + 2)
-    log_chances = counts * math.log(mean) - mean - gammaln(counts + 1)
+    counts = np.arange(math.ceil(mean + math.sqrt(2 * mean * depth) + depth) + 2.0)
+    log_chances = log_poisson(mean, counts)
     if event.is_late:
         return np.append(-np.inf, np.logaddexp.accumulate(log_chances))
     return np.append(np.logaddexp.accumulate(log_chances[::-1])[::-1], -np.inf)

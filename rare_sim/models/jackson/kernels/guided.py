@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.models.jackson.steering import UNITS, Steering
-from rare_sim.numerics.batches import Batch, Program, lane_kernel
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import STREAM_FIELDS, STRIDE, Lanes, next_bits
-from rare_sim.numerics.weights import add_weight
+from rare_sim.sampling.lanes import Batch, Program, lane_kernel
+from rare_sim.sampling.streams import STREAM_FIELDS, STRIDE, Lanes, next_bits
+from rare_sim.sampling.weights import add_weight
 
 _STEPS = 16  # between collections
 _LAYOUT = np.dtype(

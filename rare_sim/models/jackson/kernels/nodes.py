@@ -13,11 +13,11 @@ import numpy as np
 
 from rare_sim.models.jackson.network import NEVER, Network
 from rare_sim.models.jackson.reversal import Reversal
-from rare_sim.numerics.alias import AliasTable, alias_table, draw
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.batches import Batch, Program, lane_kernel, move_words
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import (
+from rare_sim.sampling.alias import AliasTable, alias_table, draw
+from rare_sim.sampling.lanes import Batch, Program, lane_kernel, move_words
+from rare_sim.sampling.streams import (
     LANES,
     STREAM_FIELDS,
     STRIDE,
@@ -26,7 +26,7 @@ from rare_sim.numerics.streams import (
     next_bits,
     uniform,
 )
-from rare_sim.numerics.weights import add_weight
+from rare_sim.sampling.weights import add_weight
 
 _STEPS = 8  # between collections
 _LAYOUT = np.dtype(

@@ -12,10 +12,10 @@ import numpy as np
 from rare_sim.models.jackson.network import NEVER, Triple
 from rare_sim.models.jackson.tilt import Zone
 from rare_sim.numerics.arrays import Integers
-from rare_sim.numerics.batches import Batch, Program, lane_kernel
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import STREAM_FIELDS, STRIDE, Lanes, next_bits
-from rare_sim.numerics.weights import add_weight
+from rare_sim.sampling.lanes import Batch, Program, lane_kernel
+from rare_sim.sampling.streams import STREAM_FIELDS, STRIDE, Lanes, next_bits
+from rare_sim.sampling.weights import add_weight
 
 _ROUNDS = 6  # of four steps, between collections
 _BLOCK = 16  # lanes are run in whole blocks, so that no loop has a scalar remainder

@@ -19,7 +19,7 @@ from rare_sim.models.modulated.kernels.lanes import (
 )
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import STRIDE, Lanes, next_bits, uniform
+from rare_sim.sampling.streams import STRIDE, Lanes, next_bits, uniform
 
 BUFFER_FIELDS = [
     *LANE_FIELDS,

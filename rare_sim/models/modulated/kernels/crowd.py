@@ -17,10 +17,10 @@ from rare_sim.models.modulated.chains import Chain, Component
 from rare_sim.models.modulated.kernels.buffer import BUFFER_FIELDS, buffer_pass, set_flows
 from rare_sim.models.modulated.kernels.lanes import Batch, Kernel, Pass, Program, overflow_kernel
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.numerics.alias import AliasTable, alias_table, draw, split_bits
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import STRIDE, next_bits
+from rare_sim.sampling.alias import AliasTable, alias_table, draw, split_bits
+from rare_sim.sampling.streams import STRIDE, next_bits
 
 _MOST_BANDS = 24
 _BAND_RATIO = 2.0

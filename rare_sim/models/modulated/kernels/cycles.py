@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.models.modulated.chains import FLOW_ROUNDING
-from rare_sim.numerics.alias import AliasTable, draw
-from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.arrays import Floats, log_add
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.numerics.streams import Lanes, logarithm, next_bits, uniform
-from rare_sim.numerics.weights import Sums, add_cycle, log_add
+from rare_sim.sampling.alias import AliasTable, draw
+from rare_sim.sampling.streams import Lanes, logarithm, next_bits, uniform
+from rare_sim.sampling.weights import Sums, add_cycle
 
 _LEAVING, _INFLOW, _OUTFLOW = range(3)
 _RUNNING, _CLIMBING, _FALLING = range(3)
@@ -184,7 +184,12 @@ def _add(tables: Tables, run: Run, world: int, law: int, node: int, copies: floa
 
 
 @kernel
-def plant(tables: Tables, run: Run, world: int, law: int) -> float:
+def begin(tables: Tables, run: Run) -> None:
+    _build_tree(tables, run, 0, 0)
+
+
+@inlined
+def _build_tree(tables: Tables, run: Run, world: int, law: int) -> float:
     """Build a world's tree from its counts. Returns log w."""
     tree, nodes, log_harmonic = run.trees[world], len(tables.log_harmonic), 0.0
     for node in range(nodes):
@@ -226,7 +231,7 @@ def _branch(tables: Tables, run: Run) -> None:
     for node in range(len(tables.log_harmonic)):
         run.counts[1, node] = run.counts[0, node]
     status.log_weight = _draw_server(tables, run) if tables.server >= 0 else 0.0
-    status.log_weight += plant(tables, run, 1, 1) - math.log(tables.branching)
+    status.log_weight += _build_tree(tables, run, 1, 1) - math.log(tables.branching)
     status.phase, status.content[1], status.reward = _CLIMBING, status.content[0], 0.0
     status.branches += 1
     if not tables.is_fluid:
@@ -255,7 +260,9 @@ def _draw_server(tables: Tables, run: Run) -> float:
 def _follow_excursion(tables: Tables, run: Run) -> None:
     status = run.status[0]
     if status.phase == _CLIMBING and status.content[1] >= tables.level:
-        status.log_weight -= plant(tables, run, 1, 0) + tables.work_exponent * status.residual[1]
+        status.log_weight -= (
+            _build_tree(tables, run, 1, 0) + tables.work_exponent * status.residual[1]
+        )
         status.phase = _FALLING
     elif status.content[1] == 0:
         status.log_reward = log_add(status.log_reward, status.log_weight + math.log(status.reward))

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.batches import PROGRESS_FIELDS, lane_kernel
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import (
+from rare_sim.sampling.lanes import PROGRESS_FIELDS, lane_kernel
+from rare_sim.sampling.streams import (
     LANES,
     STREAM_FIELDS,
     STRIDE,
@@ -23,7 +23,7 @@ from rare_sim.numerics.streams import (
     next_bits,
     uniform,
 )
-from rare_sim.numerics.weights import Sums, add_weight
+from rare_sim.sampling.weights import Sums, add_weight
 
 STEPS = 8  # between collections
 LANE_FIELDS = [

@@ -14,7 +14,7 @@ from rare_sim.models.modulated.kernels.lanes import Batch, Kernel, Pass, Program
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, inlined_sum
-from rare_sim.numerics.streams import LANES, STRIDE, next_bits, uniform
+from rare_sim.sampling.streams import LANES, STRIDE, next_bits, uniform
 
 _SLOTS_PER_SWITCH = 16
 _MOST_SWITCHES_PER_COMPONENT = 16  # on average; larger groups are better counted

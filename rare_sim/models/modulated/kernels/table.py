@@ -14,10 +14,10 @@ from rare_sim.models.modulated.kernels.lanes import (
     overflow_kernel,
 )
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.numerics.alias import AliasTable, alias_table, draw
 from rare_sim.numerics.arrays import Floats, log_of
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import STRIDE, Lanes, next_bits
+from rare_sim.sampling.alias import AliasTable, alias_table, draw
+from rare_sim.sampling.streams import STRIDE, Lanes, next_bits
 
 _LAYOUT = np.dtype(
     [

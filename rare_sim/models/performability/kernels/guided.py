@@ -8,12 +8,12 @@ import numpy as np
 
 from rare_sim.models.performability.steering import ARRIVAL, DEPARTURE, STAY, Steering
 from rare_sim.models.performability.transforms import TILTS
-from rare_sim.numerics.alias import pick
 from rare_sim.numerics.arrays import Flags, Floats
-from rare_sim.numerics.batches import Batch, Program, lane_kernel
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import STREAM_FIELDS, STRIDE, Lanes, next_bits, uniform
-from rare_sim.numerics.weights import add_weight
+from rare_sim.sampling.alias import pick
+from rare_sim.sampling.lanes import Batch, Program, lane_kernel
+from rare_sim.sampling.streams import STREAM_FIELDS, STRIDE, Lanes, next_bits, uniform
+from rare_sim.sampling.weights import add_weight
 
 _STEPS = 16  # between choices of the tilt
 _WORDS = ("bits", "length", "left", "state", "sheet", "cell", "move", "steps", "events")

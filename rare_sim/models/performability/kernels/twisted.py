@@ -13,13 +13,13 @@ import numpy as np
 
 from rare_sim.models.performability.queue import BUSY, IDLE, Event, Queue
 from rare_sim.models.performability.rate import Twist
-from rare_sim.numerics.alias import AliasTable, alias_table, draw, pick
-from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.batches import Batch, Program, lane_kernel
+from rare_sim.numerics.arrays import Floats, log_add
 from rare_sim.numerics.jit import inlined
-from rare_sim.numerics.streams import STRIDE, Lanes, next_bits, uniform
-from rare_sim.numerics.variates import VARIATE_FIELDS, draw_exponentials
-from rare_sim.numerics.weights import add_weight, log_add
+from rare_sim.sampling.alias import AliasTable, alias_table, draw, pick
+from rare_sim.sampling.lanes import Batch, Program, lane_kernel
+from rare_sim.sampling.streams import STRIDE, Lanes, next_bits, uniform
+from rare_sim.sampling.variates import VARIATE_FIELDS, draw_exponentials
+from rare_sim.sampling.weights import add_weight
 
 _STEPS = 12  # between collections
 # A price is what the twist adds to the server's rates, whether or not it is in force.

@@ -10,7 +10,7 @@ import numpy as np
 
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.numerics.streams import LANES, STREAM_FIELDS, STRIDE, Lanes, next_bits
+from rare_sim.sampling.streams import LANES, STREAM_FIELDS, STRIDE, Lanes, next_bits
 
 # Half of each field is padding, so that every field of the lanes has the same size.
 VARIATE_FIELDS = [*STREAM_FIELDS, *((name, np.float32, 2 * STRIDE) for name in ("one", "other"))]

@@ -6,9 +6,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rare_sim.numerics.arrays import Floats, log_of, log_sum
-from rare_sim.numerics.gth import occupation
-from rare_sim.numerics.rates import Rates
+from rare_sim.numerics.arrays import Floats, log_sum
+from rare_sim.solvers.gth import log_stationary_law, occupation
+from rare_sim.solvers.rates import Rates
 
 _DENSE_SOLVE = 100
 _DENSE_STATIONARY = 3000  # covers the exact solvers, which need every digit of the start
@@ -100,9 +100,10 @@ def log_perron_vector(rates: Rates, gain: Floats, guess: Floats | None = None) -
 
 def lifetime_solver(rates: Rates, exits: Floats) -> Callable[[Floats], Floats]:
     """Maps a reward rate to its expected total, from each state, until the chain takes an exit."""
-    if rates.size <= _DENSE_SOLVE:
-        return occupation(rates.dense(), exits).dot
-    solve: Callable[[Floats], Floats] = rates.factorized(exits).solve
+    is_dense = rates.size <= _DENSE_SOLVE
+    solve: Callable[[Floats], Floats] = (
+        occupation(rates.dense(), exits).dot if is_dense else rates.factorized(exits).solve
+    )
     return solve
 
 
@@ -118,13 +119,12 @@ def _log_stationary(rates: Rates) -> Floats:
         log_law = np.full(rates.size, -math.inf)
         log_law[rates.recurrent] = log_stationary(rates.within(rates.recurrent))
         return log_law
-    log_law = np.full(rates.size, math.nan)
-    if rates.size <= _DENSE_STATIONARY:
-        matrix = rates.dense()
-        with np.errstate(all="ignore"):
-            log_law = log_of(
-                np.append(1, matrix[0, 1:] @ occupation(matrix[1:, 1:], matrix[1:, 0]))
-            )
-    if not np.isfinite(log_law).all():  # too large, or spread beyond the range of a double
+    if rates.size <= 2:
+        log_law = -np.log(rates.leaving + (rates.size == 1))
+    elif (log_balance := rates.log_balance()) is not None:
+        log_law = log_balance
+    elif rates.size <= _DENSE_STATIONARY:
+        return log_stationary_law(rates.dense())
+    else:
         log_law = log_perron_vector(rates.reversed(), rates.reversed().leaving - rates.leaving)
     return log_law - log_sum(log_law)

@@ -10,8 +10,8 @@ import numpy as np
 
 from rare_sim.numerics.arrays import private_zeros
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.numerics.streams import LANES, STRIDE, Lanes, new_lanes
-from rare_sim.numerics.weights import Sums, empty_sums
+from rare_sim.sampling.streams import LANES, STRIDE, Lanes, new_lanes
+from rare_sim.sampling.weights import Sums, empty_sums
 
 _START_EFFORT = 32
 PROGRESS_FIELDS = [(name, np.int64) for name in ("wanted", "running", "width", "start_effort")]

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.dissection import Front, dissect
 from rare_sim.numerics.jit import inlined_sum, kernel
+from rare_sim.solvers.dissection import Front, dissect
+from rare_sim.solvers.gth import occupation
+from rare_sim.solvers.wide import Numbers, Wide, logs
 
 _PANEL = 32  # rows that are eliminated without matrix products
 _SMALL_FRONT = 160
@@ -26,12 +28,12 @@ class Walk(NamedTuple):
     coordinates: Integers  # see `dissect`
     origins: Integers
     targets: Integers
-    weights: Floats
+    weights: Numbers  # `Wide` only for a chain
     sinks: int
     rewards: int = 0  # the last sinks, which only add up what a path earns as it goes on
 
 
-def absorption(walk: Walk, *, is_chain: bool, fronts: list[Front] | None = None) -> Floats:
+def absorption(walk: Walk, *, is_chain: bool, fronts: list[Front] | None = None) -> Numbers:
     """For each sink, the sum over paths from the source of the product of their weights.
 
     If the walk `is_chain`, its weights are rates and every way out leads to a sink. A pivot is
@@ -51,14 +53,20 @@ def absorption(walk: Walk, *, is_chain: bool, fronts: list[Front] | None = None)
     origins, targets, weights = origins[order], targets[order], walk.weights[order]
     firsts = np.searchsorted(earlier[order], ends)
     place = np.empty_like(rank)  # of each state, in the front at hand
-    remainders: list[tuple[Integers, Floats]] = []
+    remainders: list[tuple[Integers, Numbers]] = []
 
-    def assemble(own: Integers, moves: slice, children: int) -> tuple[Integers, Floats]:
+    def assemble(own: Integers, moves: slice, children: int) -> tuple[Integers, Numbers]:
         taken = [remainders.pop() for _ in range(children)]
         states = np.concatenate([own, origins[moves], targets[moves], *(s for s, _ in taken)])
         states.sort()
         states = states[: _number(states, place)]
-        matrix = np.zeros((len(states), len(states)))
+        matrix = np.zeros_like(weights, shape=(len(states), len(states)))
+        if isinstance(matrix, Wide):
+            cells = place[origins[moves]], place[targets[moves]]
+            np.logaddexp.at(matrix.logs, cells, logs(weights[moves]))
+            for their_states, remainder in taken:
+                matrix[np.ix_(place[their_states], place[their_states])] += remainder
+            return states, matrix
         _add_moves(matrix, place, origins[moves], targets[moves], weights[moves])
         for their_states, remainder in taken:
             _add_remainder(matrix, place[their_states], remainder)
@@ -74,15 +82,19 @@ def absorption(walk: Walk, *, is_chain: bool, fronts: list[Front] | None = None)
             remainder = matrix[count:, :count] @ matrix[:count, count:]
             remainder += matrix[count:, count:]
             remainders.append((states[count:], remainder))
-    totals: Floats = assemble(rank[size:], slice(firsts[-1], None), 1)[1][0, 1:]
-    if not np.isfinite(totals).all():
+    totals = assemble(rank[size:], slice(firsts[-1], None), 1)[1][0, 1:]
+    if not (logs(totals) < np.inf).all():
         raise Divergent
     return totals
 
 
-def _solve_rows(rows: Floats, is_chain: bool, rewards: int) -> None:
+def _solve_rows(rows: Numbers, is_chain: bool, rewards: int) -> None:
     """Right of the leading square, leave where each of its states leads once it is left."""
     count = len(rows)
+    if isinstance(rows, Wide):
+        exits = rows[:, count : rows.shape[1] - rewards].sum(axis=1)
+        rows[:, count:] = occupation(rows[:, :count], exits) @ rows[:, count:]
+        return
     if count <= _PANEL or rows.shape[1] <= _SMALL_FRONT:
         panel = np.ascontiguousarray(rows)
         if not _solve_panel(panel, is_chain, rewards):

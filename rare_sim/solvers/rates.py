@@ -1,7 +1,6 @@
 """The transition rates of a continuous-time Markov chain, as a sparse list."""
 
 import functools
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -58,7 +57,7 @@ class Rates:
         return self.by_origin(self.rate)
 
     def reversed(self) -> "Rates":
-        """Every arrow turned round."""
+        """Every arrow with_value round."""
         return Rates(self.size, self.target, self.origin, self.rate)
 
     def conjugate(self, log_vector: Floats) -> "Rates":
@@ -105,17 +104,19 @@ class Rates:
 
     def log_balance(self) -> Floats | None:
         """The log of the stationary law, up to a constant, if the chain is reversible."""
-        matrix = self.dense()
-        if not self.is_irreducible or ((matrix > 0) != (matrix.T > 0)).any():
+        if self.size == 1:
+            return np.zeros(1)
+        matrix = self.sparse()
+        backward = np.asarray(matrix[self.target, self.origin]).ravel()
+        if not self.is_irreducible or not backward.all():
             return None
-        log_law = np.zeros(self.size)
-        order, parents = csgraph.breadth_first_order(self.sparse(), 0)
-        for state, parent in zip(order[1:], parents[order[1:]], strict=True):
-            log_law[state] = log_law[parent] + math.log(
-                matrix[parent, state] / matrix[state, parent]
-            )
-        backward = self.conjugate(-log_law).rate / matrix[self.target, self.origin]
-        return log_law if np.allclose(backward, 1, rtol=1e-13, atol=0) else None
+        order, parents = csgraph.breadth_first_order(matrix, 0)
+        children, parents, log_law = order[1:], parents[order[1:]], np.zeros(self.size)
+        steps = np.log(np.ravel(matrix[parents, children] / matrix[children, parents]))
+        for child, parent, step in zip(children, parents, steps, strict=True):
+            log_law[child] = log_law[parent] + step
+        gaps = np.log(self.rate / backward) + log_law[self.origin] - log_law[self.target]
+        return log_law if abs(gaps).max() < 1e-13 + 1e-15 * np.ptp(log_law) else None
 
     def factorized(self, exits: Floats) -> Any:
         """Sparse LU of diag(leaving + exits) − rates. It does not pivot, which would mix signs."""

@@ -4,9 +4,6 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from rare_sim.numerics.arrays import Floats, Integers
@@ -61,18 +58,12 @@ def _pair_cells(first: Integers, shares: Floats, donors: Integers) -> None:
                 small = large
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def split_bits(context: Any, bits: Any, choices: Any) -> Any:
-    """A uniform integer below `choices`, and the bits left over: one 128-bit product."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word, wide = ir.IntType(64), ir.IntType(128)
-        product = builder.mul(*(builder.zext(argument, wide) for argument in arguments))
-        halves = builder.lshr(product, wide(64)), product
-        words = [builder.trunc(half, word) for half in halves]
-        return context.make_tuple(builder, signature.return_type, words)
-
-    return types.UniTuple(types.uint64, 2)(types.uint64, types.uint64), generate
+@inlined
+def split_bits(bits: np.uint64, choices: Any) -> tuple[np.uint64, np.uint64]:
+    """A uniform integer below `choices`, and the bits left over: the halves of their product."""
+    half, factor = np.uint64(32), np.uint64(choices)
+    carry = (bits & np.uint64(0xFFFF_FFFF)) * factor >> half
+    return ((bits >> half) * factor + carry) >> half, bits * factor
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 
 from rare_sim.numerics.arrays import Floats, log_of, private_zeros
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.numerics.tally import TAIL_SIZE, Tally
+from rare_sim.sampling.tally import TAIL_SIZE, Tally
 
 Sums = Any  # a record, or an array of records, of this layout
 _LAYOUT = np.dtype(
@@ -22,12 +22,6 @@ def empty_sums(count: int) -> Sums:
     sums = private_zeros(count, _LAYOUT)
     sums["log_scale"] = sums["largest"] = -math.inf
     return sums
-
-
-@inlined
-def log_add(one: float, other: float) -> float:
-    high, low = max(one, other), min(one, other)
-    return high + math.log1p(math.exp(low - high)) if low > high - 40 else high
 
 
 @inlined

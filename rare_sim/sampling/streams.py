@@ -34,6 +34,11 @@ def new_lanes(layout: np.dtype[np.void], stream: np.random.SeedSequence) -> Lane
     return lanes
 
 
+def new_generator(stream: np.random.SeedSequence) -> np.random.Generator:
+    """For draws outside the kernels. It is independent of the same stream's lanes."""
+    return np.random.Generator(np.random.PCG64(stream).jumped())
+
+
 @inlined
 def _rotate(word: np.uint64, places: int) -> np.uint64:
     return (word << np.uint64(places)) | (word >> np.uint64(64 - places))

@@ -12,7 +12,7 @@ from rare_sim.spec.paths import assigned, split
 
 
 @dataclass
-class ParameterKnob:
+class VariedParameter:
     path: str
 
     def value(self, variant: Variant) -> float:
@@ -22,7 +22,11 @@ class ParameterKnob:
             raise SpecError(f"--vary {self.path}: the spec has no such number; {remedy}")
         return numbers[self.path]
 
-    def turned(self, variant: Variant, value: float) -> Variant | None:
+    def is_count(self, variant: Variant) -> bool:
+        value, found = self.value(variant), variant.parameters.is_count(split(self.path)[1:])
+        return isinstance(value, int) if found is None else found
+
+    def with_value(self, variant: Variant, value: float) -> Variant | None:
         data = assigned(_data(variant), split(self.path), value)["parameters"]
         try:
             return replace(variant, parameters=variant.family.parameters.model_validate(data))

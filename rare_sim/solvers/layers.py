@@ -6,29 +6,32 @@ chance of passing upward carries a log scale. A path crosses a boundary upward i
 channels and downward in one of D.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.gth import occupation
+from rare_sim.cancellation import checkpoint
+from rare_sim.solvers.gth import occupation
+from rare_sim.solvers.wide import Numbers, exponential_of, logs, product
 
 
 class Side(NamedTuple):
     """The fate of a path that enters a layer from one side, by the channels of entry and exit."""
 
-    returns: Floats
-    passes: Floats  # in units of exp(log_scale)
+    returns: Numbers
+    passes: Numbers  # in units of exp(log_scale)
     log_scale: float = 0.0
-    times: Floats | None = None  # the mean time until it leaves, either way
+    times: Numbers = None  # the mean time until it leaves, either way
 
     @property
-    def passing(self) -> Floats:
+    def scale(self) -> Numbers:
+        return exponential_of(self.passes)(self.log_scale)
+
+    @property
+    def passing(self) -> Numbers:
         """The chance of passing, by the channel of entry."""
-        chances: Floats = self.passes.sum(axis=1) * math.exp(self.log_scale)
-        return chances
+        return self.passes.sum(axis=1) * self.scale
 
 
 class Layer(NamedTuple):
@@ -40,19 +43,20 @@ class Layer(NamedTuple):
 
     from_below: Side  # returns U×D, passes U×U
     from_above: Side  # returns D×U, passes D×D
-    fluxes: tuple[Floats, Floats] | None = None
+    fluxes: tuple[Numbers, Numbers] | None = None
 
     def flipped(self) -> "Layer":
         return Layer(self.from_above, self.from_below, self.fluxes and self.fluxes[::-1])
 
 
 def normalized(
-    returns: Floats, passes: Floats, log_scale: float = 0.0, times: Floats | None = None
+    returns: Numbers, passes: Numbers, log_scale: float = 0.0, times: Numbers = None
 ) -> Side:
     """Rescale, and make each row sum to 1: otherwise rounding would double with the thickness."""
     totals = Side(returns, passes, log_scale).passing[:, None] + returns.sum(axis=1, keepdims=True)
-    largest = float(passes.max(initial=0.0)) or 1.0
-    return Side(returns / totals, passes / (totals * largest), log_scale + math.log(largest), times)
+    largest = passes.max() if passes.any() else 1.0
+    log_scale += float(logs(largest))
+    return Side(returns / totals, passes / (totals * largest), log_scale, times)
 
 
 def doubled(layer: Layer) -> Layer:
@@ -60,10 +64,10 @@ def doubled(layer: Layer) -> Layer:
     below, above, fluxes = layer
     if len(above.returns) > len(below.returns):  # bounces are summed over the fewer channels
         return doubled(layer.flipped()).flipped()
-    scale, bounces = math.exp(below.log_scale + above.log_scale), _bounces(above, below)
-    turned_down = below.passes @ below.returns
-    falling, sinking = turned_down @ bounces, above.passes @ bounces
-    back_down = below.returns + scale * (falling @ above.passes)
+    scale, bounces = below.scale * above.scale, _bounces(above, below)
+    turned_down = product(below.passes, below.returns)
+    falling, sinking = product(turned_down, bounces), product(above.passes, bounces)
+    back_down = below.returns + scale * product(falling, above.passes)
     if fluxes:
         up, down = fluxes[0][:, None], fluxes[1][:, None]
         turned_up, back_up = (turned_down * up).T / down, (back_down * up).T / down
@@ -71,21 +75,21 @@ def doubled(layer: Layer) -> Layer:
         straight_up = half @ half.T  # numpy computes only half of this product
         straight_up *= fluxes[0]
     else:
-        turned_up, straight_up = above.returns @ below.passes, below.passes @ below.passes
-        back_up = above.returns + scale * (sinking @ turned_up)
+        turned_up, straight_up = (product(x, below.passes) for x in (above.returns, below.passes))
+        back_up = above.returns + scale * product(sinking, turned_up)
     times_down = None
     if above.times is not None and below.times is not None:
-        times_down = above.times + math.exp(above.log_scale) * (
+        times_down = above.times + above.scale * (
             sinking @ (above.times + above.returns @ below.times)
         )
     return Layer(
         normalized(
             back_down,
-            np.add(straight_up, falling @ turned_up, out=straight_up),
+            np.add(straight_up, product(falling, turned_up), out=straight_up),
             2 * below.log_scale,
             _times(layer, below, bounces),
         ),
-        normalized(back_up, sinking @ above.passes, 2 * above.log_scale, times_down),
+        normalized(back_up, product(sinking, above.passes), 2 * above.log_scale, times_down),
         fluxes,
     )
 
@@ -94,22 +98,24 @@ def backed(layer: Layer, beyond: Side) -> Side:
     """What a path from below meets in `layer` with `beyond` on top of it."""
     below, above, _ = layer
     log_scale = below.log_scale + beyond.log_scale
+    checkpoint()
     if not beyond.returns.any():
         passes = below.passes @ beyond.passes
         times = _times(layer, beyond, np.eye(len(above.returns)))
         return normalized(below.returns, passes, log_scale, times)
-    scale, bounces = math.exp(below.log_scale + above.log_scale), _bounces(above, beyond)
-    back = np.linalg.multi_dot([below.passes, beyond.returns, bounces, above.passes])
-    onward = beyond.passes + beyond.returns @ (bounces @ (above.returns @ beyond.passes))
+    scale, bounces = below.scale * above.scale, _bounces(above, beyond)
+    turned = product(beyond.returns, bounces)
+    back = product(product(below.passes, turned), above.passes)
+    onward = beyond.passes + product(turned, product(above.returns, beyond.passes))
     return normalized(
         below.returns + scale * back,
-        below.passes @ onward,
+        product(below.passes, onward),
         log_scale,
         _times(layer, beyond, bounces),
     )
 
 
-def _times(layer: Layer, beyond: Side, bounces: Floats) -> Floats | None:
+def _times(layer: Layer, beyond: Side, bounces: Numbers) -> Numbers:
     """The mean time that a path from below spends in `layer` and `beyond` together."""
     below, above, _ = layer
     if below.times is None or above.times is None or beyond.times is None:
@@ -117,15 +123,15 @@ def _times(layer: Layer, beyond: Side, bounces: Floats) -> Floats | None:
     onward = beyond.times + beyond.returns @ (
         bounces @ (above.times + above.returns @ beyond.times)
     )
-    return below.times + math.exp(below.log_scale) * (below.passes @ onward)
+    return below.times + below.scale * (below.passes @ onward)
 
 
-def _bounces(floor: Side, ceiling: Side) -> Floats:
+def _bounces(floor: Side, ceiling: Side) -> Numbers:
     """The expected downward crossings of the boundary between two sides (D×D)."""
     if not floor.returns.any():
         return np.eye(len(floor.returns))
     exits = floor.passing + floor.returns @ ceiling.passing
-    return occupation(floor.returns @ ceiling.returns, exits)
+    return occupation(product(floor.returns, ceiling.returns), exits)
 
 
 def thickened(
@@ -147,7 +153,7 @@ def thickened(
         unit, counts = doubled(unit), [count // 2 for count in counts]
 
 
-def escape(upward: Floats, downward: Floats, floor: Side, ceiling: Side) -> Floats:
+def escape(upward: Numbers, downward: Numbers, floor: Side, ceiling: Side) -> Numbers:
     """The chance of passing the ceiling before the floor, in the ceiling's scale and columns.
 
     The path starts on the boundary between them; `upward` and `downward` give its channel.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaincinv, ndtr, stdtrit
 
 from rare_sim.numerics.arrays import Floats, log_sum
-from rare_sim.numerics.tally import Tally
+from rare_sim.sampling.tally import Tally
 
 FEWEST_HITS = 10
 _AMPLE_EFFECTIVE_HITS = 1000

@@ -1,0 +1,47 @@
+"""Stop a long computation between two of its steps, when it is out of time or no longer wanted.
+
+Every call of a kernel is a checkpoint, so most code needs none of its own.
+"""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+
+class Cancelled(Exception):
+    """The work was abandoned at a checkpoint."""
+
+
+class _Thread(threading.local):
+    deadline = math.inf
+    is_cancelled: Callable[[], bool] = bool
+    paused = 0.0
+
+
+_thread = _Thread()
+
+
+def working_time() -> float:
+    """This thread's clock, in seconds. It stands still while the thread waits for the compiler."""
+    return time.monotonic() - _thread.paused
+
+
+def discount(seconds: float) -> None:
+    _thread.paused += seconds
+
+
+@contextlib.contextmanager
+def cancellable(seconds: float, is_cancelled: Callable[[], bool]) -> Iterator[None]:
+    before = _thread.deadline, _thread.is_cancelled
+    _thread.deadline, _thread.is_cancelled = working_time() + seconds, is_cancelled
+    try:
+        yield
+    finally:
+        _thread.deadline, _thread.is_cancelled = before
+
+
+def checkpoint() -> None:
+    if _thread.is_cancelled() or working_time() > _thread.deadline:
+        raise Cancelled

@@ -1,0 +1,1 @@
+"""Linear algebra for Markov chains, without subtraction or a limit of range. Knows no queue."""
