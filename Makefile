@@ -9,7 +9,7 @@ demo: $(INSTALLED)
 	$(BIN)/rare-sim run configs/fluid_breakdown.yaml configs/mmpp_breakdown.yaml
 
 test: $(INSTALLED)-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(INSTALLED)-dev
 	$(BIN)/ruff check

@@ -42,7 +42,7 @@ def cluster() -> Iterator[Figure]:
         address, process = stack.enter_context(scheduler(folder))
         for _ in range(2):
             stack.enter_context(worker(address, folder))
-        workers = stack.enter_context(closing(Cluster(address)))
+        workers = stack.enter_context(closing(Cluster(address, print)))
         until(lambda: workers.count == 2)
         _seconds(long | {"replications": 500_000}, workers)
         ratio, local, remote = paired(lambda: _seconds(long), lambda: _seconds(long, workers), 5)

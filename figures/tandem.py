@@ -5,6 +5,7 @@ Usage: python figures/tandem.py FOLDER
 
 import itertools
 import math
+from typing import Any
 
 import numba
 import numpy as np
@@ -13,7 +14,6 @@ from matplotlib.patches import Patch
 from saving import save
 
 import rare_sim
-from rare_sim.models.contract import Model
 from rare_sim.sampling.tally import Tally
 
 LEVEL = 50
@@ -26,19 +26,20 @@ SETTINGS = {
 }
 
 
-def tandem(rates: tuple[float, float, float]) -> Model:
+def prepared(rates: tuple[float, float, float], method: str, levels: list[int]) -> Any:
     parameters = {"arrival_rate": rates[0], "service_rates": rates[1:]}
     experiment = rare_sim.load({"model": "tandem", "parameters": parameters, "levels": LEVEL})
-    return experiment.variants[0].build()
+    (variant,) = experiment.variants
+    return variant.family.methods[method].prepare(variant.build(), "overflow", levels)
 
 
 def true_growth(rates: tuple[float, float, float]) -> float:
     """By what factor the second moment over p² grows when the level doubles."""
-    model, levels = tandem(rates), [LEVEL, 2 * LEVEL]
-    (sampler,) = model.prepare("overflow", "is", levels)
-    if math.inf in (moments := list(map(sampler.log_second_moment, levels))):
+    levels = [LEVEL, 2 * LEVEL]
+    moments = list(prepared(rates, "is", levels).estimator.log_second_moments.values())
+    if math.inf in moments:
         return math.inf
-    (low,), (high,) = model.prepare("overflow", "exact", levels)
+    (low,), (high,) = (prepared(rates, "exact", [level]) for level in levels)
     return math.exp(moments[1] - 2 * high.log_value - moments[0] + 2 * low.log_value)
 
 
@@ -109,14 +110,16 @@ def figure_3() -> Figure:
     counts = np.unique(np.geomspace(100, 10**6, 300).round().astype(int))
     for axes, (case, settings) in zip(figure.subplots(1, 2), SETTINGS.items(), strict=True):
         for rates in settings:
-            (sampler,) = tandem(rates).prepare("overflow", "is", [LEVEL])
+            sampler = prepared(rates, "is", [LEVEL])
             batches = (
-                sampler.sample(np.random.SeedSequence([1, number]), int(size), lambda: False)[0]
+                sampler.sample(np.random.SeedSequence([1, number]), int(size))[0]
                 for number, size in enumerate(np.diff(counts, prepend=0))
             )
             tallies = itertools.accumulate(batches, Tally.__add__)
-            psi = [sampler.extras(LEVEL, tally).get("psi", math.nan) for tally in tallies]
-            exact = sampler.log_second_moment(LEVEL) / (LEVEL * math.log(rates[0] / rates[2]))
+            psi = [sampler.estimator.extras(LEVEL, tally).get("psi", math.nan) for tally in tallies]
+            exact = sampler.estimator.log_second_moments[LEVEL] / (
+                LEVEL * math.log(rates[0] / rates[2])
+            )
             truth = f"exact ψ = {exact:.3f}" if math.isfinite(exact) else "infinite variance"
             axes.semilogx(counts, psi, label=f"{rates}: {truth}")
         axes.set(title=f"Case {case}", xlabel="replications", ylabel="estimate of ψ")

@@ -1,5 +1,6 @@
 """The public functions."""
 
+import contextlib
 import warnings
 from collections.abc import Mapping
 from os import PathLike
@@ -8,6 +9,7 @@ from typing import Any
 from rare_sim.errors import SpecWarning
 from rare_sim.experiment import Experiment
 from rare_sim.results import Result, SizeResult, TiltResult
+from rare_sim.runner.cluster import Cluster
 from rare_sim.runner.sizing import find_sizes
 from rare_sim.runner.study import run_experiment
 from rare_sim.runner.tilts import find_tilts
@@ -55,9 +57,11 @@ def run(
     scheduler
         The address of a Dask scheduler that is to do the work, such as ``"tcp://head:8786"``.
     """
-    return run_experiment(
-        spec if isinstance(spec, Experiment) else _load(spec, {}), threads, scheduler
-    )
+    experiment = spec if isinstance(spec, Experiment) else _load(spec, {})
+    if scheduler is None:
+        return run_experiment(experiment, threads)
+    with contextlib.closing(Cluster(scheduler, warnings.warn)) as cluster:
+        return run_experiment(experiment, threads, cluster)
 
 
 def tilt(spec: Experiment | SpecSource, *, route: str | None = None) -> list[TiltResult]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1  # of NAME.json
 Status = Literal["ok", "no_hits", "unreliable", "budget", "skipped", "interrupted"]
+# What a method is: exact, a limit formula, plain simulation, or simulation made for rare events.
+Kind = Literal["solver", "limit", "plain", "accelerated"]
 
 _COLUMNS = (
     *("measure", "level", "method", "estimate", "log10_estimate", "relative_error"),
@@ -27,12 +29,17 @@ def _power_of_ten(log10: float | None) -> float | None:
     return math.inf if log10 > sys.float_info.max_10_exp else 10.0**log10
 
 
+def _makers(makers: Sequence[Mapping[str, str]]) -> str:
+    return "; then ".join(", ".join(map(" ".join, versions.items())) for versions in makers)
+
+
 @dataclass(frozen=True)
 class Row:
     """One case, sweep point, measure, level and method. What does not apply is None.
 
     Values are kept as logarithms. `estimate`, `ci_low` and `ci_high` are 0.0 or infinite beyond the
     range of a float, so use the `log10_` fields there. `extras` holds the model's own columns.
+    `made_by` lists the versions that computed a resumed row, unless those are all the run's own.
     """
 
     case: str
@@ -53,6 +60,8 @@ class Row:
     published: float | None = None
     published_relative_error: float | None = None
     extras: Mapping[str, float | None] = field(default_factory=dict)
+    kind: Kind = "accelerated"
+    made_by: tuple[Mapping[str, str], ...] = ()
 
     @property
     def estimate(self) -> float | None:
@@ -84,11 +93,13 @@ class Result:
         """The rows by the columns of the CSV file."""
         has_published = any(row.published is not None for row in self.rows)
         columns = _COLUMNS + _PUBLISHED_COLUMNS * has_published
+        is_mixed = any(row.made_by for row in self.rows)
         extras = dict.fromkeys(name for row in self.rows for name in row.extras)
         return [
             {"case": row.case, **row.point, **{name: getattr(row, name) for name in columns}}
             | extras
             | dict(row.extras)
+            | ({"made_by": _makers(row.made_by or [self.versions])} if is_mixed else {})
             for row in self.rows
         ]
 

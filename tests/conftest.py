@@ -3,8 +3,8 @@ from click.testing import CliRunner
 
 from rare_sim.cli import main
 from rare_sim.models.modulated import simulate
-from rare_sim.models.modulated.kernels.crowd import crowd_program
-from rare_sim.models.modulated.kernels.switches import switches_program
+from rare_sim.models.modulated.kernels.rejection import rejection_environment
+from rare_sim.models.modulated.kernels.thinning import thinning_environment
 
 pytest.register_assert_rewrite("helpers", "coverage_check")
 
@@ -16,12 +16,12 @@ def cli(tmp_path, monkeypatch):
     return lambda *arguments: CliRunner().invoke(main, arguments, catch_exceptions=False)
 
 
-@pytest.fixture(params=["default", "switches", "crowd"])
+@pytest.fixture(params=["default", "thinning", "rejection"])
 def any_kernel(request, monkeypatch):
     """Sends small models, which have exact answers, through the kernels meant for large ones."""
-    programs = {
-        "default": simulate.fastest_program,
-        "switches": lambda queue: switches_program(queue) or crowd_program(queue),
-        "crowd": crowd_program,
+    environments = {
+        "default": simulate.fastest_environment,
+        "thinning": lambda queue: thinning_environment(queue) or rejection_environment(queue),
+        "rejection": rejection_environment,
     }
-    monkeypatch.setattr(simulate, "fastest_program", programs[request.param])
+    monkeypatch.setattr(simulate, "fastest_environment", environments[request.param])

@@ -33,6 +33,12 @@ def rows(*arguments, **keys):
     return rare_sim.run(spec(*arguments, **keys)).rows
 
 
+def prepared(model, parameters, levels, method, measure):
+    """The answers, or the sampler, that a method makes for these levels."""
+    (variant,) = rare_sim.load(spec(model, parameters, levels, measures=measure)).variants
+    return variant.family.methods[method].prepare(variant.build(), measure, variant.levels)
+
+
 def approx(expected, rel=None, abs=None):
     """Only the tolerance that is named: pytest would add an absolute 1e-12 to a relative one."""
     return pytest.approx(expected, rel=rel or (0 if abs else 1e-6), abs=abs or 0)

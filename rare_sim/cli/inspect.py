@@ -84,13 +84,15 @@ def check(spec: str, settings: Sequence[str], output_format: str) -> None:
 
 
 def _summary(variant: "Variant") -> dict[str, Any]:
+    from rare_sim.models.choice import first_choice
+
     model, family, measure = variant.build(), variant.family, variant.measures[0]
     return {
         "case": variant.case,
         **variant.point,
         "load": None if math.isnan(model.load) else model.load,
-        "methods": [m for m in family.methods if not family.objection(variant.parameters, m)],
-        "auto": model.choose_method(measure, max(variant.levels_of(measure))),
+        "methods": [m.name for m in family.table if not (m.objection and m.objection(model))],
+        "auto": first_choice(family, model, measure, max(variant.levels_of(measure))).name,
     }
 
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import signal
 import sys
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +16,7 @@ from typing import TYPE_CHECKING
 import click
 
 from rare_sim.atomic import write_atomically
-from rare_sim.cli.options import format_option, load, parse_overrides, run_options
+from rare_sim.cli.options import format_option, load, parse_overrides, run_options, warn
 from rare_sim.cli.showing import progress_bar, show
 from rare_sim.errors import SpecError
 from rare_sim.report.text import one_line
@@ -22,8 +24,8 @@ from rare_sim.report.text import one_line
 if TYPE_CHECKING:
     from rare_sim.experiment import Experiment
     from rare_sim.results import Result
+    from rare_sim.runner.executors import Executor
     from rare_sim.runner.journal import Journal
-    from rare_sim.runner.workers import Workers
 
 
 @click.command()
@@ -90,6 +92,7 @@ def run(
             _announce(experiment, journal, resume, notify)
             result, stop = _compute(experiment, journal, threads, cluster, quiet)
             results.append(result)
+            _credit(result)
             is_last = bool(stop) or len(results) == len(experiments)
             try:
                 stem = write_files(result, out)
@@ -107,10 +110,10 @@ def run(
         raise ArithmeticError("some rows failed, and their notes say why; the others are written")
 
 
-def _connect(address: str, stack: contextlib.ExitStack) -> Workers:
+def _connect(address: str, stack: contextlib.ExitStack) -> Executor:
     from rare_sim.runner.cluster import Cluster
 
-    cluster = stack.enter_context(contextlib.closing(Cluster(address)))
+    cluster = stack.enter_context(contextlib.closing(Cluster(address, warn)))
     if not cluster.count:
         click.echo(
             one_line(f"Waiting for a worker; start one with: dask worker {address}"), err=True
@@ -121,7 +124,7 @@ def _connect(address: str, stack: contextlib.ExitStack) -> Workers:
 def _announce(
     experiment: Experiment, journal: Journal, resume: bool, notify: Callable[[str], None]
 ) -> None:
-    from rare_sim.runner.provenance import versions
+    from rare_sim.runner.provenance import differences
 
     if experiment.is_seed_drawn:
         notify(f"{experiment.name}: drew seed {experiment.seed}")
@@ -129,29 +132,31 @@ def _announce(
         notify(f"{experiment.name}: there is no {journal.path}, so this run starts afresh")
     if not resume and (old := journal.set_aside()):
         notify(f"{experiment.name}: starting afresh; an unfinished run's journal is now {old}")
-    recorded = experiment.recorded_versions or versions()
-    if changed := [
-        f"{name} {recorded.get(name)}"
-        for name in versions()
-        if recorded.get(name) != versions()[name]
-    ]:
-        click.echo(
-            one_line(f"Warning: recorded with {', '.join(changed)}, so the numbers may differ"),
-            err=True,
-        )
+    if changed := differences(experiment.recorded_versions or {}):
+        warn(f"recorded with {changed}, so the numbers may differ")
+
+
+def _credit(result: Result) -> None:
+    from rare_sim.runner.provenance import differences
+
+    makers = Counter(differences(maker) for row in result.rows for maker in row.made_by)
+    for maker, count in makers.items():
+        if maker:
+            rows = f"{count} resumed row{'s' * (count > 1)}"
+            warn(f"{result.name}: {rows} came from {maker}; the column made_by says which")
 
 
 def _compute(
     experiment: Experiment,
     journal: Journal,
     threads: int | None,
-    cluster: Workers | None,
+    cluster: Executor | None,
     quiet: bool,
 ) -> tuple[Result, BaseException | None]:
     """The rows, and what stopped the run early."""
     from rare_sim.runner.study import Study
 
-    study = Study(experiment, journal)
+    study = Study(experiment, journal, functools.cache(warn))
     try:
         with progress_bar(experiment.name, sys.stderr.isatty() and not quiet) as progress:
             study.run(threads, cluster, progress)
@@ -176,9 +181,10 @@ def _pictures(experiment: Experiment, result: Result) -> dict[str, bytes]:
     from rare_sim.runner.study import run_experiment
 
     lacking = tuple(
-        replace(variant, methods=("asymptotic",))
+        replace(variant, methods=(method.name,))
         for variant in experiment.variants
-        if "asymptotic" in variant.family.methods and "asymptotic" not in variant.methods
+        for method in variant.family.table
+        if method.kind == "limit" and method.name not in variant.methods
     )
     rows = run_experiment(replace(experiment, variants=lacking)).rows
     return as_pictures(result, [row for row in rows if row.log10_estimate is not None])

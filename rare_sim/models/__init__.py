@@ -1,14 +1,23 @@
-"""The registry: every model that a spec can name."""
+"""The registry: every model that a spec can name, and the folder that is imported for it."""
 
-from rare_sim.models.contract import Family
-from rare_sim.models.finite_source import FINITE_SOURCE
-from rare_sim.models.gaussian import GAUSSIAN
-from rare_sim.models.jackson import NETWORK, TANDEM
-from rare_sim.models.markov import MARKOV
-from rare_sim.models.modulated import FLUID, MMPP
-from rare_sim.models.performability import PERFORMABILITY
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-FAMILIES: dict[str, Family] = {
-    family.name: family
-    for family in (FLUID, MMPP, TANDEM, NETWORK, PERFORMABILITY, GAUSSIAN, FINITE_SOURCE, MARKOV)
+if TYPE_CHECKING:
+    from rare_sim.models.contract import Family
+
+FOLDERS = {
+    "fluid": "modulated",
+    "mmpp": "modulated",
+    "tandem": "jackson",
+    "network": "jackson",
+    "performability": "performability",
+    "gaussian": "gaussian",
+    "finite_source": "finite_source",
+    "markov": "markov",
 }
+
+
+def family(name: str) -> "Family":
+    found: Family = getattr(import_module(f"{__name__}.{FOLDERS[name]}.methods"), name.upper())
+    return found

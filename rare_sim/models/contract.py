@@ -1,25 +1,27 @@
 """What a model offers to the runner."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import bisect
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from rare_sim.models.fields import Section
+from rare_sim.results import Kind
+from rare_sim.sampling.sampler import Sampler
 
-if TYPE_CHECKING:
-    import numpy as np
-
-    from rare_sim.sampling.tally import Tally
+# Likely costs, in seconds, of simulators that have no formula for their own.
+QUICK = 2.0  # it suits the model and the measure
+DOUBTFUL = 100.0  # its weights may turn out too uneven
+SLOW = 200.0  # the event may be too rare for it
 
 
 class OutOfReach(Exception):
-    """This method cannot handle this model. The message says why, and what to try."""
+    """This method cannot serve this row. The message says why, and names no other method."""
 
 
-class Cancelled(Exception):
-    """A batch was abandoned at the caller's request."""
+class NoAnswer(OutOfReach):
+    """The measure has no finite value, by any method."""
 
 
 @dataclass(frozen=True)
@@ -30,40 +32,6 @@ class Answer:
     log_value: float | None
     note: str = ""
     extras: Mapping[str, float | None] = field(default_factory=dict)
-
-
-class Sampler(Protocol):
-    """A prepared simulation, whose every path serves all of its ascending `levels`.
-
-    By default, it knows nothing of its weights beforehand.
-    """
-
-    levels: Sequence[float]
-    batch_size: int  # depends on the spec alone, so that results do not depend on the machine
-    is_weighted: bool
-    note: str
-    advice: str  # what to try when the estimate cannot be trusted
-    flaw: str = ""  # why it never can be, where theory says so
-    has_light_tails: bool = False  # whether theory rules out rare, heavy weights
-    may_hide_weights: bool = False  # whether it is known for weights that small samples miss
-    is_reciprocal: bool = False  # whether the estimate is one over the tally's mean
-
-    def sample(
-        self, stream: np.random.SeedSequence, count: int, is_cancelled: Callable[[], bool]
-    ) -> list[Tally]:
-        """One tally for each level. Thread-safe; raises `Cancelled` soon after being asked to."""
-
-    def blind_spot(self, level: float, tally: Tally) -> str:
-        """What theory says that a sample of this size is likely to have missed."""
-        return ""
-
-    def log_second_moment(self, level: float) -> float | None:
-        """The log of the weights' true mean square, where that can be computed."""
-        return None
-
-    def extras(self, level: float, tally: Tally) -> Mapping[str, float]:
-        """Values for the family's own columns."""
-        return {}
 
 
 @dataclass(frozen=True)
@@ -89,29 +57,64 @@ class Model(Protocol):
     def load(self) -> float:
         """Mean input over mean capacity; NaN if the model has none."""
 
-    def choose_method(self, measure: str, level: float) -> str:
-        """What `auto` stands for, in a spec whose highest level is `level`."""
-
-    def prepare(
-        self, measure: str, method: str, levels: Sequence[float]
-    ) -> Iterator[list[Answer] | Sampler]:
-        """Cover each of the ascending `levels` once. May raise `OutOfReach` for those left."""
+    def certainty(self, measure: str, level: float) -> Answer | None:
+        """The value, or why there is none, where that takes no method."""
 
     def tilt(self, route: str | None, measure: str, level: float) -> Tilt:
         """The change of measure, by one of the family's routes or the default one."""
 
 
-def _no_reason(parameters: Any, subject: str) -> str:
-    return ""
+def all_levels(model: Any, measure: str, levels: Sequence[float]) -> int:
+    return len(levels)
+
+
+def leading(levels: Sequence[float], holds: Callable[[float], bool]) -> int:
+    """The first level, and all after it for which something holds that ends as the level rises."""
+    if len(levels) == 1 or holds(levels[-1]):
+        return len(levels)
+    return bisect.bisect_left(levels, True, 1, len(levels) - 1, key=lambda level: not holds(level))
+
+
+def costs(seconds: float) -> Callable[..., float]:
+    return lambda *_: seconds
+
+
+@dataclass(frozen=True)
+class Method:
+    """A line of a family's table. Each function takes the model first.
+
+    prepare(model, measure, levels)
+        Answers or a sampler for one group of ascending levels. It may raise `OutOfReach`.
+    cost(model, measure, level, patience)
+        The likely seconds to a row that is ok, by a formula that is the same on every machine. It
+        may be infinite for anything beyond `patience`.
+    group(model, measure, levels)
+        How many of the first levels are solved together, or share paths; by default one.
+    obstacle(model, measure, level)
+        Why it cannot serve a row, as far as can be told at once; otherwise empty.
+    objection(model)
+        Why it can serve no row of this model, which makes it an error to ask for it.
+    """
+
+    name: str
+    kind: Kind
+    prepare: Callable[[Any, str, Sequence[float]], list[Answer] | Sampler]
+    cost: Callable[[Any, str, float, float], float] = lambda *_: math.inf
+    group: Callable[[Any, str, Sequence[float]], int] | None = None
+    obstacle: Callable[[Any, str, float], str] = lambda *_: ""
+    objection: Callable[[Any], str] | None = None
+
+    def refusal(self, model: Model, measure: str, level: float) -> str:
+        objection = self.objection(model) if self.objection else ""
+        return objection or self.obstacle(model, measure, level)
 
 
 @dataclass(frozen=True)
 class Family:
-    """An entry of the registry. `build` does the heavy imports, so that reading a spec is quick.
+    """An entry of the registry. Its `table` lists its methods, with the preferred ones first.
 
-    `columns` are added to its results. `objection(parameters, method)` says why the method can
-    never work for these parameters, and is empty if it may. A model is given the level 0 for its
-    `measures_without_level`. Estimates and intervals of its `shares` are capped at 1.
+    `columns` are added to its results. A model is given the level 0 for its
+    `measures_without_level`. Estimates and intervals of its `probabilities` are capped at 1.
 
     For sizing, measures fall with the level unless they are `rising_measures`, and are best low
     unless they are `lifetimes`. `floor(parameters, path)` says why no value at that path may do.
@@ -119,15 +122,24 @@ class Family:
 
     name: str
     parameters: type[Section]
-    measures: tuple[str, ...]
-    methods: tuple[str, ...]
-    routes: tuple[str, ...]
-    has_whole_levels: bool
     build: Callable[[Any], Model]
+    table: tuple[Method, ...]
+    measures: tuple[str, ...]
+    probabilities: tuple[str, ...]
+    has_whole_levels: bool
+    routes: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
     measures_without_level: tuple[str, ...] = ()
-    shares: tuple[str, ...] = ()
-    objection: Callable[[Any, str], str] = _no_reason
     rising_measures: tuple[str, ...] = ()
     lifetimes: tuple[str, ...] = ()
-    floor: Callable[[Any, str], str] = _no_reason
+    floor: Callable[[Any, str], str] = lambda *_: ""
+
+    @property
+    def methods(self) -> dict[str, Method]:
+        return {method.name: method for method in self.table}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process looks it up by its name."""
+        from rare_sim.models import family
+
+        return family, (self.name,)

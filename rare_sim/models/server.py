@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import model_validator
 
-from rare_sim.models.fields import Generator, Rate, RateList, Section, check_generator
+from rare_sim.models.fields import Generator, Rate, RateList, Section, check_generator, transitions
 
 
 class Server(Section):
@@ -24,3 +24,10 @@ class Server(Section):
         if self.generator is not None and self.rates:
             check_generator(self.generator, len(self.rates))
         return self
+
+    def states(self) -> tuple[list[float], list[tuple[int, int, float]]]:
+        """The service rate in each state, and the transitions. Without a generator: up and down."""
+        if self.generator is not None and self.rates:
+            return self.rates, transitions(self.generator, len(self.rates))
+        entries = [(0, 1, self.failure_rate or 0.0), (1, 0, self.repair_rate or 0.0)]
+        return [self.rate or 0.0, 0.0], entries

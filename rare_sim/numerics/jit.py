@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from rare_sim.cancellation import checkpoint
+from rare_sim.cancellation import checkpoint, discount, working_time
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,13 +41,21 @@ def inlined_sum(function: Function) -> Function:
     return function
 
 
-def _dispatcher(function: Callable[..., Any]) -> Callable[..., Any]:
+def register_helpers() -> None:
+    """Make the `inlined` functions known to numba."""
     with _registering:
         from numba.extending import register_jitable
-
-        from rare_sim.numerics.kernel_cache import cached_dispatcher
 
         while _unregistered:
             helper, options = _unregistered.pop()
             register_jitable(forceinline=True, **options)(helper)
-        return cached_dispatcher(function, _OPTIONS)
+
+
+def _dispatcher(function: Callable[..., Any]) -> Callable[..., Any]:
+    started = working_time()
+    register_helpers()
+    from rare_sim.numerics.kernel_cache import cached_dispatcher
+
+    dispatcher = cached_dispatcher(function, _OPTIONS)
+    discount(working_time() - started)
+    return dispatcher

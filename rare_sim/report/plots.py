@@ -102,14 +102,18 @@ def _draw_measure(panels: list[Axes], rows: Sequence[Row], asymptotes: Sequence[
     for row in (*rows, *asymptotes):
         series.setdefault((across.curve(row), row.method), []).append(row)
     curves, methods = (list(dict.fromkeys(names)) for names in zip(*series, strict=True))
-    simulators = [method for method in methods if method not in ("exact", "asymptotic")]
+    kinds = {row.method: row.kind for row in (*rows, *asymptotes)}
+    simulators = [method for method in methods if kinds[method] not in ("solver", "limit")]
     palette: list[Any] = [f"C{n}" for n in range(_MOST_NAMED)]
     if len(curves) > _MOST_NAMED:
         palette = list(mpl.colormaps["viridis"](np.linspace(0, 0.9, len(curves))))
     colours = dict(zip(curves, palette, strict=False))
     key, marks = dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
     for (curve, method), members in series.items():
-        style: dict[str, Any] = {"color": "0.25", "linestyle": "-" if method == "exact" else ":"}
+        style: dict[str, Any] = {
+            "color": "0.25",
+            "linestyle": "-" if kinds[method] == "solver" else ":",
+        }
         if method in simulators:
             number = simulators.index(method)
             style = {
@@ -118,7 +122,7 @@ def _draw_measure(panels: list[Axes], rows: Sequence[Row], asymptotes: Sequence[
                 "mfc": "none",
                 "linestyle": "",
             }
-        elif method == "exact" and (len(members) == 1 or not simulators):
+        elif kinds[method] == "solver" and (len(members) == 1 or not simulators):
             style["marker"] = "."
         key[method] = style | ({"color": "0.25"} if len(curves) > 1 else {})
         style = style | ({"color": colours[curve]} if len(curves) > 1 else {})

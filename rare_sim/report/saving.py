@@ -10,17 +10,16 @@ from rare_sim.results import Row
 def saving_text(rows: Sequence[Row]) -> str:
     """For the rarest value that was simulated well; empty if there is nothing to say."""
     trusted = [row for row in rows if row.status == "ok" and row.events and row.relative_error]
-    steered = [row for row in trusted if row.method != "standard"]
-    if not steered:
+    accelerated = [row for row in trusted if row.kind != "plain"]
+    if not accelerated:
         return ""
-    row = max(steered, key=lambda row: (abs(row.log10_estimate or 0), -_log10_cost(row)))
+    row = max(accelerated, key=lambda row: (abs(row.log10_estimate or 0), -_log10_cost(row)))
     place = f"At level {row.level}, " if row.level else f"For {row.measure}, "
     for twin in trusted:
-        if twin.method == "standard" and _subject(twin) == _subject(row):
+        if twin.kind == "plain" and _subject(twin) == _subject(row):
             factor = _factor(_log10_cost(twin) - _log10_cost(row))
-            return (
-                f"{place}standard took {factor} times the work of {row.method}, at equal precision."
-            )
+            saving = f"{twin.method} took {factor} times the work of {row.method}"
+            return f"{place}{saving}, at equal precision."
     # A trial takes an event or more, and has the relative variance 1 / p − 1.
     log10_saving = -(row.log10_estimate or 0) - _log10_cost(row)
     if row.measure.startswith("mean_") or log10_saving < 1:

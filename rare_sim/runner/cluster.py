@@ -6,23 +6,24 @@ import pickle
 import re
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from typing import Any
 
 from rare_sim.errors import SpecError
-from rare_sim.models.contract import Cancelled
-from rare_sim.runner.provenance import versions
-from rare_sim.runner.workers import limit_blas
+from rare_sim.runner.executors import limit_blas
+from rare_sim.runner.provenance import differences, versions
 
 _SECONDS_TO_CONNECT = 4
 _SECONDS_BETWEEN_COUNTS = 2
 
 
 class Cluster:
-    task_seconds = 0.4
+    """Only workers with this run's software get tasks. `warn` is told of the others."""
 
-    def __init__(self, address: str) -> None:
+    task_seconds, shares_samplers = 0.4, False
+
+    def __init__(self, address: str, warn: Callable[[str], None]) -> None:
         if not re.fullmatch(r"((tcp|tls)://)?[^\s/]+:[0-9]{1,5}", address):
             raise SpecError(f"--scheduler {address}: this is no address; write tcp://HOST:PORT")
         try:
@@ -30,7 +31,9 @@ class Cluster:
         except ImportError:
             remedy = "install the extra cluster, or run pip install 'dask[distributed]'"
             raise SpecError(f"--scheduler needs Dask; {remedy}") from None
-        self._address, self._entry, self._counted = address, _entry(), -float("inf")
+        self._address, self._warn = address, warn
+        self._faults: dict[str, str] = {}  # by worker; empty for one that is fit
+        self._sent: dict[Future[Any], Iterable[str]] = {}  # with the workers that may take them
         logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # errors are told once
         try:
             with warnings.catch_warnings():
@@ -45,26 +48,26 @@ class Cluster:
             ) from None
         except (ValueError, TypeError, OverflowError) as error:
             raise SpecError(f"--scheduler {address}: {error}; check the address") from None
-        self._executor = self._client.get_executor(pure=False)
-        for worker, outcome in self._client.run(
-            self._entry, _software(), b"", on_error="return"
-        ).items():
-            if isinstance(outcome, BaseException):
-                self.close()
-                raise SpecError(f"--scheduler {address}: worker {worker}: {outcome}")
+        unfit = self._count_workers()
+        if unfit and not self._fit:
+            self.close()
+            raise SpecError(f"--scheduler {address}: {unfit[0]}")
+        self._leave_out(unfit)
 
     @property
     def count(self) -> int:
         """Workers may come and go."""
         if time.monotonic() > self._counted + _SECONDS_BETWEEN_COUNTS:
-            self._check_connection()
-            self._count, self._counted = sum(self._client.nthreads().values()), time.monotonic()
-        return int(self._count)
+            self._leave_out(self._count_workers())
+        return sum(self._fit.values())
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
         self._check_connection()
-        message = pickle.dumps((_run, task, arguments))
-        future: Future[Any] = self._executor.submit(self._entry, _software(), message)
+        executor = self._client.get_executor(pure=False, workers=list(self._fit))
+        future: Future[Any] = executor.submit(
+            pickle.loads, _call(_run, versions(), task, arguments)
+        )
+        self._sent[future] = self._fit
         return future
 
     def cancel(self, futures: Iterable[Future[Any]]) -> None:
@@ -79,45 +82,73 @@ class Cluster:
         if self._client.status != "running":
             raise ConnectionError(f"the scheduler at {self._address} is gone")
 
+    def _count_workers(self) -> list[str]:
+        """Returns what is wrong with any new workers."""
+        self._check_connection()
+        threads: dict[str, int] = self._client.nthreads()
+        self._faults = {name: fault for name, fault in self._faults.items() if name in threads}
+        new = self._examine([name for name in threads if name not in self._faults])
+        self._faults |= new
+        self._fit = {name: n for name, n in threads.items() if self._faults.get(name) == ""}
+        self._sent = {
+            future: workers for future, workers in self._sent.items() if not future.done()
+        }
+        self.cancel(f for f, workers in self._sent.items() if self._fit.keys().isdisjoint(workers))
+        self._counted = time.monotonic()
+        remedy = "install the same software there"
+        return [f"worker {name} has {fault}; {remedy}" for name, fault in new.items() if fault]
 
-def _software() -> dict[str, str]:
+    def _examine(self, workers: list[str]) -> dict[str, str]:
+        """Dask's own report comes first, since another Python could crash on what we send."""
+        reports, faults, alike = self._client.get_versions()["workers"] if workers else {}, {}, []
+        for name in reports.keys() & workers:
+            python = ".".join(reports[name]["host"]["python"].split(".")[:3])
+            if fault := _fault({"python": python}):
+                faults[name] = fault
+            else:
+                alike.append(name)
+        if alike:
+            found = self._client.run(
+                pickle.loads, _call(versions), workers=alike, on_error="return"
+            )
+            for name, theirs in found.items():
+                if not isinstance(theirs, OSError):  # otherwise it has just left
+                    faults[name] = (
+                        "no rare-sim" if isinstance(theirs, Exception) else _fault(theirs)
+                    )
+        return faults
+
+    def _leave_out(self, unfit: list[str]) -> None:
+        for fault in unfit:
+            self._warn(f"{fault}. It is left out")
+
+
+def _fault(theirs: Mapping[str, str]) -> str:
     """Of Python's version, the last part changes no number."""
-    return versions() | {"python": versions()["python"].rpartition(".")[0]}
+    own = versions()
+    is_alike = theirs["python"].rpartition(".")[0] == own["python"].rpartition(".")[0]
+    theirs = {**theirs, "python": own["python"]} if is_alike else theirs
+    ours = ", ".join(f"{name} {own.get(name)}" for name in theirs if theirs[name] != own.get(name))
+    return ours and f"{differences(theirs)}, but this run has {ours}"
 
 
-def _entry() -> Callable[[dict[str, str], bytes], Any]:
-    """An inner function travels by value, so it runs on a worker whatever that has installed."""
+def _call(function: Callable[..., Any], *arguments: Any) -> bytes:
+    """A pickle that makes this call when it is loaded. The scheduler then needs no rare-sim."""
 
-    def rare_sim(wanted: dict[str, str], message: bytes) -> Any:
-        try:
-            from rare_sim.runner.cluster import _software
+    class Call:
+        def __reduce__(self) -> tuple[Any, ...]:
+            return function, arguments
 
-            found = _software()
-        except ImportError:
-            found = {}
-        for name, version in wanted.items():
-            if found.get(name) != version:
-                has = f"{name} {found[name]}" if name in found else f"no {name} for clusters"
-                raise ConnectionRefusedError(
-                    f"a worker has {has}, but this run has {version}; "
-                    "install the same versions there"
-                )
-        if not message:
-            return None
-        run, task, arguments = pickle.loads(message)
-        return run(task, arguments)
-
-    return rare_sim
+    return pickle.dumps(Call())
 
 
-def _run(task: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _run(wanted: Mapping[str, str], task: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """Dask cannot stop a running task, so the task looks whether anyone still wants it."""
     from distributed import get_worker
 
+    if _fault(wanted):  # it has restarted at the same address since it was examined
+        raise RuntimeError("a worker's software has changed")
     limit_blas()
     worker = get_worker()
     state = worker.state.tasks[worker.get_current_task()]
-    try:
-        return task(*arguments, lambda: state.state == "cancelled")
-    except Cancelled:
-        return None
+    return task(*arguments, lambda: state.state == "cancelled")

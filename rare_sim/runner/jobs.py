@@ -1,6 +1,5 @@
-"""A job is one measure of one variant by one method. It is done in parts, which can be saved."""
+"""A job is one measure of one variant by one method. Its rows are found, and saved, in groups."""
 
-import functools
 import hashlib
 import itertools
 import json
@@ -11,33 +10,40 @@ from typing import Any
 from rare_sim.errors import ModelFault
 from rare_sim.experiment import Experiment, Variant
 from rare_sim.results import Row
+from rare_sim.runner.provenance import versions
 from rare_sim.sampling.tally import Tally
 
-_INTERRUPTED: dict[str, Any] = {
+INTERRUPTED: dict[str, Any] = {
     "status": "interrupted",
     "note": "stopped early; go on with --resume",
 }
 
 
 @dataclass(frozen=True)
-class Part:
-    """Levels that are solved together or share paths, as far as they have got.
+class Group:
+    """The rows of levels that are solved together or share paths, as far as they have got.
 
-    The rows of a part that is not `is_final` are provisional. `tallies` are those of whole batches.
+    `tallies` are those of whole batches, from a sampler of this `batch_size` and `revision`.
+    `made_by` lists the versions of the software that drew them.
     """
 
     job: int
-    index: int
     rows: Sequence[Row]
-    is_final: bool = True
+    made_by: tuple[Mapping[str, str], ...]
     tallies: Sequence[Tally] = ()
     batch_size: int = 0
+    revision: int = 1
     seconds: float = 0.0
-    share_done: float = 1.0
+    is_final: bool = True
     has_failed: bool = False
 
+    @property
+    def levels(self) -> tuple[float, ...]:
+        return tuple(row.level or 0 for row in self.rows)
 
-Parts = Mapping[int, Part]  # of one job, by index
+    @property
+    def key(self) -> tuple[int, float]:
+        return self.job, self.rows[0].level or 0
 
 
 @dataclass(frozen=True)
@@ -51,36 +57,25 @@ class Job:
     measure: str
     method: str
 
-    @functools.cached_property
-    def levels(self) -> list[float]:
-        return sorted(self.variant.levels_of(self.measure))
+    @property
+    def levels(self) -> tuple[float, ...]:
+        return self.variant.levels_of(self.measure)
 
     def blank(self, level: float, method: str, **fields: Any) -> Row:
         variant = self.variant
         fields.setdefault("extras", dict.fromkeys(variant.family.columns))
-        return Row(
-            variant.case,
-            variant.point,
-            self.measure,
-            level or None,
-            method,
-            **fields,
-        )
+        if known := variant.family.methods.get(method):
+            fields["kind"] = known.kind
+        return Row(variant.case, variant.point, self.measure, level or None, method, **fields)
 
-    def lacking(self, parts: Parts) -> list[float]:
-        """The levels without a final row."""
-        found = {row.level or 0 for part in parts.values() if part.is_final for row in part.rows}
-        return [level for level in self.levels if level not in found]
+    def group(self, rows: Sequence[Row], **fields: Any) -> Group:
+        return Group(self.number, rows, (versions(),), **fields)
 
-    def failure(self, parts: Parts, error: BaseException) -> Part:
-        """A last part, for all that is lacking. Its index leaves the others as they are."""
-        method = next((row.method for part in parts.values() for row in part.rows), self.method)
+    def failure(self, levels: Sequence[float], method: str, error: BaseException) -> Group:
         note = f"failed: {str(error) or 'no message'} ({type(error).__name__})"
         note = f"failed: {error}" if isinstance(error, ModelFault) else note
-        rows = [
-            self.blank(level, method, status="skipped", note=note) for level in self.lacking(parts)
-        ]
-        return Part(self.number, max(parts, default=0) + 1, rows, has_failed=True)
+        rows = [self.blank(level, method, status="skipped", note=note) for level in levels]
+        return self.group(rows, has_failed=True)
 
     def entropy(self, method: str, levels: Sequence[float]) -> list[int]:
         """The seed and a hash of the task, so that other cases and methods move no numbers."""
@@ -89,6 +84,10 @@ class Job:
         task = [variant.family.name, parameters, self.measure, method, [x or None for x in levels]]
         digest = hashlib.sha256(json.dumps(task, sort_keys=True).encode()).digest()
         return [int.from_bytes(digest), variant.seed]
+
+    def gives_way(self, method: str) -> bool:
+        """Whether this is `auto`, and its choice is a job of its own."""
+        return method != self.method and method in self.variant.methods
 
 
 def list_jobs(experiment: Experiment, run: str) -> list[Job]:
@@ -101,26 +100,21 @@ def list_jobs(experiment: Experiment, run: str) -> list[Job]:
     return [Job(run, number, *task) for number, task in enumerate(tasks)]
 
 
-def table_rows(jobs: Sequence[Job], parts: Sequence[Parts]) -> Iterator[Row]:
+def table_rows(jobs: Sequence[Job], groups: Sequence[Group]) -> Iterator[Row]:
     """Every row in the spec's order, with those that were never reached as interrupted."""
-    for _, group in itertools.groupby(jobs, lambda job: (job.place, job.measure)):
-        by_method: dict[str, dict[float, Row]] = {}
-        for job in group:
-            ordered = sorted(parts[job.number].items())
-            found = {row.level or 0: row for _, part in ordered for row in part.rows}
-            method = next((row.method for row in found.values()), job.method)
-            for level in job.levels:
-                if level not in found:
-                    found[level] = job.blank(level, method, **_INTERRUPTED)
-            # `auto` gives way where its choice is listed too.
-            if method == job.method or method not in job.variant.methods:
-                by_method[method] = found
-        for level in job.variant.levels_of(job.measure):
-            yield from (_with_published(rows[level], job.variant) for rows in by_method.values())
-
-
-def interrupted(row: Row) -> Row:
-    return replace(row, **_INTERRUPTED)
+    found = {
+        (group.job, row.level or 0): (
+            row if group.made_by == (versions(),) else replace(row, made_by=group.made_by)
+        )
+        for group in groups
+        for row in group.rows
+    }
+    for _, alike in itertools.groupby(jobs, lambda job: (job.place, job.measure)):
+        methods = list(alike)
+        for level, job in itertools.product(methods[0].levels, methods):
+            row = found.get((job.number, level)) or job.blank(level, job.method, **INTERRUPTED)
+            if not job.gives_way(row.method):
+                yield _with_published(row, job.variant)
 
 
 def _with_published(row: Row, variant: Variant) -> Row:

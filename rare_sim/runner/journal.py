@@ -1,7 +1,7 @@
-"""The resume journal: a header, and then a line for each part as it grows.
+"""The resume journal: a header, and then a line for each group as it grows.
 
 A line is a checksum and a JSON object. Each stands alone and replaces any earlier one for its
-part, so a torn line costs only its own progress.
+group, so a torn line costs only its own progress.
 """
 
 import json
@@ -9,6 +9,7 @@ import os
 import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,11 @@ from filelock import FileLock, Timeout
 
 from rare_sim.atomic import write_atomically
 from rare_sim.errors import SpecError
-from rare_sim.runner.jobs import Job, Part, interrupted
+from rare_sim.runner.jobs import INTERRUPTED, Group, Job
 from rare_sim.sampling.tally import Tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_FORMAT_1 = {"revision": 1, "made_by": [{"rare-sim": "0.1.0"}]}  # what its lines leave out
 _FREE_KEYS = (
     "replications",
     "relative_error",
@@ -42,7 +44,7 @@ class Journal:
     def __init__(self, folder: Path, name: str) -> None:
         self.path = folder / f"{name}.journal"
         self._lock = FileLock(folder / f".{name}.lock", blocking=False, thread_local=False)
-        self._lines: dict[tuple[int, int], bytes] = {}
+        self._lines: dict[tuple[int, float], bytes] = {}
         self._spec: Mapping[str, Any] | None = None
         self._header, self._file, self._synced, self._outdated = b"", -1, 0.0, 0
 
@@ -62,19 +64,19 @@ class Journal:
         self._lock.release()
 
     def read(self) -> Mapping[str, Any] | None:
-        """Take up the journal's parts. Returns its spec, or None if there is no journal."""
+        """Take up the journal's groups. Returns its spec, or None if there is no journal."""
         if not self.path.exists():
             return None
         with self.path.open("rb") as file:
             header = _decoded(next(file, b""))
-            if not header or header.get("format_version") != FORMAT_VERSION:
+            if not header or header.get("format_version") not in (1, FORMAT_VERSION):
                 fault = (
                     "comes from a later rare-sim; upgrade" if header else "is damaged; delete it"
                 )
                 raise SpecError(f"{self.path}: the journal {fault}, or run without --resume")
             for line in file:
-                if (record := _decoded(line)) and "job" in record:
-                    self._lines[record["job"], record["index"]] = line
+                if (record := _decoded(line)) and record.get("rows"):
+                    self._lines[record["job"], record["rows"][0]["level"] or 0] = line
         self._spec = dict(header["spec"])
         return self._spec
 
@@ -98,19 +100,19 @@ class Journal:
                 "Undo that, or run without --resume"
             )
 
-    def begin(self, spec: Mapping[str, Any], jobs: Sequence[Job]) -> list[Part]:
-        """Open for writing, and return the parts that were read."""
+    def begin(self, spec: Mapping[str, Any], jobs: Sequence[Job]) -> list[Group]:
+        """Open for writing, and return the groups that were read."""
         self.check(spec)
-        parts = [self._part(json.loads(line[9:]), jobs) for line in self._lines.values()]
+        groups = [
+            self._group(_FORMAT_1 | json.loads(line[9:]), jobs) for line in self._lines.values()
+        ]
         self._header = _encoded({"format_version": FORMAT_VERSION, "spec": spec})
         self._rewrite()
-        return parts
+        return groups
 
-    def write(self, parts: Iterable[Part], jobs: Sequence[Job]) -> None:
+    def write(self, groups: Iterable[Group], jobs: Sequence[Job]) -> None:
         """A failure is left out, so that a resumed run tries again."""
-        lines = {
-            (p.job, p.index): _encoded(_record(p, jobs[p.job])) for p in parts if not p.has_failed
-        }
+        lines = {g.key: _encoded(_record(g, jobs[g.job])) for g in groups if not g.has_failed}
         self._outdated += sum(len(self._lines.get(key, b"")) for key in lines)
         self._lines |= lines
         self._append(b"".join(lines.values()))
@@ -141,8 +143,8 @@ class Journal:
             os.close(self._file)
         self._file = -1
 
-    def _part(self, record: dict[str, Any], jobs: Sequence[Job]) -> Part:
-        """A simulated part is final only for the budget and confidence that it was run with."""
+    def _group(self, record: dict[str, Any], jobs: Sequence[Job]) -> Group:
+        """A simulated group is final only for the budget and confidence that it was run with."""
         job = jobs[record["job"]]
         tallies = [
             Tally(**fields | {"largest": tuple(fields["largest"])}) for fields in record["tallies"]
@@ -160,17 +162,14 @@ class Journal:
             job.blank(row["level"], row["method"], **{name: row[name] for name in _ROW_FIELDS})
             for row in record["rows"]
         ]
-        is_final = record["is_final"] and (not tallies or record["terms"] == _terms(job))
-        rows = rows if is_final else list(map(interrupted, rows))
-        return Part(
+        is_same = not tallies or record["terms"] == _terms(job)
+        return Group(
             job.number,
-            record["index"],
-            rows,
-            is_final,
+            rows if is_same else [replace(row, **INTERRUPTED) for row in rows],
+            tuple(record["made_by"]),
             tallies,
-            record["batch_size"],
-            record["seconds"],
-            float(is_final),
+            **{name: record[name] for name in ("batch_size", "revision", "seconds")},
+            is_final=record["is_final"] and is_same,
         )
 
 
@@ -178,15 +177,16 @@ def _terms(job: Job) -> list[float | None]:
     return [*vars(job.variant.budget).values(), job.variant.confidence]
 
 
-def _record(part: Part, job: Job) -> dict[str, Any]:
+def _record(group: Group, job: Job) -> dict[str, Any]:
     record = {
-        name: getattr(part, name) for name in ("job", "index", "is_final", "batch_size", "seconds")
+        name: getattr(group, name)
+        for name in ("job", "is_final", "batch_size", "revision", "seconds", "made_by")
     }
     rows = [
         {name: getattr(row, name) for name in ("level", "method", *_ROW_FIELDS)}
-        for row in part.rows
+        for row in group.rows
     ]
-    return record | {"terms": _terms(job), "rows": rows, "tallies": list(map(vars, part.tallies))}
+    return record | {"terms": _terms(job), "rows": rows, "tallies": list(map(vars, group.tallies))}
 
 
 def _encoded(record: Mapping[str, Any]) -> bytes:

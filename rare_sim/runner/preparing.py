@@ -1,71 +1,78 @@
-"""Models and samplers, which each process prepares for itself and keeps while they are needed."""
+"""Plan and prepare: choose a method for the next levels of a job, and make it ready.
 
-import contextlib
+Each process prepares for itself, and keeps its latest models and samplers.
+"""
+
+import itertools
 import os
 import threading
-import time
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
-from rare_sim.models.contract import Answer, OutOfReach, Sampler
-from rare_sim.runner.jobs import Job
+from rare_sim.cancellation import Cancelled, working_time
+from rare_sim.models.choice import alternative, first_choice, ranking, with_advice
+from rare_sim.models.contract import Answer, Method, Model, NoAnswer, OutOfReach, leading
+from rare_sim.runner.jobs import Group, Job
+from rare_sim.runner.verdict import answered
+from rare_sim.sampling.sampler import Sampler
 
 Kept = TypeVar("Kept")
 _MOST_KEPT = 8 + 4 * (os.cpu_count() or 1)
-_kept: dict[tuple[str, str, int], Any] = {}
+_kept: dict[tuple[Any, ...], Any] = {}
 _kept_lock = threading.Lock()
-# Python can hand a thread a library that another is still importing, so first uses take turns.
-_first_use = threading.RLock()
-_used: set[tuple[str, str, str]] = set()
 
 
-class Preparation:
-    """A job's parts, prepared one at a time: together they might not fit the memory."""
+class Prepared(NamedTuple):
+    method: str
+    sampler: Sampler
 
-    def __init__(self, job: Job) -> None:
-        self._job, self._lock, self._index = job, threading.Lock(), -1
-        with _first_use:
-            self._model = _recall((job.run, "model", job.place), job.variant.build)
-            self.method = job.method
-            if job.method == "auto":
-                self.method = self._model.choose_method(job.measure, job.levels[-1])
-        self._parts = self._all_parts()
-        self.seconds = 0.0  # that the latest part took
 
-    def part(self, index: int) -> list[Answer] | Sampler:
-        kind = self._job.variant.family.name, self._job.measure, self.method
-        with self._lock, contextlib.nullcontext() if kind in _used else _first_use:
-            if index < self._index:
-                self._parts, self._index = self._all_parts(), -1
-            while self._index < index:
-                started = time.perf_counter()
-                self._latest, self._index = next(self._parts), self._index + 1
-                self.seconds = time.perf_counter() - started
-            _used.add(kind)
-            return self._latest
+def prepare(job: Job, levels: Sequence[float], method: str) -> Group | Prepared:
+    """For the first of the ascending `levels`, and for as many more as go with it."""
+    if known := _recall((job.run, job.number, method, *levels)):
+        prepared: Prepared = known
+        return prepared
+    model, started = _model(job), working_time()
 
-    def _all_parts(self) -> Iterator[list[Answer] | Sampler]:
-        left = dict.fromkeys(self._job.levels)
+    def solved(name: str, answers: list[Answer]) -> Group:
+        seconds = (working_time() - started) / len(answers)
+        return job.group([answered(job.blank(a.level, name), a, seconds) for a in answers])
+
+    if model.certainty(job.measure, levels[0]):
+        certain = itertools.takewhile(bool, (model.certainty(job.measure, x) for x in levels))
+        name = next(_candidates(job, model, levels[0], method)).name
+        return solved(name, list(filter(None, certain)))
+    refusals: list[tuple[str, Sequence[float], OutOfReach]] = []
+    for candidate in _candidates(job, model, levels[0], method):
+        group = levels[:1]
         try:
-            for part in filter(
-                None, self._model.prepare(self._job.measure, self.method, list(left))
-            ):
-                for level in [a.level for a in part] if isinstance(part, list) else part.levels:
-                    del left[level]
-                yield part
+            group = _plan(
+                job, model, levels, candidate, is_chosen=method == "auto" and not refusals
+            )
+            if job.gives_way(candidate.name):
+                return job.group([job.blank(level, candidate.name) for level in group])
+            found = candidate.prepare(model, job.measure, group)
         except OutOfReach as reason:
-            yield [Answer(level, None, str(reason)) for level in left]
+            refusals.append((candidate.name, group, reason))
+            if isinstance(reason, NoAnswer):
+                break
+            continue
+        except Cancelled:
+            raise
+        except Exception as error:
+            return job.failure(group, candidate.name, error)
+        if isinstance(found, list):
+            return solved(candidate.name, found)
+        key = job.run, job.number, candidate.name, *group
+        return _keep(key, Prepared(candidate.name, found))
+    name, group, refusal = refusals[-1 if isinstance(refusals[-1][2], NoAnswer) else 0]
+    has_advice = method != "auto" and not isinstance(refusal, NoAnswer)
+    note = with_advice(str(refusal), advice(job, group[-1], name, False) if has_advice else "")
+    return solved(name, [Answer(level, None, note) for level in group])
 
 
-def prepared(job: Job) -> Preparation:
-    return _recall((job.run, "job", job.number), lambda: Preparation(job))
-
-
-def forget_job(job: Job) -> None:
-    with _kept_lock:
-        _kept.pop((job.run, "job", job.number), None)
-        if (job.measure, job.method) == (job.variant.measures[-1], job.variant.methods[-1]):
-            _kept.pop((job.run, "model", job.place), None)
+def advice(job: Job, level: float, tried: str, has_run: bool) -> str:
+    return alternative(job.variant.family, _model(job), job.measure, level, tried, has_run)
 
 
 def forget_run(run: str) -> None:
@@ -74,12 +81,51 @@ def forget_run(run: str) -> None:
             del _kept[key]
 
 
-def _recall(key: tuple[str, str, int], make: Callable[[], Kept]) -> Kept:
+def _candidates(job: Job, model: Model, level: float, method: str) -> Iterator[Method]:
+    """The method that was asked for; or for `auto` the best, and then those that can take over."""
+    family = job.variant.family
+    if method != "auto":
+        yield family.methods[method]
+        return
+    yield (first := first_choice(family, model, job.measure, level))
+    yield from (one for one, _ in ranking(family, model, job.measure, level) if one is not first)
+
+
+def _plan(
+    job: Job, model: Model, levels: Sequence[float], method: Method, is_chosen: bool
+) -> Sequence[float]:
+    """The levels that `method` takes together. If it `is_chosen`, it must be so for each."""
+    if refusal := method.refusal(model, job.measure, levels[0]):
+        raise OutOfReach(refusal)
+
+    def is_served(level: float) -> bool:
+        if model.certainty(job.measure, level) or method.refusal(model, job.measure, level):
+            return False
+        return (
+            not is_chosen or first_choice(job.variant.family, model, job.measure, level) is method
+        )
+
+    if method.group is None:
+        return levels[:1]
+    levels = levels[: leading(levels, is_served)]
+    return levels[: method.group(model, job.measure, levels)]
+
+
+def _model(job: Job) -> Model:
+    key = job.run, "model", job.place
+    model: Model = _recall(key) or _keep(key, job.variant.build())
+    return model
+
+
+def _recall(key: tuple[Any, ...]) -> Any:
     with _kept_lock:
         known = _kept.get(key)
-    found: Kept = known or make()
+    return known and _keep(key, known)
+
+
+def _keep(key: tuple[Any, ...], value: Kept) -> Kept:
     with _kept_lock:
-        _kept[key] = found = _kept.pop(key, found)
+        _kept[key] = value = _kept.pop(key, value)
         if len(_kept) > _MOST_KEPT:
             del _kept[next(iter(_kept))]
-    return found
+    return value

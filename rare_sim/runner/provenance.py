@@ -2,12 +2,21 @@
 
 import functools
 import platform
+from collections.abc import Mapping
 from importlib.metadata import version
 
-from rare_sim.version import __version__
+from rare_sim.version import __version__, source_digest
 
 
 @functools.cache
 def versions() -> dict[str, str]:
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
-    return {"rare-sim": __version__, "python": platform.python_version(), **libraries}
+    own = {"rare-sim": __version__, "source": source_digest()}
+    return own | {"python": platform.python_version()} | libraries
+
+
+def differences(others: Mapping[str, str]) -> str:
+    """Those of some other versions that are not this run's, in words."""
+    return ", ".join(
+        f"{name} {other}" for name, other in others.items() if other != versions().get(name)
+    )

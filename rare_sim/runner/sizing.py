@@ -14,6 +14,7 @@ from rare_sim.runner.study import run_experiment
 from rare_sim.runner.verdict import LOG_10
 
 _LEVEL_WITHOUT_TILT = 4
+_PREFERRED = ("solver", "accelerated", "plain", "limit")
 
 
 class Parameter(Protocol):
@@ -47,9 +48,8 @@ def find_sizes(
 
     def evaluate(variant: Variant) -> Row:
         """The solver's row, or that of the first method that is not skipped."""
-        for method in sorted(
-            variant.methods, key=lambda name: (name != "exact", name in ("standard", "asymptotic"))
-        ):
+        kinds = {method.name: _PREFERRED.index(method.kind) for method in variant.family.table}
+        for method in sorted(variant.methods, key=lambda name: kinds.get(name, 1)):
             one = replace(experiment, variants=(replace(variant, methods=(method,)),))
             (row,) = run_experiment(one, threads).rows
             if row.status != "skipped":
@@ -177,7 +177,7 @@ class _Sizing:
         value, low, high = (
             self._sign * (log * LOG_10 - math.log(self._target)) for log in (log10, *ends)
         )
-        is_saturated = self._measure in self._variant.family.shares and log10 > -1e-3
+        is_saturated = self._measure in self._variant.family.probabilities and log10 > -1e-3
         return Excess(value, error, min(low, high), max(low, high), is_saturated)
 
     def _failure(self, search: Search) -> tuple[Row, str, str]:

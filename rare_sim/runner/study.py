@@ -1,72 +1,83 @@
-"""Run every job of an experiment, on whatever workers there are.
+"""Run every job of an experiment: hand out tasks, and then judge and record what comes back.
 
-While jobs outnumber the workers, each worker takes whole jobs, a slice of time at once. The last
-few simulations then run in turn, with their batches spread over all workers.
+A free worker begins another group of rows while few are under way. Otherwise it draws batches for
+the oldest simulation that needs them.
 """
 
 import contextlib
-import itertools
 import math
 import secrets
-import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
 from rare_sim.experiment import Experiment
-from rare_sim.models.contract import Cancelled
 from rare_sim.results import Result
-from rare_sim.runner import tasks
-from rare_sim.runner.jobs import Job, Part, list_jobs, table_rows
+from rare_sim.runner.executors import Executor, local_executor
+from rare_sim.runner.jobs import Group, Job, list_jobs, table_rows
 from rare_sim.runner.preparing import forget_run
 from rare_sim.runner.provenance import versions
-from rare_sim.runner.workers import Processes, Threads, Workers, available_cores
-from rare_sim.sampling.tally import Tally
+from rare_sim.runner.simulation import Simulation
+from rare_sim.runner.tasks import Outcome, Question, Sample, Task, perform
 
 if TYPE_CHECKING:
     from rare_sim.runner.journal import Journal
 
-Progress = Callable[[float], None]  # is told the share of the work that is done
-_SLICE_SECONDS = 1.5
-_GRACE_SECONDS = 0.25  # for the latest batches to reach the journal after Ctrl-C
-_FEWEST_JOBS_FOR_PROCESSES = 400
-_MOST_IN_TASK = 256
+Key = tuple[int, float]  # a job's number, and the first level of a group
+Work = Task | Question
+
+_SECONDS_BETWEEN_SAVES = 0.5
+_MOST_TASKS_AT_ONCE = 256
+_MOST_LEVELS_IN_TASK = 4096
 _MOST_CRASHES = 3
 
 
 def run_experiment(
-    experiment: Experiment, threads: int | None = None, scheduler: str | None = None
+    experiment: Experiment, threads: int | None = None, executor: Executor | None = None
 ) -> Result:
     study = Study(experiment)
-    if scheduler is None:
-        study.run(threads)
-    else:
-        from rare_sim.runner.cluster import Cluster
-
-        with contextlib.closing(Cluster(scheduler)) as cluster:
-            study.run(threads, cluster)
+    study.run(threads, executor)
     return study.result()
 
 
 class Study:
     """Its `result` holds whatever is known, also after `run` has raised."""
 
-    def __init__(self, experiment: Experiment, journal: "Journal | None" = None) -> None:
-        self._experiment, self._journal, self._token = experiment, journal, secrets.token_hex(8)
-        self._jobs = list_jobs(experiment, self._token)
-        self._parts: list[dict[int, Part]] = [{} for _ in self._jobs]
-        self._levels_done, self._is_closed = 0.0, False
-        self._lock, self._stop = threading.Lock(), threading.Event()
-        if journal:
-            self._note(journal.begin(experiment.resolved, self._jobs))
+    def __init__(
+        self,
+        experiment: Experiment,
+        journal: "Journal | None" = None,
+        warn: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self._experiment, self._journal, self._warn = experiment, journal, warn
+        self._jobs = list_jobs(experiment, secrets.token_hex(8))
+        saved = journal.begin(experiment.resolved, self._jobs) if journal else []
+        self._groups = {group.key: group for group in saved}
+        self._unsaved: dict[Key, Group] = {}
+        self._simulations: dict[Key, Simulation] = {}  # under way, with the oldest first
+        self._ended: dict[Key, Simulation] = {}  # until there is advice for their rows
+        self._running: dict[Future[Any], tuple[list[Work], float]] = {}
+        self._crashes, self._task_seconds = Counter[tuple[Key, int]](), math.inf
+        self._waiting = deque[Work](
+            Task(self._jobs[group.job], group.levels, group.rows[0].method, batches=0)
+            for group in saved
+            if not group.is_final
+        )
+        known = {(group.job, level) for group in saved for level in group.levels}
+        for job in self._jobs:
+            lacking = sorted(level for level in job.levels if (job.number, level) not in known)
+            for first in range(0, len(lacking), _MOST_LEVELS_IN_TASK):
+                self._waiting.extend(_opening(job, lacking[first : first + _MOST_LEVELS_IN_TASK]))
+        self._levels_done = sum(len(group.rows) for group in saved if group.is_final)
 
     def result(self) -> Result:
-        experiment, rows = self._experiment, tuple(table_rows(self._jobs, self._parts))
-        has_failed = any(part.has_failed for parts in self._parts for part in parts.values())
+        experiment, groups = self._experiment, list(self._groups.values())
+        rows, has_failed = tuple(table_rows(self._jobs, groups)), any(g.has_failed for g in groups)
         return Result(
             name=experiment.name,
             description=experiment.description,
@@ -81,139 +92,163 @@ class Study:
     def run(
         self,
         threads: int | None,
-        cluster: Workers | None = None,
-        progress: Progress = lambda _: None,
+        executor: Executor | None = None,
+        progress: Callable[[float], None] = lambda _: None,
     ) -> None:
-        """Another thread leads the work, so that this one is always free to take Ctrl-C."""
-        if threads is not None and threads < 1:
-            raise ValueError(f"threads is {threads}; give at least 1")
-        unfinished = [job for job in self._jobs if job.lacking(self._parts[job.number])]
-        count, outcome = threads or available_cores(), Future[None]()
+        """`progress` is told the share of the work that is done."""
+        levels, saved_at = sum(len(job.levels) for job in self._jobs), time.monotonic()
         with contextlib.ExitStack() as stack:
-            stack.callback(forget_run, self._token)
+            for job in self._jobs[:1]:
+                stack.callback(forget_run, job.run)
             # With one BLAS thread, not even the last digit of `exact` depends on the cores.
             stack.enter_context(threadpool_limits(1, "blas"))
-            for_jobs = for_batches = cluster or stack.enter_context(
-                contextlib.closing(Threads(count, self._stop))
-            )
-            if not cluster and count > 1 and len(unfinished) >= _FEWEST_JOBS_FOR_PROCESSES:
-                for_jobs = stack.enter_context(contextlib.closing(Processes(count)))
+            if executor is None:
+                executor = local_executor(threads, len(self._waiting))
+                stack.callback(executor.close)
+            stack.callback(executor.cancel, self._running)
+            stack.callback(self._save, is_last=True)
+            while self._has_work:
+                self._hand_out(executor)
+                self._save(is_last=False)  # while the workers are busy
+                wait(list(self._running) or [Future()], 0.1, FIRST_COMPLETED)
+                for future in [future for future in self._running if future.done()]:
+                    self._take_back(future, executor)
+                if time.monotonic() > saved_at + _SECONDS_BETWEEN_SAVES:
+                    under_way, saved_at = self._simulations.values(), time.monotonic()
+                    self._record(*(simulation.judged() for simulation in under_way))
+                    partly = sum(len(one.levels) * one.share_done for one in under_way)
+                    progress((self._levels_done + partly) / levels)
+        if self._journal:
+            self._journal.finish()
 
-            def lead() -> None:
-                try:
-                    for job in self._share_out(unfinished, for_jobs):
-                        self._spread(job, for_batches)
-                    outcome.set_result(None)
-                except BaseException as error:
-                    outcome.set_exception(error)
+    @property
+    def _has_work(self) -> bool:
+        running = (tasks[0] for tasks, _ in self._running.values())
+        return bool(self._waiting or self._simulations or any(map(self._is_wanted, running)))
 
-            threading.Thread(target=lead, daemon=True).start()
-            levels = sum(len(job.levels) for job in self._jobs)
-            try:
-                while not wait([outcome], 0.1).done:
-                    progress(self._levels_done / levels)
-                outcome.result()
-                if self._journal:
-                    self._journal.finish()
-            finally:
-                self._stop.set()
-                wait([outcome], _GRACE_SECONDS)
-                with self._lock:  # whatever comes later is dropped
-                    self._is_closed = True
+    def _hand_out(self, executor: Executor) -> None:
+        """Nothing queues at a worker, so a task's time starts when it is sent."""
+        count = executor.count
+        while len(self._running) < count and (tasks := self._next_tasks(executor, count)):
+            seconds = 0.0 if executor.shares_samplers else executor.task_seconds
+            self._running[executor.submit(perform, tasks, seconds)] = tasks, time.monotonic()
 
-    def _note(self, parts: Iterable[Part]) -> None:
-        for part in parts:
-            for known, sign in ((self._parts[part.job].get(part.index), -1), (part, 1)):
-                self._levels_done += sign * len(known.rows) * known.share_done if known else 0
-            self._parts[part.job][part.index] = part
+    def _next_tasks(self, executor: Executor, count: int) -> list[Work]:
+        waiting = self._waiting
+        is_retry = bool(waiting) and _identity(waiting[0]) in self._crashes
+        if not waiting or (len(self._simulations) > count and not is_retry):
+            for may_guess in (False, not waiting):
+                for simulation in self._simulations.values():
+                    if task := simulation.next_task(executor.task_seconds, count, may_guess):
+                        return [task]
+        size = min(executor.task_seconds / self._task_seconds, len(waiting) / (4 * count))
+        size = 1 if is_retry or executor.shares_samplers else min(max(size, 1), _MOST_TASKS_AT_ONCE)
+        return [waiting.popleft() for _ in range(min(int(size), len(waiting)))]
 
-    def _record(self, parts: list[Part]) -> None:
-        with self._lock:
-            if not self._is_closed:
-                self._note(parts)
-                if self._journal:
-                    self._journal.write(parts, self._jobs)
-
-    def _share_out(self, jobs: list[Job], workers: Workers) -> list[Job]:
-        """Returns the simulations that are left when jobs have become scarce."""
-        waiting, left, crashes = deque(jobs), list[Job](), Counter[int]()
-        running: dict[Future[Any], tuple[list[Job], bool, float]] = {}
-        unfinished, job_seconds = len(jobs), math.inf
-        while running or (waiting and not self._stop.is_set()):
-            count = max(workers.count, 1)
-            while waiting and len(running) < 2 * count and not self._stop.is_set():
-                is_sliced = unfinished > count
-                size = min(
-                    workers.task_seconds / job_seconds, len(waiting) / (4 * count), _MOST_IN_TASK
-                )
-                size = 1 if crashes[waiting[0].number] else max(int(size), 1)
-                chunk = [waiting.popleft() for _ in range(size)]
-                work = [(job, dict(self._parts[job.number])) for job in chunk]
-                future = workers.submit(tasks.attempt, work, _SLICE_SECONDS * is_sliced)
-                running[future] = chunk, is_sliced, time.monotonic()
-            for future in wait(running, 0.2, FIRST_COMPLETED).done:
-                chunk, is_sliced, started = running.pop(future)
-                found = self._outcome(future, chunk, crashes)
-                self._record([part for parts in found for part in parts])
-                job_seconds = (time.monotonic() - started) / 2 / max(len(found), 1)
-                again = [job for job in chunk if job.lacking(self._parts[job.number])]
-                unfinished -= len(chunk) - len(again)
-                if is_sliced or not found:
-                    waiting.extendleft(reversed(again))
-                else:
-                    left += again
-            if self._is_closed:
-                break
-        return sorted(left, key=lambda job: job.number)
-
-    def _outcome(
-        self, future: Future[Any], chunk: list[Job], crashes: Counter[int]
-    ) -> list[list[Part]]:
-        """A job fails only if it keeps taking its worker down."""
+    def _take_back(self, future: Future[Any], executor: Executor) -> None:
+        """A task whose worker was lost goes out again, alone. It fails if that keeps happening."""
+        tasks, sent = self._running.pop(future)
         try:
-            return list(_result(future))
-        except ConnectionError:
-            raise
+            outcomes: list[Outcome] = future.result()
+            self._task_seconds = (time.monotonic() - sent) / max(len(outcomes), 1)
         except Exception as error:
-            crashes.update(job.number for job in chunk)
-            job = chunk[0]
-            return (
-                [[job.failure(self._parts[job.number], error)]]
-                if crashes[job.number] >= _MOST_CRASHES
-                else []
+            self._crashes.update(map(_identity, tasks))
+            job, levels, method = tasks[0][:3]
+            is_lost = self._crashes[_identity(tasks[0])] >= _MOST_CRASHES
+            outcomes = [job.failure(levels, method, error)] * is_lost
+        self._waiting.extendleft(filter(self._is_wanted, reversed(tasks[len(outcomes) :])))
+        for task, outcome in zip(tasks, outcomes, strict=False):
+            if self._is_wanted(task):
+                self._accept(task, outcome, executor)
+
+    def _is_wanted(self, task: Work) -> bool:
+        return not (isinstance(task, Task) and task.batches) or _key(task) in self._simulations
+
+    def _accept(self, task: Work, outcome: Outcome, executor: Executor) -> None:
+        key = _key(task)
+        if isinstance(task, Question):
+            self._record(self._ended.pop(key).judged(outcome if isinstance(outcome, str) else ""))
+            return
+        assert not isinstance(outcome, str)
+        if not task.batches:
+            self._begin(task, outcome)
+        elif isinstance(outcome, Sample):
+            workers = 1 + sum(_key(tasks[0]) == key for tasks, _ in self._running.values())
+            self._simulations[key].add(task.first, outcome, workers)
+        else:
+            self._simulations[key].error = RuntimeError(
+                outcome.rows[0].note.removeprefix("failed: ")
             )
+        if key in self._simulations and self._simulations[key].has_ended:
+            executor.cancel([f for f, (tasks, _) in self._running.items() if _key(tasks[0]) == key])
+            self._judge(self._simulations.pop(key))
 
-    def _spread(self, job: Job, workers: Workers) -> None:
-        def source(
-            job: Job, index: int, sizes: tasks.Sizes, deadline: float
-        ) -> Generator[list[Tally] | None, None, None]:
-            pending: deque[Future[Any]] = deque()
-            group = 1
-            try:
-                while True:
-                    while len(pending) < 2 * max(workers.count, 1) and (
-                        some := list(itertools.islice(sizes, group))
-                    ):
-                        pending.append(workers.submit(tasks.draw, job, index, some))
-                    if wait([pending[0]], min(deadline - time.monotonic(), 0.1)).done:
-                        batches, seconds = _result(pending.popleft())
-                        wanted = int(workers.task_seconds / max(seconds, 1e-6))
-                        group = max(min(wanted, 2 * group, _MOST_IN_TASK), 1)
-                        yield from batches
-                    else:
-                        yield None
-            except Cancelled:
-                return
-            finally:
-                workers.cancel(pending)
+    def _begin(self, task: Task, outcome: Group | Sample) -> None:
+        """The levels that the group has left out go on as the next one."""
+        job, saved = task.job, self._groups.get(_key(task))
+        if saved and not _goes_on(saved, outcome):
+            self._start_again(job, saved)
+            return
+        done = outcome.rows if isinstance(outcome, Group) else outcome.estimator.levels
+        self._waiting.extendleft(_opening(job, task.levels[len(done) :]))
+        if isinstance(outcome, Group):
+            self._record(outcome)
+        else:
+            self._simulations[_key(task)] = Simulation(job, outcome, saved)
 
-        if not self._stop.is_set():
-            for part in tasks.advance(job, self._parts[job.number], source, self._stop.is_set):
-                self._record([part])
+    def _start_again(self, job: Job, saved: Group) -> None:
+        """Rows that had finished are kept, whoever drew them."""
+        del self._groups[saved.key]
+        if kept := [row for row in saved.rows if row.status != "interrupted"]:
+            self._record(replace(saved, rows=kept, tallies=(), is_final=True))
+        levels = [row.level or 0 for row in saved.rows if row.status == "interrupted"]
+        self._waiting.extendleft(_opening(job, levels))
+        self._warn(
+            f"{self._experiment.name}: the sampler of {saved.rows[0].method} for {job.measure} has "
+            "changed since the journal was written, so its unfinished rows start again"
+        )
+
+    def _judge(self, simulation: Simulation) -> None:
+        group, job = simulation.judged(), simulation.job
+        doubtful = tuple(row.level or 0 for row in group.rows if row.status != "ok")
+        if group.has_failed or not doubtful:
+            self._record(group)
+            return
+        self._ended[group.key] = simulation
+        has_run = not simulation.estimator.flaw
+        self._waiting.appendleft(
+            Question(job, (group.key[1], doubtful[-1]), simulation.method, has_run)
+        )
+
+    def _record(self, *groups: Group) -> None:
+        for group in groups:
+            self._groups[group.key] = self._unsaved[group.key] = group
+            self._levels_done += len(group.rows) * group.is_final
+
+    def _save(self, is_last: bool) -> None:
+        if is_last:
+            self._record(*(one.judged() for one in (self._simulations | self._ended).values()))
+        groups, self._unsaved = list(self._unsaved.values()), {}
+        if self._journal and groups:
+            self._journal.write(groups, self._jobs)
 
 
-def _result(future: Future[Any]) -> Any:
-    try:
-        return future.result()
-    except CancelledError:
-        raise ConnectionError("the scheduler has dropped this run's tasks") from None
+def _opening(job: Job, levels: Sequence[float]) -> list[Task]:
+    seconds = job.variant.budget.max_seconds or math.inf
+    return [Task(job, tuple(levels), job.method, seconds=seconds)] if levels else []
+
+
+def _key(task: Work) -> Key:
+    return task.job.number, task.levels[0]
+
+
+def _identity(task: Work) -> tuple[Key, int]:
+    return _key(task), task.first + bool(task.batches) if isinstance(task, Task) else -1
+
+
+def _goes_on(saved: Group, outcome: Group | Sample) -> bool:
+    """Whether the sampler that drew a saved group is the one that was just prepared."""
+    if isinstance(outcome, Group):
+        return outcome.has_failed and outcome.levels == saved.levels
+    now = tuple(outcome.estimator.levels), outcome.estimator.batch_size, outcome.estimator.revision
+    return now == (saved.levels, saved.batch_size, saved.revision)

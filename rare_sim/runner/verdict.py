@@ -3,8 +3,9 @@
 import math
 from dataclasses import replace
 
-from rare_sim.experiment import Budget
-from rare_sim.models.contract import Answer, Sampler
+from rare_sim.experiment import Budget, Variant
+from rare_sim.models.choice import with_advice
+from rare_sim.models.contract import Answer
 from rare_sim.results import Row, Status
 from rare_sim.sampling.intervals import (
     FEWEST_HITS,
@@ -14,38 +15,38 @@ from rare_sim.sampling.intervals import (
     is_too_uneven,
     log_interval,
 )
+from rare_sim.sampling.sampler import Estimator
 from rare_sim.sampling.tally import Tally
 
 LOG_10 = math.log(10)
-_SOLVERS = ("exact", "asymptotic")
 _MOST_FEASIBLE_VARIANCE = 1e9  # relative, for one replication
 
 
-def doubt(sampler: Sampler, level: float, tally: Tally) -> str:
+def doubt(estimator: Estimator, level: float, tally: Tally) -> str:
     """Why the interval of a tally with hits cannot be trusted; empty if it can."""
     if tally.hits < FEWEST_HITS:
         return f"fewer than {FEWEST_HITS} hits"
-    if sampler.flaw:
-        return sampler.flaw
-    if blind_spot := sampler.blind_spot(level, tally):
+    if estimator.flaw:
+        return estimator.flaw
+    if estimator.blind_spot and (blind_spot := estimator.blind_spot(level, tally)):
         return f"{blind_spot}, so the estimate may be too low"
-    if (log_second_moment := sampler.log_second_moment(level)) is not None:
+    if (log_second_moment := estimator.log_second_moments.get(level)) is not None:
         if log_second_moment == math.inf:
             return "the variance is infinite, so the estimate may be too low"
         if is_too_small_for(tally, log_second_moment):
             return "the sample is too small for the true variance, so the estimate may be too low"
-    elif is_too_uneven(tally, sampler.has_light_tails):
+    elif is_too_uneven(tally, estimator.has_light_tails):
         return "the weights are too uneven for this sample, so the estimate may be too low"
-    elif sampler.may_hide_weights and is_too_small_to_tell(tally):
+    elif estimator.may_hide_weights and is_too_small_to_tell(tally):
         return "the sample is too small to show heavy weights, so the estimate may be too low"
     return ""
 
 
-def is_hopeless(sampler: Sampler, level: float, tally: Tally) -> bool:
+def is_hopeless(estimator: Estimator, level: float, tally: Tally) -> bool:
     """Whether no sample that could be run would be trusted."""
-    log_second_moment = sampler.log_second_moment(level)
+    log_second_moment = estimator.log_second_moments.get(level)
     if log_second_moment is None or not tally.hits:
-        return bool(sampler.flaw)
+        return bool(estimator.flaw)
     return log_second_moment - 2 * tally.log_mean > math.log(_MOST_FEASIBLE_VARIANCE)
 
 
@@ -57,22 +58,29 @@ def answered(row: Row, answer: Answer, seconds: float) -> Row:
     if math.isnan(answer.log_value):
         raise FloatingPointError("the solver gave a value that is not a number")
     log10 = float(answer.log_value) / LOG_10 + 0.0  # adding 0 turns -0.0 into 0.0
-    if row.method in _SOLVERS:
+    if row.kind in ("solver", "limit"):
         return replace(row, log10_estimate=log10)
     # A simulator with nothing to simulate: the value is certain.
     row = replace(row, log10_estimate=log10, log10_ci_low=log10, log10_ci_high=log10)
     return replace(row, relative_error=0.0, replications=0, hits=0, events=0)
 
 
-def judged(row: Row, sampler: Sampler, tally: Tally, budget: Budget, confidence: float) -> Row:
-    """`row`, filled in from its tally."""
-    status, reason = _status(sampler, row.level or 0, tally, budget)
-    note = "; ".join(filter(None, [reason, sampler.note]))
-    row = replace(row, replications=tally.replications, hits=tally.hits, events=tally.events)
-    row = replace(row, status=status, note=note)
+def judged(row: Row, estimator: Estimator, tally: Tally, variant: Variant, advice: str) -> Row:
+    """`row`, filled in from its tally. `advice` names a method to try if it is not ok."""
+    level, confidence = row.level or 0, variant.confidence
+    status, reason = _status(estimator, level, tally, variant.budget)
+    row = replace(
+        row,
+        replications=tally.replications,
+        hits=tally.hits,
+        events=tally.events,
+        status=status,
+        note="; ".join(filter(None, [reason and with_advice(reason, advice), estimator.note])),
+        extras={**row.extras, **(estimator.extras(level, tally) if estimator.extras else {})},
+    )
     if tally.hits:
         mean, (low, high) = tally.log_mean, log_interval(tally, confidence)
-        if sampler.is_reciprocal:
+        if estimator.is_reciprocal:
             mean, low, high = -mean, -high, -low
         return replace(
             row,
@@ -81,14 +89,14 @@ def judged(row: Row, sampler: Sampler, tally: Tally, budget: Budget, confidence:
             log10_ci_low=low / LOG_10,
             log10_ci_high=high / LOG_10 if high < math.inf else None,
         )
-    if tally.replications and not sampler.is_weighted:
+    if tally.replications and not estimator.is_weighted:
         bound = clopper_pearson(0, tally.replications, confidence)[1]
         return replace(row, log10_ci_low=-math.inf, log10_ci_high=math.log10(bound))
     return row
 
 
 def capped(row: Row) -> Row:
-    """For a share, whose unbiased estimate can pass 1. The interval keeps its reach below it."""
+    """For a probability, whose estimate can pass 1. The interval keeps its reach below that."""
     if row.log10_estimate is None or row.log10_ci_low is None or row.log10_ci_high is None:
         return row
     excess = max(row.log10_estimate, 0.0)
@@ -100,16 +108,16 @@ def capped(row: Row) -> Row:
     )
 
 
-def _status(sampler: Sampler, level: float, tally: Tally, budget: Budget) -> tuple[Status, str]:
+def _status(estimator: Estimator, level: float, tally: Tally, budget: Budget) -> tuple[Status, str]:
     is_capped = tally.replications == budget.replications
     more = "raise replications" if is_capped else "raise max_seconds"
-    remedy = f"{more}, or {sampler.advice}" if sampler.advice else more
+    remedy = f"{more}, or {estimator.remedy}" if estimator.remedy else more
     if not tally.replications:
         return "budget", f"no batch ended in the time allowed; {remedy}"
     if not tally.hits:
         return "no_hits", f"no hits; {remedy}"
-    if reason := doubt(sampler, level, tally):
-        remedy = sampler.advice if is_hopeless(sampler, level, tally) else remedy
+    if reason := doubt(estimator, level, tally):
+        remedy = estimator.remedy if is_hopeless(estimator, level, tally) else remedy
         return "unreliable", "; ".join(filter(None, [reason, remedy]))
     target = budget.relative_error
     if target and tally.relative_error > target:

@@ -1,29 +1,36 @@
-"""How long batches must be for their means to be uncorrelated.
-
-After Law and Carson, "A sequential procedure for determining the length of a steady-state
-simulation": a run is lengthened until 400 short batches have a lag-1 correlation below 0.4 that
-falls when they are paired. Ten of those then make a batch.
-"""
+"""The method of batch means, for long runs. Its batches are called segments here."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from rare_sim.numerics.arrays import Floats
+from rare_sim.sampling.tally import Tally
+from rare_sim.sampling.weights import log_tally
 
 GROUP = 10
-_BATCHES = 400
+_SEGMENTS = 400
 _MOST_CORRELATION = 0.4
 
 
-def batch_length(observe: Callable[[int, int], Floats], least: int, longest: int) -> int | None:
+def batch_means(log_rewards: Floats, lengths: Floats, events: int) -> Tally:
+    """Reward for each unit of length, with a replication for each segment.
+
+    A row is an independent run, and a column a segment. The first is a warm-up, and is discarded.
+    """
+    return log_tally(log_rewards[:, 1:].ravel(), events, lengths[:, 1:].ravel())
+
+
+def segment_length(observe: Callable[[int, int], Floats], least: int, longest: int) -> int | None:
     """In steps, for a ratio; None if `longest` is too short.
 
     `observe(count, steps)` carries the run on, and gives a numerator and a denominator for each of
-    `count` stretches.
+    `count` stretches. After Law and Carson, "A sequential procedure for determining the length of a
+    steady-state simulation": the run is lengthened until 400 stretches have a lag-1 correlation
+    below 0.4 that falls when they are paired. Ten of those then make a segment.
     """
     steps = max(least // GROUP, 1)
-    totals = observe(_BATCHES, steps)
+    totals = observe(_SEGMENTS, steps)
     while True:
         top, bottom = totals.T
         residuals = top * bottom.sum() - bottom * top.sum()
@@ -34,7 +41,7 @@ def batch_length(observe: Callable[[int, int], Floats], least: int, longest: int
         steps *= 2
         if GROUP * steps > longest:
             return None
-        totals = np.vstack([totals[::2] + totals[1::2], observe(_BATCHES // 2, steps)])
+        totals = np.vstack([totals[::2] + totals[1::2], observe(_SEGMENTS // 2, steps)])
 
 
 def lag_one(values: Floats) -> float:

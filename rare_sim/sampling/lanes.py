@@ -1,28 +1,25 @@
-"""Run a lane kernel over a batch of paths, in calls that are short enough to be cancelled.
+"""The lane driver: a batch of paths side by side, in calls short enough to be cancelled.
 
 Effort is counted in a kernel's own steps, of a nanosecond or a few each.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rare_sim.numerics.arrays import private_zeros
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.sampling.streams import LANES, STRIDE, Lanes, new_lanes
-from rare_sim.sampling.weights import Sums, empty_sums
+from rare_sim.sampling.sampler import Estimator, Sampler
+from rare_sim.sampling.streams import LANES, STRIDE, Lanes, new_generator, new_lanes
+from rare_sim.sampling.tally import Tally
+from rare_sim.sampling.weights import Sums, as_tallies, empty_sums
 
-_START_EFFORT = 32
-PROGRESS_FIELDS = [(name, np.int64) for name in ("wanted", "running", "width", "start_effort")]
-
-
-def pilot_batch_size(calls: Iterator[int], progress: Any, pilot: int, effort: int) -> int:
-    """A power of two of paths that take about `effort`, from `calls` that spend `pilot` on many."""
-    plenty = int(progress["wanted"][0])
-    spent = next((spent for spent in calls if spent >= pilot), pilot)
-    ended = plenty - int(progress["wanted"][0] + progress["running"][0])
-    return max(LANES, 1 << (ended * effort // spent).bit_length() >> 1)
+_PROGRESS = np.dtype(
+    [(name, np.int64) for name in ("wanted", "running", "spent", "width", "start_effort")]
+)
 
 
 class Batch(NamedTuple):
@@ -30,33 +27,82 @@ class Batch(NamedTuple):
 
     lanes: Lanes
     words: Any  # the lanes as a matrix, to move one lane whole
-    progress: Any  # paths still to start, lanes running and available, and the effort of a start
-    sums: Sums
-    memory: Any
+    progress: Any  # paths still to start, lanes running, and the effort so far
+    sums: Sums  # for each level
+    memory: Any  # whatever else the program keeps
+
+
+class Efforts(NamedTuple):
+    start: int = 32  # of a path
+    call: int = 2**23
+    pilot: int = 2**22
+    batch: int = 2**26
 
 
 class Program(NamedTuple):
-    """`advance` returns after about the effort given. `memory` makes what a batch needs besides."""
+    """A kernel of `lane_kernel`, with its tables.
+
+    `memory(lanes, generator, count)` makes a batch's memory. `refill(memory, generator)` runs
+    before each call, for what compiled code cannot do, and returns the memory.
+    """
 
     layout: np.dtype[np.void]
-    advance: Callable[[Batch, int], None]
-    memory: Callable[[np.random.SeedSequence, int], Any] = lambda stream, count: ()
+    kernel: Callable[[Any, Batch, int], None]
+    tables: Any
+    memory: Callable[[Lanes, np.random.Generator, int], Any] = lambda *_: ()
+    refill: Callable[[Any, np.random.Generator], Any] = lambda memory, _: memory
     most_paths: int = 2**40
+    width: int = LANES
+    efforts: Efforts = Efforts()
 
-    def new_batch(self, stream: np.random.SeedSequence, count: int, levels: int) -> Batch:
-        progress = private_zeros(1, np.dtype(PROGRESS_FIELDS))
-        progress[0] = count, 0, LANES, _START_EFFORT
-        lanes = new_lanes(self.layout, stream)
+
+class LaneRun:
+    """A batch of `count` paths under way."""
+
+    def __init__(
+        self, program: Program, stream: np.random.SeedSequence, count: int, levels: int = 1
+    ) -> None:
+        self._program, self._generator = program, new_generator(stream)
+        lanes, progress = new_lanes(program.layout, stream), private_zeros(1, _PROGRESS)
+        progress[0] = count, 0, 0, program.width, program.efforts.start
         words = lanes.view(np.uint64).reshape(-1, STRIDE)
-        return Batch(lanes, words, progress, empty_sums(levels), self.memory(stream, count))
+        memory = program.memory(lanes, self._generator, count)
+        self.batch = Batch(lanes, words, progress, empty_sums(levels), memory)
+        self.progress = progress[0]
 
-    def calls(self, batch: Batch, effort: int) -> Iterator[int]:
-        """Run the batch to its end. Before each call of the kernel, yields the effort so far."""
-        progress, spent = batch.progress[0], 0
-        while progress["wanted"] or progress["running"]:
-            yield spent
-            self.advance(batch, effort)
-            spent += effort
+    @property
+    def unfinished(self) -> int:
+        return int(self.progress["wanted"] + self.progress["running"])
+
+    def advance(self, effort: float = math.inf) -> Batch:
+        """Until every path has ended, or the batch has had so much effort in all."""
+        program = self._program
+        while self.unfinished and (left := effort - self.progress["spent"]) > 0:
+            memory = program.refill(self.batch.memory, self._generator)
+            self.batch = self.batch._replace(memory=memory)
+            program.kernel(program.tables, self.batch, math.ceil(min(program.efforts.call, left)))
+        return self.batch
+
+
+def lane_sampler(
+    program: Program, levels: Sequence[float], log_factors: Any = 0.0, **known: Any
+) -> Sampler:
+    """Each level's weights are multiplied by its factor. What is `known` goes to the estimator.
+
+    A batch is a power of two of paths that take some tens of milliseconds, by a fixed pilot.
+    """
+    pilot = LaneRun(program, np.random.SeedSequence(0), program.most_paths, len(levels))
+    pilot.advance(program.efforts.pilot)
+    paths = (program.most_paths - pilot.unfinished) * program.efforts.batch // program.efforts.pilot
+    batch_size = min(max(LANES, 1 << paths.bit_length() >> 1), program.most_paths)
+    factors = np.broadcast_to(log_factors, len(levels)).tolist()
+
+    def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:
+        tallies = as_tallies(LaneRun(program, stream, count, len(levels)).advance().sums, count)
+        pairs = zip(tallies, factors, strict=True)
+        return [replace(tally, log_scale=tally.log_scale + factor) for tally, factor in pairs]
+
+    return Sampler(Estimator(levels, batch_size, **known), sample)
 
 
 @inlined
@@ -75,13 +121,14 @@ def lane_kernel(
     """Build a kernel `run(tables, batch, effort)`, which finishes every path that it starts.
 
     `start` begins a path in one lane. `goes_on` accounts for what a lane has reached, and is false
-    once its path has ended. `advance` takes the first lanes a few steps, and returns its effort.
-    The batch may be of any type that has `words` and `progress`.
+    once its path has ended. `advance` takes the first lanes a few steps, and returns its effort;
+    or 0, to hand the batch back for its `refill`.
     """
 
     def run(tables: Any, batch: Batch, effort: int) -> None:
         progress = batch.progress[0]
-        while effort > 0 and (progress.wanted or progress.running):
+        end = progress.spent + effort
+        while progress.spent < end and (progress.wanted or progress.running):
             lane = 0
             while lane < (progress.width if progress.wanted else progress.running):
                 if lane >= progress.running:
@@ -92,11 +139,14 @@ def lane_kernel(
                 if progress.wanted:
                     progress.wanted -= 1
                     start(tables, batch, lane)
-                    effort -= progress.start_effort
+                    progress.spent += progress.start_effort
                 else:  # close the gap, so that the last long paths do not pay for idle lanes
                     progress.running -= 1
                     move(batch, lane, progress.running)
-            effort -= advance(tables, batch, progress.running)
+            spent = advance(tables, batch, progress.running)
+            if not spent:
+                return
+            progress.spent += spent
 
     # This names the code and its cache files.
     run.__qualname__ = name or advance.__module__.replace(".", "_")

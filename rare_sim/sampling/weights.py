@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rare_sim.numerics.arrays import Floats, log_of, private_zeros
+from rare_sim.numerics.arrays import Floats, private_zeros
 from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.sampling.tally import TAIL_SIZE, Tally
 
@@ -66,15 +66,12 @@ def as_tallies(sums: Sums, replications: int) -> list[Tally]:
     return tallies
 
 
-def ratio_tally(weights: Floats, lengths: Floats, log_unit: float, events: int) -> Tally:
-    return log_tally(log_of(weights) + log_unit, lengths, events)
-
-
-def log_tally(log_weights: Floats, lengths: Floats, events: int) -> Tally:
-    """With lengths of 0, the tally is a plain mean."""
+def log_tally(log_weights: Floats, events: int, lengths: Floats | None = None) -> Tally:
+    """A ratio if there are `lengths`, and otherwise a mean. A miss has the log weight −∞."""
+    lengths = np.zeros(len(log_weights)) if lengths is None else lengths
     sums = empty_sums(1)
     sums["events"] = events
-    _add_cycles(sums, log_weights, np.ascontiguousarray(lengths))
+    _add_cycles(sums, np.ascontiguousarray(log_weights), np.ascontiguousarray(lengths))
     return as_tallies(sums, len(lengths))[0]
 
 

@@ -66,7 +66,8 @@ def log_stationary_law(moves: Numbers) -> Floats:
     if not isinstance(moves, Wide) and not (abs(ratios) < math.log(SAFE_RANGE)).all():
         return log_stationary_law(widened(moves))
     log_law[states] = np.append(0, ratios)
-    return np.subtract(log_law, log_sum(log_law), dtype=float)
+    log_law -= log_sum(log_law)
+    return log_law
 
 
 def _eliminate(moves: Floats, exits: Floats) -> Floats:

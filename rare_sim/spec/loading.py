@@ -10,7 +10,8 @@ from pydantic import ValidationError
 
 from rare_sim.errors import SpecError
 from rare_sim.experiment import Budget, Experiment, Variant
-from rare_sim.models import FAMILIES
+from rare_sim.models import family
+from rare_sim.models.choice import alternative, with_advice
 from rare_sim.models.fields import Invalid
 from rare_sim.spec.changes import (
     Change,
@@ -125,10 +126,17 @@ def _doubts(variant: Variant) -> Iterator[Invalid]:
 
 def _refuse_useless_methods(variants: Sequence[Variant]) -> None:
     """A method that suits only some points of a sweep is skipped at the others instead."""
-    for method in dict.fromkeys(method for variant in variants for method in variant.methods):
-        asking = [variant for variant in variants if method in variant.methods]
-        if method != "auto" and all(v.family.objection(v.parameters, method) for v in asking):
-            raise Invalid(asking[0].family.objection(asking[0].parameters, method), "methods")
+
+    def objection(variant: Variant, name: str) -> str:
+        method = variant.family.methods.get(name)
+        return method.objection(variant.build()) if method and method.objection else ""
+
+    for name in dict.fromkeys(method for variant in variants for method in variant.methods):
+        first, *others = (variant for variant in variants if name in variant.methods)
+        if (reason := objection(first, name)) and all(objection(other, name) for other in others):
+            row = first.measures[0], max(first.levels_of(first.measures[0]))
+            better = alternative(first.family, first.build(), *row, name)
+            raise Invalid(with_advice(reason, better), "methods")
 
 
 def _identity(data: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -153,7 +161,7 @@ def _variant(
     return Variant(
         case=case,
         point=point,
-        family=FAMILIES[spec.model],
+        family=family(spec.model),
         parameters=spec.parameters,
         measures=tuple(spec.measures),
         levels=tuple(dict.fromkeys(map(tidy, expanded(spec.levels or [])))),

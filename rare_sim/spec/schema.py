@@ -18,7 +18,7 @@ from pydantic import (
 )
 from pydantic.json_schema import models_json_schema
 
-from rare_sim.models import FAMILIES
+from rare_sim import models
 from rare_sim.models.fields import (
     Count,
     Invalid,
@@ -177,7 +177,7 @@ class Spec(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        family = FAMILIES[self.model]
+        family = models.family(self.model)
         for measure in self.measures:
             self.parameters.check_measure(measure)
         with_level = set(self.measures).difference(family.measures_without_level)
@@ -207,7 +207,7 @@ class Spec(Section):
 
 @functools.cache
 def spec_type(model: str) -> type[Spec]:
-    family = FAMILIES[model]
+    family = models.family(model)
     return create_model(
         f"{model.title()}Spec",
         __base__=Spec,
@@ -222,15 +222,17 @@ def spec_type(model: str) -> type[Spec]:
 def validate(data: dict[str, Any]) -> Spec:
     """Raises pydantic's `ValidationError`, or `Invalid`."""
     model = data.get("model")
-    if isinstance(model, str) and model in FAMILIES:
+    if isinstance(model, str) and model in models.FOLDERS:
         return spec_type(model).model_validate(data)
     refuse_unknown_keys(Spec, data)
     fault = "this key is missing" if model is None else f"there is no model {model!r}"
-    raise Invalid(f"{fault}; {suggestion(model, FAMILIES)}", "model")
+    raise Invalid(f"{fault}; {suggestion(model, models.FOLDERS)}", "model")
 
 
 def json_schema() -> dict[str, Any]:
-    references, definitions = models_json_schema([(spec_type(m), "validation") for m in FAMILIES])
+    references, definitions = models_json_schema(
+        [(spec_type(m), "validation") for m in models.FOLDERS]
+    )
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "rare-sim spec",

@@ -10,7 +10,8 @@ from scipy.special import gammaln, logsumexp
 from sources import MEANS, brute_force, machines, modulated, random_system
 
 import rare_sim
-from rare_sim.models.finite_source import model
+from rare_sim.models.finite_source import exact
+from rare_sim.solvers import levels
 
 
 def means(parameters, method="exact", **keys):
@@ -99,7 +100,7 @@ def test_two_large_groups_with_one_service_rate_need_no_order():
 
 
 def test_what_is_out_of_reach_is_skipped_and_auto_simulates_it(monkeypatch):
-    monkeypatch.setattr(model, "_MOST_SECONDS", 0.5)
+    monkeypatch.setattr(exact, "_MOST_SECONDS", 0.5)
     many = machines(*((1, 0.01 * n, 5 + n) for n in range(1, 31)))
     near, far, beyond = times(many, [2, 20, 31])
     assert [near.status, far.status, beyond.status] == ["ok", "skipped", "skipped"]
@@ -137,3 +138,16 @@ def test_a_wrong_parameter_is_named(change, message):
 def test_a_time_to_a_level_needs_levels():
     with pytest.raises(rare_sim.SpecError, match="levels: this key is missing"):
         times(modulated(), None)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wide_numbers_give_what_doubles_do(seed, monkeypatch):
+    def values():
+        measures = [*MEANS, "mean_time_to_level"]
+        return [
+            row.estimate for row in rows("finite_source", random_system(seed), 2, measures=measures)
+        ]
+
+    expected = values()
+    monkeypatch.setattr(levels, "SAFE_RANGE", 1e-300)
+    assert values() == approx(expected, rel=1e-10)

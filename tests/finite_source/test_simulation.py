@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from sources import DISCIPLINES, MEANS, machines, modulated, random_system
 
 import rare_sim
-from rare_sim.sampling.batch_means import batch_length
+from rare_sim.sampling.batch_means import segment_length
 
 
 def against(truth, parameters, measures, method, levels=None, **keys):
@@ -107,7 +107,11 @@ def test_a_rare_state_of_the_server_is_waited_for_or_else_flagged():
 def test_standard_admits_that_it_saw_nothing():
     keys = {"measures": "mean_busy_period", "replications": 100}
     (row,) = rows("finite_source", machines((9, 1e3, 1)), None, "standard", **keys)
-    assert (row.status, row.estimate, row.note.endswith("use method is")) == ("no_hits", None, True)
+    assert (row.status, row.estimate, row.note.endswith("use method exact")) == (
+        "no_hits",
+        None,
+        True,
+    )
 
 
 @pytest.mark.parametrize("memory", [3, 300])
@@ -120,8 +124,8 @@ def test_law_and_carson_make_batches_far_longer_than_the_memory(memory):
         sums = series[used[-2] : used[-1]].reshape(count, steps).sum(axis=1)
         return np.column_stack([sums, np.full(count, steps)])
 
-    assert 10 * memory < batch_length(observe, 10, 10**5) < 80 * memory
-    assert batch_length(observe, 10, 10) is None
+    assert 10 * memory < segment_length(observe, 10, 10**5) < 80 * memory
+    assert segment_length(observe, 10, 10) is None
 
 
 def test_threads_do_not_change_the_numbers():

@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal, norm
 from tails import gaussian, grid_loss, step_law
 
 import rare_sim
+from rare_sim.models.gaussian import exact
 
 
 def solved(parameters, level, measure="loss"):
@@ -93,3 +94,22 @@ def test_an_unstable_queue_reaches_every_level():
 def test_a_wrong_parameter_is_named(keys, message):
     with pytest.raises(rare_sim.SpecError, match=message):
         rare_sim.load(spec("gaussian", gaussian(1, 2) | keys, 5))
+
+
+@pytest.mark.parametrize("measure", ["loss", "tail"])
+@pytest.mark.parametrize(("service", "horizon"), [(17.0, None), (17.0, 2), (1.0, 3)])
+def test_the_series_for_a_steep_drift_meets_the_general_solver(
+    measure, service, horizon, monkeypatch
+):
+    parameters = gaussian(9, service, variance=1, horizon=horizon)
+    general = rows("gaussian", parameters, [0.5, 12, 30, 200], measures=measure)
+    monkeypatch.setattr(exact, "_STEEP", 7)
+    for row, other in zip(
+        rows("gaussian", parameters, [0.5, 12, 30, 200], measures=measure), general, strict=True
+    ):
+        assert row.log10_estimate == approx(other.log10_estimate, abs=1e-7)
+
+
+def test_a_drift_of_a_hundred_deviations():
+    (row,) = rows("gaussian", gaussian(1, 101), 50, measures="tail")
+    assert row.log10_estimate == approx(stats.norm.logsf(150) / math.log(10), abs=1e-9)

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import approx, assert_right, rows, spec
+from helpers import LARGEST_ERROR, approx, assert_right, rows, spec
 from scipy import stats
 from tails import cholesky_paths, gaussian, random_gaussian, step_law
 
@@ -23,6 +23,7 @@ def against_exact(parameters, measure, levels, method, replications=100_000):
 def assert_close(row, samples):
     assert row.status == "ok", row.note
     error = math.hypot(row.estimate * row.relative_error, stats.sem(samples))
+    assert error < LARGEST_ERROR * row.estimate
     assert abs(row.estimate - np.mean(samples)) < 4 * error
 
 
@@ -33,7 +34,7 @@ def test_is_on_random_queues(seed):
 
 @pytest.mark.parametrize("mean", [0.7, 1, 1.4])
 def test_regenerative_simulation_at_any_load(mean):
-    against_exact(gaussian(mean, 1, step=0.5), "loss", [0.5, 5], "standard")
+    against_exact(gaussian(mean, 1, step=0.5), "loss", [0.5, 5], "standard", 1_000_000)
 
 
 @pytest.mark.parametrize("measure", ["loss", "tail"])
@@ -55,7 +56,7 @@ def test_conditioning_stays_efficient_as_the_level_grows():
 
 @pytest.mark.parametrize("keys", [{}, {"horizon": 12}])
 def test_standard_tail(keys):
-    against_exact(gaussian(1, 1.5, **keys), "tail", 3, "standard", 30_000)
+    against_exact(gaussian(1, 1.5, **keys), "tail", 3, "standard", 100_000)
 
 
 @pytest.mark.parametrize("hurst", [0.25, 0.8])

@@ -92,3 +92,12 @@ def test_too_many_states_are_skipped_with_advice():
     small, large = rows("network", FEEDBACK, [5, 5000])
     assert (small.status, large.status) == ("ok", "skipped")
     assert "use method reversal" in large.note
+
+
+def test_wide_numbers_take_over_where_scaling_is_not_tried(monkeypatch):
+    """The slow-down is never reached, but it rules out the solution backwards in time."""
+    monkeypatch.setattr(exact, "_SCALED_FROM", math.inf)
+    parameters = tandem(1, 1e30, 1e30, target="total", slow=1, at=1000)
+    expected = rows("tandem", tandem(1, 1e30, 1e30, target="total"), 20)[0].log10_estimate
+    assert expected < -500
+    assert_right(*rows("tandem", parameters, 20), expected)

@@ -7,7 +7,7 @@ from helpers import approx, assert_right, rows, spec
 from networks import FEEDBACK, log10_overflow, model_of, random_network, random_tandem, tandem
 
 import rare_sim
-from rare_sim.models.jackson import exact, moments, reversal, steering
+from rare_sim.models.jackson import exact, guided, moments, reversal
 
 
 def assert_agree(parameters, levels, methods, replications=40_000):
@@ -35,7 +35,7 @@ def assert_agree(parameters, levels, methods, replications=40_000):
     ids=str,
 )
 def test_is_and_standard(parameters):
-    assert_agree(parameters, [2, 4, 6], ["is", "standard"], 100_000)
+    assert_agree(parameters, [2, 4, 6], ["is", "standard"], 1_000_000)
     assert_agree(parameters, 30, ["is"], 100_000)
 
 
@@ -50,7 +50,7 @@ def test_standard_ends_paths_that_get_away(parameters):
         parameters,
         40 if len(parameters["service_rates"]) == 2 else 3,
         "standard",
-        replications=20_000,
+        relative_error=0.03,
     )
     assert_right(row, rows("tandem", parameters, row.level)[0].log10_estimate)
 
@@ -128,7 +128,7 @@ def test_guided_needs_no_solver(parameters, monkeypatch):
     truth = rows("tandem", parameters, 200)[0].log10_estimate
     for module in (exact, moments):
         monkeypatch.delattr(module, "absorption")
-    monkeypatch.setattr(steering, "_TUNING_SECONDS", 0)
+    monkeypatch.setattr(guided, "_TUNING_SECONDS", 0)
     monkeypatch.setattr(moments, "SECONDS", 0)
     (row,) = rows("tandem", parameters, 200, "guided", replications=160_000)
     assert_right(row, truth)

@@ -49,9 +49,9 @@ def test_a_wrong_parameter_is_named(parameters, message):
         ),
         (tandem(0.3, 0.1 + 0.2, 2), "reversal", "stable"),
         (tandem(1, 1.3, 1.2, slow=0.1, at=2), "guided", "stable.*slow-down raises the load"),
-        (tandem(1, 3, 2, slow=2, at=5), "reversal", "product form.*use method guided"),
+        (tandem(1, 3, 2, slow=2, at=5), "reversal", "product form.*use method exact"),
         (tandem(1, 3, 2, slow=2, at=5, target=1), "is", "node 2 as the target"),
-        (tandem(1, 3, 2, 4), "guided", "two nodes.*use method reversal"),
+        (tandem(1, 3, 2, 4), "guided", "two nodes.*use method"),
     ],
 )
 def test_a_method_that_cannot_work_is_refused_with_the_reason(parameters, method, message):

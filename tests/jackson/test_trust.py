@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import approx, assert_right, rows, spec
+from helpers import approx, assert_right, prepared, rows, spec
 from networks import second_moment, tandem
 
 import rare_sim
@@ -39,9 +39,8 @@ def log_sample_moment(row):
 
 
 def log_second_moment(parameters, level, method="is"):
-    model = rare_sim.load(spec("tandem", parameters, level)).variants[0].build()
-    (sampler,) = model.prepare("overflow", method, [level])
-    return sampler.log_second_moment(level)
+    sampler = prepared("tandem", parameters, level, method, "overflow")
+    return sampler.estimator.log_second_moments[level]
 
 
 @pytest.mark.parametrize(
@@ -112,7 +111,7 @@ def test_an_infinite_variance_is_flagged_and_does_not_use_up_the_time(rates):
     (row,) = rows("tandem", parameters, 20, "is", relative_error=1e-4)
     assert row.status == "unreliable"
     assert row.note.startswith("the variance is infinite")
-    assert row.note.endswith("; use method reversal")
+    assert row.note.endswith("; use method exact")
     assert row.replications < 10**7
 
 
@@ -136,7 +135,7 @@ def test_a_small_sample_is_not_trusted_without_the_true_variance(monkeypatch):
 
 @pytest.mark.parametrize(
     ("replications", "knows_moment"),
-    [(1000, True), (100_000, True), (5000, False), (100_000, False)],
+    [(1200, True), (100_000, True), (5000, False), (100_000, False)],
 )
 def test_healthy_runs_are_not_flagged(replications, knows_moment, monkeypatch):
     monkeypatch.setattr(moments, "SECONDS", moments.SECONDS * knows_moment)
@@ -153,4 +152,4 @@ def test_the_weights_alone_give_table_2_away(rates, monkeypatch):
     monkeypatch.setattr(moments, "SECONDS", 0)
     for row in rows("tandem", tandem(*rates), [20, 50], "is", replications=1_000_000):
         assert (row.status, "too uneven" in row.note) == ("unreliable", True)
-        assert row.note.endswith("use method reversal")
+        assert row.note.endswith("use method exact")

@@ -1,14 +1,17 @@
 """Expressions, and what is said when a model is wrong."""
 
+import json
 import math
+import random
+from pathlib import Path
 
 import numpy as np
 import pytest
 from chains import step
-from helpers import approx, rows, spec
+from helpers import approx, assert_right, rows, spec
 
 import rare_sim
-from rare_sim.models.markov.chain import SCORE, Chain, outlook_code
+from rare_sim.models.markov.chain import SCORE, Chain, evaluation_code
 from rare_sim.models.markov.parameters import MarkovParameters
 
 UP, DOWN = step("true", 1, q="q + 1"), step("q > 0", 2, q="q - 1")
@@ -22,7 +25,7 @@ def queue(*transitions, **keys):
 def scores(states, **keys):
     parameters = MarkovParameters.model_validate(queue(constants={"lambda": 2.5}, **keys))
     chain = Chain(parameters.structure(), np.array([2.5, 4.0]), 0)
-    return chain.outlook(np.array([states], float)).conditions[SCORE].tolist()
+    return chain.evaluate(np.array([states], float)).conditions[SCORE].tolist()
 
 
 @pytest.mark.parametrize(
@@ -42,6 +45,59 @@ def test_expressions_mean_what_they_do_in_python(text):
     assert scores(states, score=text) == approx(
         [float(eval(text, {"q": q, "level": 4})) for q in states]
     )
+
+
+def random_expression(generator, depth):
+    if not depth or generator.random() < 0.1:
+        return generator.choice(["q", "q", "level", "0", "1", "3", "0.1", "0.7", "2.5", "True"])
+    a, b, c = (f"({random_expression(generator, depth - 1)})" for _ in range(3))
+    operator = generator.choice(["+", "-", "*", "/", "//", "//", "%", "%", "and", "or", "<", "=="])
+    forms = [f"{a} {operator} {b}"] * 8 + [f"{a} and {b} or {c}", f"{a} <= {b} != {c}"]
+    forms += [f"not {a}", f"-{a}", f"abs{a}", f"min({a}, {b})", f"max({a}, {b}, {c})"]
+    return generator.choice([*forms, f"{a} if {b} else {c}", f"{a} ** 2"])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_random_expressions_give_what_python_gives(seed):
+    def in_python(text, q):
+        try:
+            return float(eval(text, {"q": q, "level": 4}))
+        except ZeroDivisionError:
+            return math.nan
+
+    generator, states = random.Random(seed), range(-4, 8)
+    texts = [random_expression(generator, 3) for _ in range(100)]
+    parameters = MarkovParameters.model_validate(queue(*(step("true", text) for text in texts)))
+    found = Chain(parameters.structure(), np.array([4.0]), 0).evaluate(np.array([states], float))
+    for text, values in zip(texts, found.rates, strict=True):
+        np.testing.assert_array_equal(values, [in_python(text, q) for q in states], text)
+
+
+def test_and_gives_its_operand():
+    (row,) = rows("markov", queue(UP, step("true", "q > 0 and 2", q="q - 1")), 30)
+    assert_right(row, -math.log10(2**30 - 1))
+
+
+@pytest.mark.parametrize(
+    ("parameters", "level", "place"),
+    [
+        (queue(target="level"), 5, "parameters.target: is a number, not a condition"),
+        (queue(target=1), 5, "parameters.target: is a number"),
+        (queue(stop="q"), 5, "parameters.stop: is a number"),
+        (queue(UP, step("q > 0 and q", 2, q="q - 1")), 5, "transitions.2.when: is a number"),
+        (queue(), 5.5, "levels: 5.5 is not whole, but the model uses the level as a count"),
+    ],
+)
+def test_what_is_seldom_meant_gets_a_warning(parameters, level, place, cli):
+    Path("chain.json").write_text(json.dumps(spec("markov", parameters, level)))
+    outcome = cli("check", "chain.json")
+    assert (outcome.exit_code, place in outcome.stderr) == (0, True)
+
+
+def test_flags_and_real_levels_get_no_warning():
+    flip = step("up or q > 3", 1, up="1 - up")
+    parameters = queue(UP, DOWN, flip, variables={"q": 1, "up": 1}, target="q >= 10 * level")
+    assert rare_sim.load(spec("markov", parameters, 0.75)).warnings == ()
 
 
 def test_names_and_numbers_that_python_would_refuse():
@@ -141,8 +197,8 @@ def test_stop_is_not_tested_at_the_start_and_a_level_is_optional():
 
 def test_a_sweep_of_constants_and_levels_compiles_once():
     parameters = queue(step("true", "a", q="q + 1"), DOWN, constants={"a": 1})
-    before = outlook_code.cache_info().misses
+    before = evaluation_code.cache_info().misses
     rare_sim.run(
         spec("markov", parameters, [3, 4], sweep={"parameters.constants.a": [1, 2, 3]}), threads=1
     )
-    assert outlook_code.cache_info().misses == before + 1
+    assert evaluation_code.cache_info().misses == before + 1

@@ -7,7 +7,7 @@ from chains import MEASURES, log10_truth, random_chain, step
 from helpers import approx, assert_right, rows
 
 import rare_sim
-from rare_sim.models.markov import ending, model
+from rare_sim.models.markov import absorption, exact
 
 
 def example(name, **overrides):
@@ -96,7 +96,7 @@ def parts(count, wear):
 
 @pytest.mark.parametrize("largest_front", [6000, 0], ids=["either", "pushing"])
 def test_many_short_dimensions(monkeypatch, largest_front):
-    monkeypatch.setattr(ending, "_LARGEST_FRONT", largest_front)
+    monkeypatch.setattr(absorption, "_LARGEST_FRONT", largest_front)
     wear, count = Fraction(1, 1000), 13
     law = [math.comb(count, n) * wear**n for n in range(count + 1)]
     resistances = [1 / (law[n] * (count - n) * wear) for n in range(8)]
@@ -115,7 +115,7 @@ def test_auto_chooses_by_size_and_rarity(monkeypatch):
 
     tandem = rare_sim.load("lossy_tandem").resolved["parameters"]
     assert chosen(tandem, 9, "overflow") == "exact"
-    monkeypatch.setattr(model, "_CHEAP_STATES", 4)
+    monkeypatch.setattr(exact, "_QUICK_STATES", 4)
     assert chosen(tandem, 3, "overflow") == "standard"
     assert chosen(tandem, 12, "stationary") == "splitting"
     assert chosen(parts(6, 1e-7), 4, "overflow") == "cross_entropy"

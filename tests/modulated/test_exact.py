@@ -1,11 +1,12 @@
 import math
 
+import mpmath as mp
 import pytest
-from helpers import SMALL, assert_right, breaking, on_off, rows
-from random_models import random_model
+from helpers import SMALL, approx, assert_right, breaking, on_off, rows
+from random_models import random_model, random_steady
 from reference import log10_overflow
 
-from rare_sim.models.modulated import exact
+from rare_sim.models.modulated import overflow, strips
 
 MODELS = ["fluid", "mmpp"]
 
@@ -84,7 +85,7 @@ def test_a_very_fast_source_acts_as_its_mean(model):
 
 def test_levels_solved_in_groups_agree(monkeypatch):
     together = rows("fluid", SMALL, [0.5, 3, 64, 1000])
-    monkeypatch.setattr(exact, "MEMORY_FOR_LEVELS", 1)
+    monkeypatch.setattr(overflow, "MEMORY_FOR_LEVELS", 1)
     for row, other in zip(rows("fluid", SMALL, [0.5, 3, 64, 1000]), together, strict=True):
         assert_right(row, other.log10_estimate)
 
@@ -97,7 +98,47 @@ def test_a_huge_model_is_skipped_with_advice():
     assert "use method is" in row.note
 
 
-def test_a_value_that_underflows_is_skipped_rather_than_zero():
-    parameters = {"sources": [on_off(120, 1e-3, 1, 1)], "server": {"rate": 119.5}}
-    (row,) = rows("fluid", parameters | {"start": {"level": 1, "sources": [0]}}, 2)
-    assert (row.status, row.estimate) == ("skipped", None)
+@pytest.mark.parametrize("model", MODELS)
+def test_a_start_that_is_far_from_overflow(model):
+    """Eight sources must come on, each against odds of 1e-45, before the buffer can gain much."""
+    parameters = {
+        "sources": [on_off(8, 1e-45, 1, 1 if model == "fluid" else 1e6)],
+        "server": {"rate": 7.5 if model == "fluid" else 7.5e6},
+        "start": {"level": 1, "sources": [0]},
+    }
+    near, far = (
+        rows(
+            model, parameters | {"sources": [parameters["sources"][0] | {"off_to_on": rate}]}, 4000
+        )
+        for rate in (1e-20, 1e-45)
+    )
+    assert far[0].log10_estimate < -350
+    # In the limit, the value is in proportion to the eighth power of that rate.
+    assert_right(far[0], near[0].log10_estimate - 8 * 25)
+
+
+def test_the_loss_of_a_tiny_buffer_is_the_mean_excess_however_rare():
+    parameters = {"sources": [on_off(150, 1e-3, 1, 1)], "server": {"rate": 148.5}}
+    on = mp.mpf("1e-3") / mp.mpf("1.001")
+    excess = on**150 * 1.5 + 150 * on**149 * (1 - on) * 0.5
+    (row,) = rows("fluid", parameters, 1e-14, measures="loss")
+    assert_right(row, float(mp.log10(excess / (150 * on))))
+
+
+@pytest.mark.parametrize("measure", ["overflow", "tail", "loss"])
+@pytest.mark.parametrize("seed", range(4))
+def test_wide_numbers_give_what_doubles_do(seed, measure, monkeypatch):
+    model, parameters = random_model(seed) if measure == "overflow" else random_steady(seed)
+    expected = rows(model, parameters, [3, 50], measures=measure)
+    monkeypatch.setattr(strips, "SAFE_RANGE", 1e-300)
+    for row, other in zip(
+        rows(model, parameters, [3, 50], measures=measure), expected, strict=True
+    ):
+        assert row.log10_estimate == approx(other.log10_estimate, abs=1e-9)
+
+
+def test_many_quiet_sources():
+    """All on has the chance 1e-312. The values are from an independent solver."""
+    parameters = {"sources": [on_off(300, 0.2, 2, 20)], "server": {"rate": 1100}}
+    found = rows("mmpp", parameters, [40, 200], measures="tail")
+    assert [row.log10_estimate for row in found] == approx([-6.259133691, -13.559793002], abs=1e-8)

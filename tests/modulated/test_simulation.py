@@ -7,9 +7,9 @@ from random_models import SERVICES, random_model
 from reference import log10_overflow, mg1_log10
 
 import rare_sim
-from rare_sim.models.modulated import audit
-from rare_sim.models.modulated.kernels.switches import Switches
-from rare_sim.models.modulated.simulate import fastest_program
+from rare_sim.models.modulated import weight_laws
+from rare_sim.models.modulated.kernels.thinning import Switches
+from rare_sim.models.modulated.simulate import fastest_environment
 
 MODELS = ["fluid", "mmpp"]
 
@@ -80,7 +80,7 @@ def test_sources_listed_one_by_one_match_the_same_sources_counted(model):
     singles = [group | {"count": 1} for group in groups for _ in range(group["count"])]
     listed = spec(model, {"sources": singles, "server": server}, 12, "is", replications=100_000)
     queue = rare_sim.load(listed).variants[0].build().queue
-    assert isinstance(fastest_program(queue).tables, Switches)
+    assert isinstance(fastest_environment(queue).tables, Switches)
     (counted,) = rows(model, {"sources": groups, "server": server}, 12)
     assert_right(*rare_sim.run(listed).rows, counted.log10_estimate)
 
@@ -106,7 +106,7 @@ def test_a_server_that_rarely_or_never_fails(model, failure_rate, any_kernel):
 @pytest.mark.parametrize("most_states", [300, 4])
 def test_a_route_that_the_tilt_hides_is_flagged(most_states, monkeypatch):
     """Outages set the tilt, but at this level most overflows come from a burst of arrivals."""
-    monkeypatch.setattr(audit, "MOST_STATES", most_states)
+    monkeypatch.setattr(weight_laws, "MOST_STATES", most_states)
     server, start = breaking(10, 1e-11, 0.5), {"server": "up"}
     parameters = {"sources": [on_off(4, 50, 50, 1)], "server": server, "start": start}
     simulated, exact = rows("mmpp", parameters, 12, ["is", "exact"], replications=2_000_000)

@@ -135,7 +135,7 @@ def test_excursions_tilted_for_outages_say_when_they_miss_bursts(measure):
     keys = {"measures": measure, "replications": 30_000, "relative_error": 0.02}
     _, near, far_exact, far = rows("mmpp", parameters, [25, 60], ["exact", "is"], **keys)
     assert near.status == "unreliable"
-    assert "some routes" in near.note
+    assert "some ways" in near.note
     assert_right(far, far_exact.log10_estimate)
 
 

@@ -3,10 +3,13 @@ import numpy as np
 from scipy import stats
 
 import rare_sim
+from rare_sim.numerics.jit import register_helpers
 from rare_sim.runner.jobs import list_jobs
 from rare_sim.sampling.alias import alias_table, draw
 from rare_sim.sampling.streams import LANES, STREAM_FIELDS, logarithm, new_lanes, next_bits, uniform
 from rare_sim.sampling.variates import VARIATE_FIELDS, fill_normals, minus_log, on_circle
+
+register_helpers()  # these tests compile functions of their own around the helpers
 
 
 @numba.njit

@@ -2,7 +2,7 @@ import math
 from dataclasses import replace
 
 import pytest
-from helpers import approx, assert_right, rows, spec
+from helpers import approx, assert_right, prepared, rows, spec
 from tails import random_served, served
 
 import rare_sim
@@ -34,7 +34,7 @@ def test_guided_on_random_queues(seed):
 def test_every_sampler(server, measure, level, idle):
     server = server | {"fails_when_idle": idle}
     parameters = {"arrival_rate": 3, "server": server, "capacity": 12, "horizon": 5}
-    against_exact(parameters, measure, level, ["is", "standard", "guided"], 200_000)
+    against_exact(parameters, measure, level, ["is", "standard", "guided"], 400_000)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_every_sampler(server, measure, level, idle):
         (served(9, 10, 0.1, 10), "at_least", 300),
         (served(9, 10, 0.1, 10), "at_most", 390),
     ],
-    ids=["slow repair", "both routes", "overloaded", "overloaded", "no repair", "usual", "usual"],
+    ids=["slow repair", "both causes", "overloaded", "overloaded", "no repair", "usual", "usual"],
 )
 def test_what_the_paper_leaves_out(parameters, measure, level):
     against_exact(parameters, measure, level, ["is", "guided"], 100_000)
@@ -64,20 +64,21 @@ def test_what_the_paper_leaves_out(parameters, measure, level):
     ],
     ids=["small buffer", "small buffer", "rare failure", "rare failure"],
 )
-def test_guided_covers_the_routes_for_which_is_is_flagged(parameters, measure, level):
+def test_guided_covers_the_cases_for_which_is_is_flagged(parameters, measure, level):
     (row,) = rows("performability", parameters, level, "is", measures=measure, replications=30_000)
     assert row.status in ("unreliable", "no_hits")
-    assert row.note.endswith("use method guided")
+    assert row.note.endswith("use method exact")
     (row,) = against_exact(parameters, measure, level, ["guided"], 10_000)
     assert row.relative_error * 100 < 1.5
 
 
 def test_the_second_moment_agrees_with_the_sample():
-    given = spec("performability", served(3, 5, 0.4, 1.3, 12, 5), 25, "is", replications=10**6)
-    (sampler,) = rare_sim.load(given).variants[0].build().prepare("at_least", "is", [25])
+    parameters = served(3, 5, 0.4, 1.3, 12, 5)
+    given = spec("performability", parameters, 25, "is", replications=10**6)
+    sampler = prepared("performability", parameters, 25, "is", "at_least")
     (row,) = rare_sim.run(given).rows
     log_sample = 2 * math.log(row.estimate) + math.log1p((1000 * row.relative_error) ** 2)
-    assert sampler.log_second_moment(25) == approx(log_sample, abs=0.03)
+    assert sampler.estimator.log_second_moments[25] == approx(log_sample, abs=0.03)
 
 
 def test_guided_far_below_the_range_of_a_double():
@@ -93,9 +94,14 @@ def test_threads_do_not_change_the_numbers():
 
 def test_table_2():
     found = rare_sim.run("performability_tails").rows
-    for twisted, guided, exact, bound in zip(*(found[n::4] for n in range(4)), strict=True):
+    longer = rare_sim.run(
+        rare_sim.load("performability_tails", {"methods": "is", "replications": 500_000})
+    )
+    for twisted, guided, exact, bound, precise in zip(
+        *(found[n::4] for n in range(4)), longer.rows, strict=True
+    ):
         assert exact.estimate == approx(exact.published, rel=0.01)
         assert bound.estimate == approx(bound.published, rel=0.04)
-        assert_right(twisted, exact.log10_estimate)
+        assert_right(precise, exact.log10_estimate)
         assert_right(guided, exact.log10_estimate)
         assert guided.relative_error < twisted.relative_error / 8

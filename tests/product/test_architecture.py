@@ -7,10 +7,12 @@ import rare_sim
 
 PACKAGE = Path(rare_sim.__file__).parent
 LAYERS = [
-    {"errors", "version", "atomic"},
+    {"errors", "version", "atomic", "cancellation", "results"},
     {"numerics"},
+    {"sampling", "solvers"},
+    {"laws"},
     {"models"},
-    {"experiment", "results"},
+    {"experiment"},
     {"runner", "report", "spec"},
     {"api"},
     {"cli", "__init__"},
@@ -36,6 +38,6 @@ def test_imports_point_down():
     assert len(pairs) > 100
     for user, used in pairs:
         assert user[0] == used[0] or HEIGHTS[user[0]] > HEIGHTS[used[0]], (user, used)
-        assert user[0] != "report" or used[0] not in ("models", "numerics"), (user, used)
+        assert user[0] != "report" or used[0] in ("report", "results", "atomic"), (user, used)
         if used[0] == "models" and used[1] in FAMILIES:
-            assert user[:2] in (("models", used[1]), ("models", "__init__")), (user, used)
+            assert user[:2] == ("models", used[1]), (user, used)

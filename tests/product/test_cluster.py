@@ -8,7 +8,7 @@ import pytest
 from helpers import SMALL, spec
 from processes import journalled_replications, numbers, scheduler, started, until, worker
 
-import rare_sim
+from rare_sim.runner.provenance import versions
 
 distributed = pytest.importorskip("distributed")
 
@@ -73,19 +73,47 @@ def test_an_endless_batch_ends_with_its_run(cli, cluster):
     assert client.submit(sum, [1, 2]).result(timeout=60) == 3
 
 
-def test_a_worker_with_another_version_is_refused(cli, cluster):
-    address, client, _ = cluster
-
-    def pretend(version):
+def pretend(client, name, version, workers=None):
+    def change():
         from rare_sim.runner.provenance import versions
 
-        versions()["rare-sim"] = version
+        versions()[name] = version
 
-    client.run(pretend, "0.0.1")
+    client.run(change, workers=workers)
+
+
+@pytest.mark.parametrize("name", ["rare-sim", "source"])
+def test_a_cluster_without_a_fit_worker_is_refused(cli, cluster, name):
+    address, client, _ = cluster
+    pretend(client, name, "0.0.1")
     outcome = cli("run", "shared_link", "--scheduler", address)
-    client.run(pretend, rare_sim.__version__)
+    pretend(client, name, versions()[name])
     assert (outcome.exit_code, list(Path().iterdir())) == (2, [])
-    assert "has rare-sim 0.0.1" in outcome.stderr
+    assert f"has {name} 0.0.1" in outcome.stderr
+
+
+def test_a_worker_of_another_python_is_sent_nothing(cli, cluster, monkeypatch):
+    report = cluster[1].get_versions()
+    for entry in report["workers"].values():
+        entry["host"]["python"] = "3.99.1.final.0"
+    monkeypatch.setattr(distributed.Client, "get_versions", lambda _: report)
+    monkeypatch.setattr(distributed.Client, "run", None)
+    outcome = cli("run", "shared_link", "--scheduler", cluster[0])
+    assert (outcome.exit_code, "has python 3.99.1" in outcome.stderr) == (2, True)
+
+
+def test_an_unfit_worker_is_left_out(cli, cluster):
+    address, client, folder = cluster
+    until(lambda: len(client.nthreads()) == 1)
+    (fit,) = client.nthreads()
+    save(5, "exact", sweep={"parameters.server.rate": list(range(9, 30))})
+    with worker(address, folder):
+        (unfit,) = until(lambda: set(client.nthreads()) - {fit})
+        pretend(client, "source", "0123", [unfit])
+        outcome = cli("run", "study.json", "--scheduler", address)
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert (outcome.exit_code, done[unfit]) == (0, 0)
+    assert f"Warning: worker {unfit} has source 0123" in outcome.stderr
 
 
 def test_an_unreachable_scheduler(cli, monkeypatch):

@@ -3,6 +3,7 @@
 import json
 import random
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -57,9 +58,42 @@ def loaded(folder, text, encoding="utf-8"):
     ids=["crlf", "spaces", "keys", "choices", "quotes", "counts", "fractions", "anchors", "json"],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 def test_another_spelling_is_the_same_experiment(tmp_path, text, encoding):
     assert text != CLEAN
-    assert loaded(tmp_path, text, encoding) == loaded(tmp_path, CLEAN)
+    assert replace(loaded(tmp_path, text, encoding), warnings=()) == loaded(tmp_path, CLEAN)
+
+
+def described(folder, raw):
+    (folder / "queue.yaml").write_bytes(re.sub(r"description:.*\n", "", CLEAN).encode() + raw)
+    with pytest.warns(rare_sim.SpecWarning) as caught:
+        return rare_sim.load(folder / "queue.yaml").description, str(caught[0].message)
+
+
+PROSE = {
+    "cp1251": "Очередь с отказами сервера и двумя источниками",
+    "gbk": "带有服务器故障的排队系统的溢出概率",
+    "cp932": "サーバーの故障がある待ち行列のあふれ確率",
+    "cp949": "서버 고장이 있는 대기열의 넘침 확률",
+    "cp1252": "Überlauf bei Störungen, für Café",
+}
+
+
+@pytest.mark.parametrize("encoding", PROSE)
+def test_a_code_page_is_guessed_with_a_warning_or_declared_without_one(tmp_path, encoding):
+    line = f"description: {PROSE[encoding]}\n"
+    text, warning = described(tmp_path, line.encode(encoding))
+    assert text == PROSE[encoding]
+    assert re.search(r"line \d+: is not UTF-8, and was read as .*save the file as UTF-8", warning)
+    plain = re.sub(r"description:.*\n", "", CLEAN)
+    declared = loaded(tmp_path, f"# coding: {encoding}\n{plain}{line}", encoding)
+    assert (declared.description, declared.warnings) == (PROSE[encoding], ())
+
+
+def test_one_stray_byte_in_utf_8_garbles_nothing_else(tmp_path):
+    text, warning = described(tmp_path, "description: Überlauf für 排队 ".encode() + b"\xa7")
+    assert text == "Überlauf für 排队 \ufffd"
+    assert "not valid text" in warning
 
 
 def test_names_of_ones_own_keep_their_case():

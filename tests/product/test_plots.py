@@ -2,6 +2,7 @@ import math
 from pathlib import Path
 from xml.etree import ElementTree
 
+import matplotlib as mpl
 import pytest
 from helpers import SMALL, spec
 
@@ -48,3 +49,19 @@ def test_users_text_stays_text_and_missing_values_are_no_trouble():
     cases = {r"$\bad{$ <b>": {}, "_zero 零": {"parameters.server": {"rate": 99}}}
     result = rare_sim.run(spec("fluid", SMALL, [5, 9], cases=cases, description=r"$\nonsense$"))
     assert set(cases) <= words(as_pictures(result)[".svg"])
+
+
+def test_the_users_own_matplotlib_settings_are_set_aside(cli):
+    cli("run", "shared_link", "--plot", "--out", "plain")
+    with mpl.rc_context({"text.usetex": True, "savefig.bbox": "tight", "lines.linewidth": 9}):
+        assert cli("run", "shared_link", "--plot").exit_code == 0
+    assert (
+        Path("results/shared_link.svg").read_bytes() == Path("plain/shared_link.svg").read_bytes()
+    )
+
+
+def test_a_failure_to_draw_costs_only_the_picture(cli, monkeypatch):
+    monkeypatch.setattr("rare_sim.report.plots.draw", lambda *_: 1 / 0)
+    outcome = cli("run", "shared_link", "--plot")
+    assert (outcome.exit_code, "drawing failed" in outcome.stderr) == (1, True)
+    assert Path("results/shared_link.csv").exists()

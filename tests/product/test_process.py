@@ -113,6 +113,16 @@ def test_writers_that_do_not_know_of_each_other_keep_their_kernels_apart(package
     assert [jit.kernel(successor)(x) for x in (7, 0.25)] == [8, 1.25]
 
 
+def test_a_warning_does_not_repeat_a_footnote_in_the_same_place(tmp_path):
+    arguments = [COMMAND, "run", "service_times", "--method", "exact"]
+    apart, together = (
+        subprocess.run(arguments, cwd=tmp_path, stdout=subprocess.PIPE, stderr=errors, check=True)
+        for errors in (subprocess.PIPE, subprocess.STDOUT)
+    )
+    assert b"Warning" in apart.stderr
+    assert (b"skipped" in together.stdout, b"Warning" in together.stdout) == (True, False)
+
+
 @posix_only
 def test_a_terminal_shows_progress_and_ctrl_c_stops_an_endless_path(tmp_path):
     screen, terminal = os.openpty()

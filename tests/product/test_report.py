@@ -63,7 +63,7 @@ def test_users_text_stays_text():
 
 
 def test_a_failed_write_keeps_the_earlier_files(tmp_path, monkeypatch):
-    write_files(result(log10=-1), tmp_path, {})
+    write_files(result(log10=-1), tmp_path)
     before, original = {path.name: path.read_bytes() for path in tmp_path.iterdir()}, Path.open
 
     def full_disk(path, *arguments, **keys):
@@ -73,7 +73,7 @@ def test_a_failed_write_keeps_the_earlier_files(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Path, "open", full_disk)
     with pytest.raises(OSError, match="No space"):
-        write_files(result(log10=-2), tmp_path, {})
+        write_files(result(log10=-2), tmp_path)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
     assert sorted(before) == ["study.csv", "study.json", "study.md"]
 

@@ -13,9 +13,9 @@ from processes import journal_records, journalled_replications, numbers, started
 
 import rare_sim
 from rare_sim.models.modulated.model import ModulatedModel
-from rare_sim.models.modulated.simulate import OverflowSampler
-from rare_sim.runner import study
+from rare_sim.runner import executors, provenance
 from rare_sim.runner.journal import Journal
+from rare_sim.sampling.lanes import LaneRun
 
 CSV, JOURNAL = Path("results/study.csv"), Path("results/study.journal")
 SWEEP = {"parameters.server.rate": [9, 10, 11, 12]}
@@ -35,13 +35,13 @@ def run(cli):
 @pytest.fixture
 def batches(monkeypatch):
     """The number of every batch that is drawn from now on."""
-    drawn, sample = [], OverflowSampler.sample
+    drawn, start = [], LaneRun.__init__
 
-    def watched(sampler, stream, *arguments):
-        drawn.append(stream.spawn_key[0])
-        return sample(sampler, stream, *arguments)
+    def watched(run, program, stream, *arguments):
+        drawn.extend(stream.spawn_key)  # a pilot has none
+        start(run, program, stream, *arguments)
 
-    monkeypatch.setattr(OverflowSampler, "sample", watched)
+    monkeypatch.setattr(LaneRun, "__init__", watched)
     return drawn
 
 
@@ -102,6 +102,18 @@ def test_a_larger_budget_extends_a_finished_run(run, batches, small, large):
     assert (batches, numbers(CSV)) == ([], numbers("whole/study.csv"))
 
 
+def test_rows_are_credited_to_the_versions_that_made_them(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(provenance.versions(), "numpy", "1.0")
+        run(replications=200_000)
+    outcome = run("--resume", replications=400_000)
+    assert "4 resumed rows came from numpy 1.0" in outcome.stderr
+    now = f"numpy {provenance.versions()['numpy']}"
+    simulated, solved = (row["made_by"] for row in numbers(CSV)[:2])
+    assert ("numpy 1.0" in solved, now in solved) == (True, False)
+    assert simulated.index("numpy 1.0") < simulated.index("; then") < simulated.index(now)
+
+
 def test_a_drawn_seed_comes_from_the_journal(run):
     run(seed=None, replications=1000)
     before = numbers(CSV)
@@ -134,17 +146,17 @@ def test_two_runs_cannot_share_an_output(run):
 
 
 def test_a_failing_point_spares_the_others_and_an_earlier_result(run):
-    prepare = ModulatedModel.prepare
+    certainty = ModulatedModel.certainty
 
     def fragile(model, *arguments):
         if model.queue.components[-1].chain.outflow[0] == 10:
             raise MemoryError
-        return prepare(model, *arguments)
+        return certainty(model, *arguments)
 
     run(replications=1000, sweep=SWEEP)
     whole = numbers(CSV)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ModulatedModel, "prepare", fragile)
+        patch.setattr(ModulatedModel, "certainty", fragile)
         assert run(replications=1000, sweep=SWEEP).exit_code == 1
     partial = numbers("results/study.partial.csv")
     assert (numbers(CSV), partial[:4], partial[8:]) == (whole, whole[:4], whole[8:])
@@ -167,13 +179,12 @@ def test_a_recorded_run_repeats(run, cli):
     assert numbers(CSV) == before
 
 
-def test_a_sweep_is_the_same_on_one_thread_on_two_in_slices_and_in_processes(monkeypatch):
+def test_a_sweep_is_the_same_on_one_thread_on_two_and_in_processes(monkeypatch):
     def table(threads):
         given = spec("mmpp", SMALL, [5, 40], ["auto", "is"], sweep=SWEEP, relative_error=0.003)
         return [replace(row, seconds=0) for row in rare_sim.run(given, threads=threads).rows]
 
     alone = table(1)
-    monkeypatch.setattr(study, "_SLICE_SECONDS", 0.01)
     assert table(2) == alone
-    monkeypatch.setattr(study, "_FEWEST_JOBS_FOR_PROCESSES", 1)
+    monkeypatch.setattr(executors, "_FEWEST_JOBS_FOR_PROCESSES", 1)
     assert table(2) == alone

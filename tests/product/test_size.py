@@ -1,14 +1,20 @@
 import json
 import math
+import re
 import statistics
+from pathlib import Path
 
 import numpy as np
 import pytest
+from chains import step
 from helpers import SMALL, approx, breaking, on_off, rows, spec
+from scipy import stats
 from sources import machines
 
 import rare_sim
 from rare_sim.numerics.boundary import Excess, Search
+from rare_sim.spec.examples import bundled
+from rare_sim.spec.varied import VariedParameter
 
 SINGLE = {"sources": [{"rate": 0.8}], "server": {"rate": 1}}
 
@@ -62,6 +68,97 @@ def test_the_level_meets_the_target_and_its_neighbour_does_not(
     assert good >= target > bad if measure.startswith("mean") else good <= target * (1 + 1e-9) < bad
 
 
+def printed(cli, name, *options):
+    """The value as the command prints it, and whether it is the least that will do."""
+    bound, value = re.search(
+        r": at (least|most) (\S+)", cli("size", name, *options).stdout
+    ).groups()
+    return json.loads(value), bound == "least"
+
+
+@pytest.mark.parametrize("name", bundled())
+def test_the_printed_level_of_every_example_meets_the_target(cli, name):
+    variant = rare_sim.load(name).variants[0]
+    measure = variant.measures[0]
+    given = {
+        "model": variant.family.name,
+        "parameters": variant.parameters.model_dump(by_alias=True, exclude_none=True),
+        "measures": measure,
+        "seed": 1,
+    }
+    if measure in variant.family.measures_without_level:
+        given["measures"] = "mean_time_to_level"
+    # A target between the values at the example's first level and at a higher one.
+    first = min(variant.levels or [1])
+    ends = rare_sim.run(given | {"levels": [first, first + 1]}).rows
+    target = 10 ** (0.4 * ends[0].log10_estimate + 0.6 * ends[1].log10_estimate)
+    Path("queue.json").write_text(json.dumps(given))
+    level, is_least = printed(cli, "queue.json", "--target", repr(target))
+
+    def meets(level):
+        (row,) = rare_sim.run(given | {"levels": level}).rows
+        return row.estimate >= target if row.measure.startswith("mean") else row.estimate <= target
+
+    assert meets(level)
+    if variant.has_whole_levels:
+        assert isinstance(level, int)
+        assert not meets(level + (-1 if is_least else 1))
+
+
+def test_the_lines_and_agents_of_a_call_centre(cli):
+    assert printed(cli, "call_centre", "--target", "1e-9") == (61, True)
+    agents = "--target", "1e-3", "--levels", "20", "--vary", "parameters.constants.agents"
+
+    def blocking(count):
+        law = np.cumprod([1, *(7 / min(n, count) for n in range(1, 21))])
+        return law[-1] / law.sum()
+
+    least = next(count for count in range(1, 21) if blocking(count) <= 1e-3)
+    assert printed(cli, "call_centre", *agents) == (least, True)
+    real, _ = printed(cli, "call_centre", *agents, "--real")
+    assert blocking(real) <= 1e-3 < blocking(real - 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "path", "is_count"),
+    [
+        ("storage_cluster", "constants.disks", True),
+        ("storage_cluster", "constants.controllers", True),
+        ("storage_cluster", "variables.bad_disks", True),
+        ("call_centre", "constants.calls", False),
+        ("call_centre", "constants.pace", False),
+        ("lossy_tandem", "constants.mu1", False),
+        ("router_buffer", "sources.1.count", True),
+        ("router_buffer", "server.rate", False),
+    ],
+)
+def test_the_model_tells_which_values_are_counts(name, path, is_count):
+    variant = rare_sim.load(name).variants[0]
+    assert VariedParameter(f"parameters.{path}").is_count(variant) == is_count
+
+
+def test_whole_and_real_override_the_model_where_it_allows(cli):
+    real, _ = printed(cli, "fluid_breakdown", "--target", "1e-9")
+    assert (
+        printed(cli, "fluid_breakdown", "--target", "1e-9", "--whole")[0] == math.ceil(real) > real
+    )
+    outcome = cli("size", "mmpp_breakdown", "--target", "1e-9", "--real")
+    assert (outcome.exit_code, "must be whole" in outcome.stderr) == (2, True)
+
+
+def test_a_search_ends_where_the_measure_stops_changing():
+    found = size("storage_cluster", 1e-12)
+    assert (found.status, "levels off" in found.note) == ("unreachable", True)
+    assert found.row.level < 10_000
+
+
+def test_a_search_goes_on_through_a_certain_event():
+    transitions = [step("n < 3000", 2000, n="n + 1"), step("true", "n", n="n - 1")]
+    chain = {"variables": {"n": 0}, "transitions": transitions, "target": "n >= level"}
+    found = size(spec("markov", chain, None, measures="stationary"), 1e-6)
+    assert found.value == stats.poisson.isf(1e-6, 2000) + 1
+
+
 def test_a_measure_without_a_level_needs_a_parameter():
     given = spec("finite_source", machines((1, 1, 1)), None, measures="utilization")
     assert size(given, 0.2, "parameters.sources.1.service_rate").value == approx(4)
@@ -73,7 +170,7 @@ def test_a_measure_without_a_level_needs_a_parameter():
 def test_a_simulated_answer_has_a_range(model):
     truth = size(spec(model, SMALL, None, measures="loss"), 1e-9).value
     found = size(spec(model, SMALL, None, "is", measures="loss", confidence=0.9999), 1e-9)
-    assert found.status == "ok"
+    assert (found.status, found.row.estimate <= 1e-9) == ("ok", True)
     assert 0.95 * truth < found.low <= truth <= found.high < 1.05 * truth
 
 

@@ -160,6 +160,7 @@ def test_anchors_and_merges():
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 def test_encodings(load, encoding):
     text = (GOOD + "description: Überlauf\n").replace("\n", "\r\n")
     assert load(text, encoding=encoding).description == "Überlauf"

@@ -1,7 +1,7 @@
 """One long run, with tilted excursions branching off it.
 
-There is no clock: a state is charged its mean holding time. Whenever the run leaves the guide's
-base level, a copy makes an excursion under the tilt, whose weight estimates what the run's own
+There is no clock: a state is charged its mean holding time. Whenever the run leaves the
+base level of h, a copy makes an excursion under the tilt, whose weight estimates what the run's own
 excursion would add to the rare total.
 """
 
@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rare_sim.models.finite_source import world as worlds
-from rare_sim.models.finite_source.guide import Guide
+from rare_sim.models.finite_source import state as states
+from rare_sim.models.finite_source.importance import ImportanceFunction
 from rare_sim.models.finite_source.measures import (
     BUSY,
     DEPARTURES,
@@ -22,7 +22,14 @@ from rare_sim.models.finite_source.measures import (
     TIME,
     WAITING,
 )
-from rare_sim.models.finite_source.world import OTHERS, REQUESTS, SHARING, Tables, World, random
+from rare_sim.models.finite_source.state import (
+    OTHERS,
+    REQUESTS,
+    SHARING,
+    SystemState,
+    Tables,
+    random,
+)
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.sampling.streams import Lanes, next_bits
@@ -34,18 +41,18 @@ _CHEAP_COPY = 200  # with more sources than this, only some excursions get a cop
 
 
 @kernel
-def start(tables: Tables, world: World, all_lanes: Lanes, queue: Any) -> None:
-    worlds.reset(tables, world, all_lanes[0])
+def start(tables: Tables, state: SystemState, all_lanes: Lanes, queue: Any) -> None:
+    states.reset(tables, state, all_lanes[0])
     for number in queue:
-        worlds.arrive(tables, world, number)
+        states.arrive(tables, state, number)
 
 
 @kernel
 def run(
     tables: Tables,
-    guide: Guide,
-    world: World,
-    copy: World,
+    importance: ImportanceFunction,
+    state: SystemState,
+    copy: SystemState,
     all_lanes: Lanes,
     level: int,
     pace: float,
@@ -56,16 +63,16 @@ def run(
 
     The run starts afresh at `level`. `pace` multiplies the rate of requests.
     """
-    lanes, status, events = all_lanes[0], world.status[0], 0
-    branching = min(_CHEAP_COPY / len(world.sources), 1.0)
-    is_starving = len(guide.starved_phases) > 0
+    lanes, status, events = all_lanes[0], state.status[0], 0
+    branching = min(_CHEAP_COPY / len(state.sources), 1.0)
+    is_starving = len(importance.starved_phases) > 0
     for row in totals:
         for _ in range(steps):
             before, measured = status.level, status.measured
             serving = measured / max(before, 1)
             if before and tables.discipline != SHARING:
                 serving = tables.is_measured[tables.groups[status.head]]
-            move, time = _step(tables, world, lanes, pace)
+            move, time = _step(tables, state, lanes, pace)
             events += move != _NOTHING
             row[TIME] += time
             row[BUSY] += time * (before > 0)
@@ -73,30 +80,38 @@ def run(
             row[PRESENT] += time * measured
             row[WAITING] += time * (measured - serving)
             row[DEPARTURES] += status.measured < measured
-            if not guide.direction:
+            if not importance.direction:
                 row[STARTS] += (before == 0) & (move == _ARRIVE)
                 row[HITS] += status.level == level
-            elif before == guide.base == status.level - guide.direction:
-                promise = guide.shapes[1, _kind(tables, guide, world, status.head), status.server]
-                chance = branching * (1.0 if is_starving else min(promise / guide.worthwhile, 1.0))
+            elif before == importance.base == status.level - importance.direction:
+                promise = importance.shapes[
+                    1, _kind(tables, importance, state, status.head), status.server
+                ]
+                chance = branching * (
+                    1.0 if is_starving else min(promise / importance.worthwhile, 1.0)
+                )
                 if random(lanes) < chance:
-                    worlds.copy_world(world, copy)
-                    log_ratio = _draw_phases(tables, guide, copy, lanes) if is_starving else 0.0
-                    log_weight, more = _excursion(tables, guide, copy, lanes, len(tables.services))
-                    weight = math.exp(log_weight + log_ratio - guide.log_unit)
-                    row[HITS if guide.direction > 0 else STARTS] += weight / chance
+                    states.copy_state(state, copy)
+                    log_ratio = (
+                        _draw_phases(tables, importance, copy, lanes) if is_starving else 0.0
+                    )
+                    log_weight, more = _excursion(
+                        tables, importance, copy, lanes, len(tables.services)
+                    )
+                    weight = math.exp(log_weight + log_ratio - importance.log_unit)
+                    row[HITS if importance.direction > 0 else STARTS] += weight / chance
                     events += more
             if status.level == level:
-                worlds.reset(tables, world, lanes)
+                states.reset(tables, state, lanes)
     return events
 
 
 @kernel
 def visit_starved(
     tables: Tables,
-    guide: Guide,
+    importance: ImportanceFunction,
     group: int,
-    states: tuple[World, World, World],
+    copies: tuple[SystemState, SystemState, SystemState],
     streams: tuple[Lanes, Lanes],
     steps: int,
     log_weights: Floats,
@@ -107,24 +122,24 @@ def visit_starved(
     A tilted excursion brings the server there. From each phase that the request could be in, and
     on the same random numbers, `work` gets the service in each phase until the base level is back.
     """
-    (world, copy, visit), lanes, common, count = states, streams[0][0], streams[1][0], 0
+    (state, copy, visit), lanes, common, count = copies, streams[0][0], streams[1][0], 0
     while steps > 0 and count < len(work):
-        before, steps = world.status[0].level, steps - 1
-        _step(tables, world, lanes, 1.0)
-        if not before == guide.base == world.status[0].level + 1:
+        before, steps = state.status[0].level, steps - 1
+        _step(tables, state, lanes, 1.0)
+        if not before == importance.base == state.status[0].level + 1:
             continue
-        worlds.copy_world(world, copy)
-        log_ratio = _draw_phases(tables, guide, copy, lanes)
-        log_weight, events = _excursion(tables, guide, copy, lanes, group)
+        states.copy_state(state, copy)
+        log_ratio = _draw_phases(tables, importance, copy, lanes)
+        log_weight, events = _excursion(tables, importance, copy, lanes, group)
         head, steps = copy.status[0].head, steps - events
         if log_weight == -math.inf or tables.groups[head] != group:
             continue
         seed = next_bits(lanes, 0), next_bits(lanes, 0), next_bits(lanes, 0), next_bits(lanes, 0)
         for first in range(work.shape[1]):
-            worlds.copy_world(copy, visit)
+            states.copy_state(copy, visit)
             visit.sources[head].phase, status = first, visit.status[0]
             common.s0[0], common.s1[0], common.s2[0], common.s3[0] = seed
-            while status.level < guide.base:
+            while status.level < importance.base:
                 is_served = status.level > 0 and tables.groups[status.head] == group
                 phase, speed = (
                     visit.sources[status.head].phase,
@@ -139,24 +154,29 @@ def visit_starved(
 
 
 @inlined
-def _draw_phases(tables: Tables, guide: Guide, world: World, lanes: Lanes) -> float:
+def _draw_phases(
+    tables: Tables, importance: ImportanceFunction, state: SystemState, lanes: Lanes
+) -> float:
     """Give each starved group's first request a phase, tilted by h. Returns the log ratio."""
-    log_ratio, first, status = 0.0, 0, world.status[0]
-    for number in range(len(world.sources)):
-        source, group = world.sources[number], tables.groups[number]
-        if tables.groups[first] != group or _is_ahead(source, world.sources[first]):
+    log_ratio, first, status = 0.0, 0, state.status[0]
+    for number in range(len(state.sources)):
+        source, group = state.sources[number], tables.groups[number]
+        if tables.groups[first] != group or _is_ahead(source, state.sources[first]):
             first = number
-        is_last = number + 1 == len(world.sources) or tables.groups[number + 1] != group
-        law = guide.starved_phases[group]
-        if is_last and world.sources[first].is_present and law.sum():
-            shapes, total = guide.shapes[len(guide.shapes) - 2, guide.kinds[group] :], 0.0
+        is_last = number + 1 == len(state.sources) or tables.groups[number + 1] != group
+        law = importance.starved_phases[group]
+        if is_last and state.sources[first].is_present and law.sum():
+            shapes, total = (
+                importance.shapes[len(importance.shapes) - 2, importance.kinds[group] :],
+                0.0,
+            )
             for phase in range(len(law)):
                 if law[phase]:
-                    shape = shapes[phase * guide.phase_stride, status.server]
+                    shape = shapes[phase * importance.phase_stride, status.server]
                     total += law[phase] * shape
                     if random(lanes) * total < law[phase] * shape:
-                        world.sources[first].phase = phase
-            shape = shapes[world.sources[first].phase * guide.phase_stride, status.server]
+                        state.sources[first].phase = phase
+            shape = shapes[state.sources[first].phase * importance.phase_stride, status.server]
             log_ratio += math.log(total / shape)
     return log_ratio
 
@@ -167,35 +187,37 @@ def _is_ahead(source: Any, other: Any) -> bool:
 
 
 @inlined
-def _step(tables: Tables, world: World, lanes: Lanes, pace: float) -> tuple[int, float]:
+def _step(tables: Tables, state: SystemState, lanes: Lanes, pace: float) -> tuple[int, float]:
     """An untilted move, and the mean time before it."""
-    status = world.status[0]
-    job, slot, ending, advancing, idling = _service(tables, world, lanes)
-    arriving, switching = pace * world.trees[1, REQUESTS], tables.server_leaving[status.server]
-    rates = arriving, ending, world.trees[1, OTHERS], switching, advancing, idling
+    status = state.status[0]
+    job, slot, ending, advancing, idling = _service(tables, state, lanes)
+    arriving, switching = pace * state.trees[1, REQUESTS], tables.server_leaving[status.server]
+    rates = arriving, ending, state.trees[1, OTHERS], switching, advancing, idling
     total = sum(rates)
     move = _choose(rates, total * random(lanes))
     if move == _SWITCH:
         status.server = _switch(tables.server_switches[status.server], random(lanes) * switching)
     else:
-        _apply(tables, world, lanes, move, job, slot)
+        _apply(tables, state, lanes, move, job, slot)
     return move, 1 / total
 
 
 @inlined
-def _service(tables: Tables, world: World, lanes: Lanes) -> tuple[int, int, float, float, float]:
+def _service(
+    tables: Tables, state: SystemState, lanes: Lanes
+) -> tuple[int, int, float, float, float]:
     """The request in service, its slot, and its rates of ending, advancing and doing nothing.
 
     A shared server tends a random request at the highest rate of any, often to no effect.
     """
-    status = world.status[0]
+    status = state.status[0]
     if not status.level:
         return 0, 0, 0.0, 0.0, 0.0
     job, slot = status.head, 0
     if tables.discipline == SHARING:
         slot = int(random(lanes) * status.level)
-        job = np.int64(world.slots[slot])
-    group, phase = tables.groups[job], world.sources[job].phase
+        job = np.int64(state.slots[slot])
+    group, phase = tables.groups[job], state.sources[job].phase
     speed = tables.services[group, status.server]
     ending = speed * tables.service_ends[group, phase]
     advancing = speed * tables.service_advances[group, phase]
@@ -223,52 +245,62 @@ def _switch(rates: Floats, point: float) -> int:
 
 
 @inlined
-def _apply(tables: Tables, world: World, lanes: Lanes, move: int, job: int, slot: int) -> None:
+def _apply(
+    tables: Tables, state: SystemState, lanes: Lanes, move: int, job: int, slot: int
+) -> None:
     if move == _ARRIVE:
-        worlds.arrive(tables, world, worlds.find(world, REQUESTS, random(lanes)))
+        states.arrive(tables, state, states.find(state, REQUESTS, random(lanes)))
     elif move == _END:
-        worlds.depart(tables, world, job, slot)
+        states.depart(tables, state, job, slot)
     elif move == _CHANGE:
-        worlds.change(tables, world, lanes, worlds.find(world, OTHERS, random(lanes)))
+        states.change(tables, state, lanes, states.find(state, OTHERS, random(lanes)))
     elif move == _ADVANCE:
-        world.sources[job].phase += 1
+        state.sources[job].phase += 1
 
 
 @inlined
-def _kind(tables: Tables, guide: Guide, world: World, job: int) -> int:
-    kind: int = guide.kinds[tables.groups[job]] + guide.phase_stride * world.sources[job].phase
+def _kind(tables: Tables, importance: ImportanceFunction, state: SystemState, job: int) -> int:
+    kind: int = (
+        importance.kinds[tables.groups[job]] + importance.phase_stride * state.sources[job].phase
+    )
     return kind
 
 
 @inlined
 def _excursion(
-    tables: Tables, guide: Guide, world: World, lanes: Lanes, last_group: int
+    tables: Tables,
+    importance: ImportanceFunction,
+    state: SystemState,
+    lanes: Lanes,
+    last_group: int,
 ) -> tuple[float, int]:
     """The log weight and the events. It ends early if the server gets down to `last_group`.
 
     Once at the goal, an excursion downwards goes on untilted, since the queue may empty again.
     """
-    status, log_weight, visits, events = world.status[0], 0.0, 0, 0
-    while status.level != guide.base:
-        is_there = status.level == guide.goal and guide.direction > 0
+    status, log_weight, visits, events = state.status[0], 0.0, 0, 0
+    while status.level != importance.base:
+        is_there = status.level == importance.goal and importance.direction > 0
         if is_there or (status.level and tables.groups[status.head] >= last_group):
             return log_weight, events
-        job, slot, ending, advancing, idling = _service(tables, world, lanes)
+        job, slot, ending, advancing, idling = _service(tables, state, lanes)
         server, switches = status.server, tables.server_switches[status.server]
-        arriving, others = world.trees[1, REQUESTS], world.trees[1, OTHERS]
+        arriving, others = state.trees[1, REQUESTS], state.trees[1, OTHERS]
         rates = arriving, ending, others, tables.server_leaving[server], advancing, idling
         tilted, factor = rates, 1.0
-        is_tilted = not visits and status.level != guide.goal
-        place, kind = abs(status.level - guide.base), _kind(tables, guide, world, job)
-        here = guide.shapes[place, kind if is_tilted else 0]
+        is_tilted = not visits and status.level != importance.goal
+        place, kind = abs(status.level - importance.base), _kind(tables, importance, state, job)
+        here = importance.shapes[place, kind if is_tilted else 0]
         if is_tilted:
-            following = _kind(tables, guide, world, world.slots[0]) if status.waiting else 0
-            up = _gain(guide, place, guide.direction, kind, server) / here[server]
-            down = _gain(guide, place, -guide.direction, following, server) / here[server]
-            onward = guide.shapes[place, kind + guide.phase_stride * (advancing > 0), server]
+            following = _kind(tables, importance, state, state.slots[0]) if status.waiting else 0
+            up = _gain(importance, place, importance.direction, kind, server) / here[server]
+            down = _gain(importance, place, -importance.direction, following, server) / here[server]
+            onward = importance.shapes[
+                place, kind + importance.phase_stride * (advancing > 0), server
+            ]
             switching = 0.0
-            for state in range(len(switches)):
-                switching += switches[state] * here[state] / here[server]
+            for other in range(len(switches)):
+                switching += switches[other] * here[other] / here[server]
             advancing *= onward / here[server]
             # h knows only mean rates. Leaving the level at its true pace keeps that error from
             # compounding over the moves within the level.
@@ -283,17 +315,19 @@ def _excursion(
         move = _choose(tilted, total * random(lanes))
         if move == _SWITCH:
             point = random(lanes) * tilted[_SWITCH]
-            for state in range(len(switches)):
-                if switches[state] and point >= 0:
-                    factor = here[state] / here[server] if is_tilted else 1.0
-                    status.server, point = state, point - switches[state] * factor
+            for other in range(len(switches)):
+                if switches[other] and point >= 0:
+                    factor = here[other] / here[server] if is_tilted else 1.0
+                    status.server, point = other, point - switches[other] * factor
         else:
             visits += (move == _ARRIVE) & (status.level == 0)
             factor = tilted[move] / rates[move]
-            _apply(tables, world, lanes, move, job, slot)
+            _apply(tables, state, lanes, move, job, slot)
         log_weight += math.log(total / sum(rates) / factor)
         events += move != _NOTHING
-        if log_weight < 2 * guide.log_unit - _NEGLIGIBLE:  # Russian roulette ends a path that loops
+        if (
+            log_weight < 2 * importance.log_unit - _NEGLIGIBLE
+        ):  # Russian roulette ends a path that loops
             if random(lanes) < 0.5:
                 break
             log_weight += math.log(2)
@@ -301,8 +335,8 @@ def _excursion(
 
 
 @inlined
-def _gain(guide: Guide, place: int, step: int, kind: int, server: int) -> float:
+def _gain(importance: ImportanceFunction, place: int, step: int, kind: int, server: int) -> float:
     """h one step further from the base, or nearer to it, in this place's unit."""
-    rise = guide.rises[place] if step > 0 else 1 / guide.rises[place - 1]
-    gain: float = rise * guide.shapes[place + step, kind, server]
+    rise = importance.rises[place] if step > 0 else 1 / importance.rises[place - 1]
+    gain: float = rise * importance.shapes[place + step, kind, server]
     return gain

@@ -3,9 +3,9 @@
 import numpy as np
 
 from rare_sim.models.finite_source import kernel, measures
-from rare_sim.models.finite_source.guide import NO_GUIDE, Guide
+from rare_sim.models.finite_source.importance import NO_TILT, ImportanceFunction
+from rare_sim.models.finite_source.state import Tables, as_tables, new_state
 from rare_sim.models.finite_source.system import System
-from rare_sim.models.finite_source.world import Tables, as_tables, new_world
 from rare_sim.numerics.arrays import Floats
 from rare_sim.sampling.streams import STREAM_FIELDS, new_generator, new_lanes
 
@@ -23,7 +23,7 @@ class Run:
         tables: Tables | None = None,
     ) -> None:
         self.system, self.tables, self.events = system, tables or as_tables(system), 0
-        self.worlds = new_world(system.size), new_world(system.size), new_world(system.size)
+        self.states = new_state(system.size), new_state(system.size), new_state(system.size)
         lanes = new_lanes(np.dtype(STREAM_FIELDS), stream)
         self.streams = lanes, lanes.copy()  # the second is seeded before each use
         self._level, self._generator = level or -1, new_generator(stream)
@@ -31,12 +31,21 @@ class Run:
     def restart(self, present: int) -> None:
         """With so many requests, in a random order."""
         queue = self._generator.permutation(self.system.size)[:present]
-        kernel.start(self.tables, self.worlds[0], self.streams[0], queue)
+        kernel.start(self.tables, self.states[0], self.streams[0], queue)
 
-    def totals(self, count: int, steps: int, guide: Guide = NO_GUIDE, pace: float = 1.0) -> Floats:
+    def totals(
+        self, count: int, steps: int, importance: ImportanceFunction = NO_TILT, pace: float = 1.0
+    ) -> Floats:
         """A row for each of `count` segments."""
         totals, rows = np.zeros((count, len(measures.TOTALS))), max(_CALL_STEPS // max(steps, 1), 1)
-        state = self.tables, guide, self.worlds[0], self.worlds[1], self.streams[0], self._level
+        state = (
+            self.tables,
+            importance,
+            self.states[0],
+            self.states[1],
+            self.streams[0],
+            self._level,
+        )
         for first in range(0, count, rows):
             for done in range(0, steps, _CALL_STEPS):
                 some = min(_CALL_STEPS, steps - done)

@@ -1,97 +1,131 @@
-"""The sampler of `standard` and `is`: batch means, with batches as long as Law and Carson ask."""
+"""The methods `standard` and `is`: batch means, with segments as long as Law and Carson ask."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.models.contract import Sampler
-from rare_sim.models.finite_source import measures
-from rare_sim.models.finite_source.guide import Guide, mean_service, usual_level
+from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW
+from rare_sim.models.finite_source.importance import (
+    NO_TILT,
+    ImportanceFunction,
+    importance_function,
+    mean_service,
+    usual_level,
+)
+from rare_sim.models.finite_source.measures import LONG_TIMES, RATIOS, TIME
+from rare_sim.models.finite_source.model import FiniteSourceModel
 from rare_sim.models.finite_source.run import Run
 from rare_sim.models.finite_source.starvation import find_starved, with_starved_phases
+from rare_sim.models.finite_source.state import as_tables
 from rare_sim.models.finite_source.system import System
-from rare_sim.models.finite_source.world import as_tables
-from rare_sim.numerics.arrays import Floats
-from rare_sim.sampling.batch_means import GROUP, batch_length
+from rare_sim.numerics.arrays import Floats, log_of
+from rare_sim.sampling.batch_means import GROUP, batch_means, segment_length
+from rare_sim.sampling.sampler import Estimator, Sampler
 from rare_sim.sampling.tally import Tally
-from rare_sim.sampling.weights import ratio_tally
 
-_RUN_STEPS = 2**19
-_LONGEST_BATCH = 2**21
-_SHORTEST_BATCH = 100
+_BATCH_STEPS = 2**19
+_LONGEST_SEGMENT = 2**21
+_SHORTEST_SEGMENT = 100
+_STEPS_PER_STARVED_GROUP = 2**12  # about what the law of its phase costs
 _SLOWEST_SWAPS = 0.005  # for each service, while the order of the queue settles
 
 
-class BatchSampler(Sampler):
-    """A replication is a batch. Each run discards a first one, and then makes many in a row."""
+class _Pilot(NamedTuple):
+    steps: int  # of a segment
+    starved: list[int]
+    flaw: str = ""
 
-    def __init__(self, system: System, measure: str, level: float, guide: Guide) -> None:
-        self.levels: Sequence[float] = [level]
-        self.system, self.tables, self._guide = system, as_tables(system), guide
-        self.first_level = 0 if level else usual_level(system)
-        self.is_weighted, self.has_light_tails, self.note = True, not guide.direction, ""
-        # A rare total needs the log scale of a weight, so a long time is one over a rate.
-        self.is_reciprocal = measure in measures.LONG_TIMES
-        self._ratio = list(measures.RATIOS[measure][:: -1 if self.is_reciprocal else 1])
-        self.advice = "use method is" if self.is_reciprocal and not guide.direction else ""
-        self._settling = _settling(system) if measure == "mean_busy_period" else None
-        self._starved: list[int] = []
-        self._warm_up = self._batch_steps()
-        # A batch much shorter than its settling would waste what that has cost.
-        settling = self._settling[0] if self._settling else 0
-        self._steps = max(self._warm_up, min(settling // 2, _RUN_STEPS // 8))
-        self._steps = max(self._steps, 2**12 * len(self._starved))
-        self._is_restarted = bool(self._settling or self._starved)
-        cost = self._steps + (self._warm_up + settling if self._is_restarted else 0)
-        self.batch_size = max(_RUN_STEPS // cost, 1 if self._is_restarted else 8)
 
-    def sample(
-        self, stream: np.random.SeedSequence, count: int, is_cancelled: Callable[[], bool]
-    ) -> list[Tally]:
-        run, found = Run(self.system, stream, int(self.levels[0]), self.tables), []
-        for size in [1] * count if self._is_restarted else [count]:
-            run.restart(self.first_level)
-            if self._settling:
-                run.totals(1, self._settling[0], pace=self._settling[1])
-            run.totals(1, self._warm_up)
-            guide = (
-                with_starved_phases(run, self._guide, self._starved)
-                if self._starved
-                else self._guide
-            )
-            found.append(run.totals(size, self._steps, guide))
-        weights, lengths = np.vstack(found)[:, self._ratio].T
-        return [ratio_tally(weights, lengths, self._guide.log_unit, run.events)]
+def standard(model: FiniteSourceModel, measure: str, levels: Sequence[float]) -> Sampler:
+    return _sampler(model.system, measure, int(levels[0]), NO_TILT)
 
-    def _batch_steps(self) -> int:
-        """From a pilot with a fixed stream. No test of a sample sees a state that it never met."""
-        run = Run(self.system, np.random.SeedSequence(0), int(self.levels[0]), self.tables)
-        run.restart(self.first_level)
-        least = max(_SHORTEST_BATCH, 4 * self.system.size)
-        step_time = run.totals(2, 10 * least)[1, measures.TIME] / (10 * least)
-        least = max(least, math.ceil(min(_memory(self.system) / step_time, 1e18)))
-        longest = max(_LONGEST_BATCH, 40 * self.system.size)
-        if least > longest:
-            self.flaw = "an environment is too slow to be sampled, so the estimate may be far off"
-            return longest // GROUP
 
-        guide = self._guide
-        if self.system.is_preemptive and guide.direction < 0:
-            self._starved, request_steps = find_starved(self.system, self.first_level, least)
-            least = max(least, 8 * request_steps)
-            guide = with_starved_phases(run, guide, self._starved) if self._starved else guide
+def tilted(model: FiniteSourceModel, measure: str, levels: Sequence[float]) -> Sampler:
+    system, level, usual = model.system, int(levels[0]), usual_level(model.system)
+    if measure not in LONG_TIMES or not (level or usual):
+        return _sampler(
+            system, measure, level, NO_TILT, "nothing here is rare, so there is no tilt"
+        )
+    base = min(usual, level - 1) if level else usual
+    return _sampler(system, measure, level, importance_function(system, base, level))
 
-        def observe(count: int, steps: int) -> Floats:
-            return run.totals(count, steps, guide)[:, self._ratio]
 
-        # Where theory already asks for long batches, the pilot would only be slow.
-        if least * GROUP > longest:
-            return least
-        steps = batch_length(observe, least, longest)
-        if steps is None:
-            self.flaw = "the batch means stay correlated, so the interval may be too narrow"
-        return steps or longest // GROUP
+def tilted_cost(model: FiniteSourceModel, measure: str, *_: float) -> float:
+    return QUICK if measure in LONG_TIMES else DOUBTFUL
+
+
+def standard_cost(model: FiniteSourceModel, measure: str, *_: float) -> float:
+    return SLOW if measure in LONG_TIMES else QUICK
+
+
+def _sampler(
+    system: System, measure: str, level: int, importance: ImportanceFunction, note: str = ""
+) -> Sampler:
+    tables, present = as_tables(system), 0 if level else usual_level(system)
+    # A rare total needs the log scale of a weight, so a long time is one over a rate.
+    ratio = list(RATIOS[measure][:: -1 if measure in LONG_TIMES else 1])
+    pilot_run = Run(system, np.random.SeedSequence(0), level, tables)
+    warm_up, starved, flaw = _pilot(pilot_run, present, importance, ratio)
+    settling = _settling(system) if measure == "mean_busy_period" else None
+    # A segment much shorter than what comes before it would waste what that has cost.
+    before = settling[0] if settling else 0
+    steps = max(
+        warm_up, min(before // 2, _BATCH_STEPS // 8), _STEPS_PER_STARVED_GROUP * len(starved)
+    )
+    is_restarted = bool(settling or starved)
+
+    def one_run(run: Run, segments: int) -> Floats:
+        run.restart(present)
+        if settling:
+            run.totals(1, settling[0], pace=settling[1])
+        first = run.totals(1, warm_up)
+        rest = run.totals(segments, steps, with_starved_phases(run, importance, starved))
+        return np.vstack([first, rest])[:, ratio]
+
+    def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:
+        run = Run(system, stream, level, tables)
+        runs = np.array([one_run(run, size) for size in ([1] * count if is_restarted else [count])])
+        return [batch_means(log_of(runs[..., 0]) + importance.log_unit, runs[..., 1], run.events)]
+
+    has_priority_phases = system.discipline == "priority" and not system.has_exponential_services
+    estimator = Estimator(
+        [level],
+        max(_BATCH_STEPS // (steps + (warm_up + before) * is_restarted), 1 if is_restarted else 8),
+        note=note,
+        flaw=flaw,
+        has_light_tails=not importance.direction,
+        is_reciprocal=measure in LONG_TIMES,
+        revision=2 if has_priority_phases and importance.direction < 0 else 1,
+    )
+    return Sampler(estimator, sample)
+
+
+def _pilot(run: Run, present: int, importance: ImportanceFunction, ratio: list[int]) -> _Pilot:
+    """Theory sets the least length: no test of a sample sees a state that it never met."""
+    system, starved = run.system, list[int]()
+    run.restart(present)
+    least = max(_SHORTEST_SEGMENT, 4 * system.size)
+    step_time = run.totals(2, 10 * least)[1, TIME] / (10 * least)
+    least = max(least, math.ceil(min(_memory(system) / step_time, 1e18)))
+    longest = max(_LONGEST_SEGMENT, 40 * system.size)
+    if least > longest:
+        flaw = "an environment is too slow to be sampled, so the estimate may be far off"
+        return _Pilot(longest // GROUP, starved, flaw)
+    if system.is_preemptive and importance.direction < 0:
+        starved, request_steps = find_starved(system, present, least)
+        least = max(least, 8 * request_steps)
+    if least * GROUP > longest:  # theory asks for long segments, so the test would only be slow
+        return _Pilot(least, starved)
+    importance = with_starved_phases(run, importance, starved)
+    steps = segment_length(
+        lambda n, size: run.totals(n, size, importance)[:, ratio], least, longest
+    )
+    if steps is None:
+        flaw = "the batch means stay correlated, so the interval may be too narrow"
+        return _Pilot(longest // GROUP, starved, flaw)
+    return _Pilot(steps, starved)
 
 
 def _memory(system: System) -> float:
@@ -114,7 +148,7 @@ def _memory(system: System) -> float:
 def _settling(system: System) -> tuple[int, float] | None:
     """Under fast arrivals, a run keeps its queue's cyclic order, on which the busy period depends.
 
-    Every batch then needs an order of its own. Unless all orders are equally likely, it gets one
+    Every segment then needs an order of its own. Unless all orders are equally likely, it gets one
     from so many steps with requests at this pace, slow enough for sources to overtake each other.
     """
     size = system.size

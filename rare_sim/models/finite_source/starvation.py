@@ -8,7 +8,7 @@ afresh. Its law is the stationary one of the phase from one visit of the server 
 import numpy as np
 
 from rare_sim.models.finite_source import kernel, measures
-from rare_sim.models.finite_source.guide import Guide
+from rare_sim.models.finite_source.importance import ImportanceFunction
 from rare_sim.models.finite_source.run import Run
 from rare_sim.models.finite_source.system import System
 from rare_sim.numerics.arrays import Floats
@@ -25,7 +25,7 @@ def find_starved(system: System, first_level: int, memory: int) -> tuple[list[in
     """The starved groups, and the most steps that a request of another Coxian group lasts."""
     starved, longest, limit = [], 0.0, _STARVED_MEMORIES * memory
     for number, group in enumerate(system.groups):
-        if len(group.service_phases.ends) > 1:
+        if len(group.service_phases.exits) > 1:
             run = Run(system.measuring(number), np.random.SeedSequence(0))
             run.restart(first_level)
             run.totals(1, limit)
@@ -37,29 +37,31 @@ def find_starved(system: System, first_level: int, memory: int) -> tuple[list[in
     return starved, int(longest)
 
 
-def with_starved_phases(run: Run, guide: Guide, starved: list[int]) -> Guide:
+def with_starved_phases(
+    run: Run, importance: ImportanceFunction, starved: list[int]
+) -> ImportanceFunction:
     """From the highest priority down, since the way to a group depends on the phases above it."""
-    laws = np.zeros(run.tables.service_ends.shape)
-    guide = guide._replace(starved_phases=laws)
+    laws = np.zeros(run.tables.service_ends.shape if starved else (0, 0))
+    importance = importance._replace(starved_phases=laws)
     for number in starved:
-        ends, advances = run.system.groups[number].service_phases
-        generator = np.diag(advances[:-1], 1) - np.diag(ends + advances)
+        phases = run.system.groups[number].service_phases
+        generator, ends = phases.moves - np.diag(phases.exits + phases.advances), phases.exits
         generator[:, 0] += ends
         # By Dynkin's formula, the change in a visit is the work in each phase times the generator.
-        changes = _mean_work(run, guide, number, len(ends)) @ generator
+        changes = _mean_work(run, importance, number, len(ends)) @ generator
         changes /= abs(changes).max() or 1
         equations = np.vstack([changes.T, np.ones(len(ends))])
         law = np.linalg.lstsq(equations, np.eye(len(equations))[-1])[0].clip(0)
         laws[number, : len(ends)] = law / law.sum()
-    return guide
+    return importance
 
 
-def _mean_work(run: Run, guide: Guide, group: int, phases: int) -> Floats:
+def _mean_work(run: Run, importance: ImportanceFunction, group: int, phases: int) -> Floats:
     log_weights, work, count = np.zeros(_VISITS), np.zeros((_VISITS, phases, phases)), 0
     for _ in range(_MOST_CALLS):
         results = log_weights[count:], work[count:]
         count += kernel.visit_starved(
-            run.tables, guide, group, run.worlds, run.streams, _CALL_STEPS, *results
+            run.tables, importance, group, run.states, run.streams, _CALL_STEPS, *results
         )
     if not count:  # then no excursion gets there either, and the law does not matter
         return np.eye(phases)

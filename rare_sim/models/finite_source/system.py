@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rare_sim.laws.distributions import PhaseType
 from rare_sim.models.fields import Generator, transitions
 from rare_sim.models.finite_source.parameters import Coxian, FiniteSourceParameters, state_count
 from rare_sim.numerics.arrays import Floats
@@ -13,18 +14,11 @@ from rare_sim.solvers.perron import log_stationary
 from rare_sim.solvers.rates import Rates
 
 
-class Phases(NamedTuple):
-    """A Coxian law with the mean 1: each phase's rates of ending, and of going on to the next."""
-
-    ends: Floats
-    advances: Floats
-
-    @staticmethod
-    def of(law: Coxian | None) -> "Phases":
-        rates = np.array(law.rates if law else [1.0])
-        go_on = np.append(law.go_on if law and law.go_on else np.ones(len(rates) - 1), 0)
-        rates *= np.cumprod([1, *go_on[:-1]]) @ (1 / rates)
-        return Phases(rates * (1 - go_on), rates * go_on)
+def phases_of(law: Coxian | None) -> PhaseType:
+    rates = np.array(law.rates if law else [1.0])
+    return PhaseType.coxian(
+        rates, np.array(law.go_on) if law and law.go_on else np.ones(len(rates) - 1)
+    )
 
 
 class Environment(NamedTuple):
@@ -49,8 +43,8 @@ class Group:
     environment: Environment
     requests: Floats
     services: Floats
-    request_phases: Phases
-    service_phases: Phases
+    request_phases: PhaseType
+    service_phases: PhaseType
     is_measured: bool
 
     @property
@@ -102,11 +96,11 @@ class System:
 
     @property
     def has_exponential_services(self) -> bool:
-        return all(len(group.service_phases.ends) == 1 for group in self.groups)
+        return all(len(group.service_phases.exits) == 1 for group in self.groups)
 
     @property
     def is_exponential(self) -> bool:
-        simple = (len(group.request_phases.ends) == 1 for group in self.groups)
+        simple = (len(group.request_phases.exits) == 1 for group in self.groups)
         return self.has_exponential_services and all(simple)
 
     @property
@@ -128,8 +122,8 @@ def build_system(parameters: FiniteSourceParameters) -> System:
             Environment.of(source.generator, len(requests)),
             requests,
             np.array(source.service_rates or [source.service_rate or 0] * len(server.law), float),
-            Phases.of(source.request_time),
-            Phases.of(source.service_time),
+            phases_of(source.request_time),
+            phases_of(source.service_time),
             parameters.measured in ("all", number),
         )
         groups += [group] * bool(source.count)

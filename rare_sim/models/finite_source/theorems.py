@@ -1,12 +1,13 @@
 """The paper's two limits, with the rates as given in place of rates over ε."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import gammaln
 
-from rare_sim.models.contract import OutOfReach
+from rare_sim.models.contract import Answer, OutOfReach
+from rare_sim.models.finite_source.model import FiniteSourceModel
 from rare_sim.models.finite_source.system import System
 from rare_sim.numerics.arrays import Floats, log_of, log_sum
 from rare_sim.solvers.perron import log_stationary
@@ -20,6 +21,17 @@ _FAR = 0.05
 Order = tuple[int, ...]  # the groups in the queue, from the one in service on
 
 
+def limit(model: FiniteSourceModel, measure: str, levels: Sequence[float]) -> list[Answer]:
+    if level := int(levels[0]):
+        return [Answer(level, *fast_service(model.system, level))]
+    is_overall = all(group.is_measured for group in model.system.groups)
+    if measure != "mean_busy_period" and not (measure == "utilization" and is_overall):
+        raise OutOfReach("no theorem gives this measure")
+    log_rate, log_idle, note = fast_arrivals(model.system)
+    log_value = -np.logaddexp(0, log_idle) if measure == "utilization" else -log_rate
+    return [Answer(0, float(log_value), note)]
+
+
 def fast_service(system: System, level: int) -> tuple[float, str]:
     """Theorem 2: the log of the mean time to `level`, and how near the limit is.
 
@@ -27,7 +39,7 @@ def fast_service(system: System, level: int) -> tuple[float, str]:
     is the elementary symmetric polynomial of degree level − 1.
     """
     if (system.is_shared or system.is_preemptive) and not system.has_equal_services:
-        raise OutOfReach("Theorem 2 needs one request to keep the server; use method is")
+        raise OutOfReach("Theorem 2 needs one request to keep the server")
     _require(system, system.services, "Theorem 2 needs fast service")
     log_rates = np.log(system.mean_requests)
     log_waits = system.server.log_law - (level - 1) * np.log(system.services)
@@ -40,7 +52,7 @@ def fast_service(system: System, level: int) -> tuple[float, str]:
 def fast_arrivals(system: System) -> tuple[float, float, str]:
     """Theorem 1: the logs of the rate of idle periods and of their share of time, and a note."""
     if system.discipline == "priority":
-        raise OutOfReach("Theorem 1 does not cover priorities; use method is")
+        raise OutOfReach("Theorem 1 does not cover priorities")
     requests = np.concatenate([group.requests for group in system.groups])
     _require(system, requests, "Theorem 1 needs fast arrivals")
     is_uniform = system.is_shared or (system.discipline == "fcfs" and system.has_uniform_order)
@@ -51,9 +63,9 @@ def fast_arrivals(system: System) -> tuple[float, float, str]:
 
 def _require(system: System, rates: Floats, need: str) -> None:
     if not system.is_exponential:
-        raise OutOfReach("the theorems need exponential times; use method is")
+        raise OutOfReach("the theorems need exponential times")
     if not rates.all():
-        raise OutOfReach(f"{need} in every state, but a rate is 0; use method is")
+        raise OutOfReach(f"{need} in every state, but a rate is 0")
 
 
 def _switching(system: System) -> float:
@@ -81,12 +93,12 @@ def _ordered(system: System) -> tuple[float, float]:
     """In the limit the queue only rotates, so the rare swaps decide how likely each order is."""
     states = len(system.server.law)
     first = tuple(n for n, group in enumerate(system.groups) for _ in range(group.count))
-    log_moods = system.counts @ np.log([len(group.requests) for group in system.groups])
+    log_regimes = system.counts @ np.log([len(group.requests) for group in system.groups])
     numbers, entries = {first: 0}, []
     for origin, order in enumerate(orders := [first]):
-        terms = math.log(len(orders) * len(first)) + log_moods
+        terms = math.log(len(orders) * len(first)) + log_regimes
         if len(orders) * states > _MOST_ORDERED_STATES or terms > math.log(_MOST_TERMS):
-            raise OutOfReach("Theorem 1 needs every order of the queue here; use method is")
+            raise OutOfReach("Theorem 1 needs every order of the queue here")
         for after, rates in _reorderings(system, order):
             if (target := numbers.setdefault(after, len(orders))) == len(orders):
                 orders.append(after)
@@ -128,7 +140,7 @@ def _log_runs(system: System, order: Order) -> list[float]:
 def _log_marked_sum(counts: Floats, log_rates: Floats, log_marks: Floats, degree: int) -> float:
     """Σ over sources of their mark × e(the others' rates), by multiplying out Π (1 + rate × z)."""
     if np.minimum(counts, degree).sum() * degree > _MOST_TERMS:
-        raise OutOfReach("the level is too high for Theorem 2's sum; use method is")
+        raise OutOfReach("the level is too high for Theorem 2's sum")
     plain = np.where(np.arange(degree + 1) == 0, 0.0, -np.inf)
     marked = np.full(degree + 1, -np.inf)
     for count, log_rate, log_mark in zip(counts, log_rates, log_marks, strict=True):

@@ -4,7 +4,6 @@ A lane runs until it meets one of its two walls; the pass that collects lanes se
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,13 +37,13 @@ class Tables(NamedTuple):
 def cycle_program(drift: float, height: float, is_tilted: bool) -> Program:
     """Lost work over steps. If tilted, a plain cycle gives the steps and another the lost work."""
     tables = Tables(drift, height, 0.0, is_tilted, _tilted_drifts(drift, height))
-    return Program(_LAYOUT, partial(_run, tables))
+    return Program(_LAYOUT, _run, tables)
 
 
 def climb_program(drift: float, height: float) -> Program:
     """The chance that the free walk ever reaches `height`."""
     tables = Tables(drift, height, -math.inf, True, _tilted_drifts(drift, height))
-    return Program(_LAYOUT, partial(_run, tables))
+    return Program(_LAYOUT, _run, tables)
 
 
 def _tilted_drifts(drift: float, height: float) -> tuple[float, float]:

@@ -1,16 +1,19 @@
 """Brownian input by Nyström's method: the walk as a Markov chain on Gauss–Legendre nodes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import erfcx, log_ndtr, ndtr
 
+from rare_sim.models.contract import Answer
+from rare_sim.models.gaussian.model import GaussianModel
 from rare_sim.models.gaussian.walk import Walk
 from rare_sim.numerics.arrays import Floats, log_sum
 from rare_sim.solvers.levels import log_stationary_rewards
 
+_MOST_SECONDS = 60.0
 _NODES = 10
 _PANEL = 2.0  # in standard deviations of a step, like every length here
 _REACH = 10.0  # of a step from its mean
@@ -18,8 +21,22 @@ _DEPTH = 30.0  # what has a relative chance below e^−30 is left out
 _STEEP = 8.0  # a step goes against a drift beyond this with a chance below 1e-15
 
 
-def seconds(walk: Walk, height: float, is_tail: bool) -> float:
-    """On an ordinary core. A formula rather than a clock, so that every machine decides alike."""
+def solve(model: GaussianModel, measure: str, levels: Sequence[float]) -> list[Answer]:
+    log_value = log_tail if measure == "tail" else log_loss
+    return [Answer(level, log_value(model.walk, level / model.walk.unit)) for level in levels]
+
+
+def objection(model: GaussianModel) -> str:
+    return "" if model.walk.is_brownian else "exact needs Brownian input, with hurst 0.5"
+
+
+def obstacle(model: GaussianModel, measure: str, level: float) -> str:
+    is_large = seconds(model, measure, level, _MOST_SECONDS) > _MOST_SECONDS
+    return "the level is too large for exact" if is_large else ""
+
+
+def seconds(model: GaussianModel, measure: str, level: float, patience: float) -> float:
+    walk, height, is_tail = model.walk, level / model.walk.unit, measure == "tail"
     if abs(walk.drift) > _STEEP:
         return 1e-6 * math.sqrt(height / abs(walk.drift))
     if is_tail and _is_limited(walk, height):

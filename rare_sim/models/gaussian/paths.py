@@ -1,130 +1,121 @@
 """Samplers that take whole paths of noise, and so suit fractional input too."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Self
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from rare_sim.models.contract import Cancelled, OutOfReach, Sampler
+from rare_sim.models.contract import OutOfReach
 from rare_sim.models.gaussian.noise import Noise
 from rare_sim.models.gaussian.walk import TRUNCATION, Walk
-from rare_sim.numerics.arrays import Floats, Integers, log_sum
+from rare_sim.numerics.arrays import Floats, Integers, log_of, log_sum
 from rare_sim.numerics.jit import kernel
+from rare_sim.sampling.batch_means import batch_means
+from rare_sim.sampling.sampler import Estimator, Sampler
+from rare_sim.sampling.streams import new_generator
 from rare_sim.sampling.tally import Tally
-from rare_sim.sampling.weights import Sums, add_weight, as_tallies, empty_sums
+from rare_sim.sampling.weights import log_tally
 
-MOST_STEPS = 2**22
+_MOST_STEPS = 2**22
 _BATCH_VALUES = 2**21
 _STRATA = 8
 _WARM_UP, _MEASURED = 8, 24  # times that the walk takes to cross the buffer
 
 
-class PathSampler(Sampler):
-    """A replication is one path. `_log_weights` gives those of some paths, with −∞ for a miss."""
+def plain_tail(walk: Walk, level: float) -> Sampler:
+    height = level / walk.unit
+    steps, note = _tail_steps(walk, height)
 
-    def __init__(self, walk: Walk, level: float, steps: float, remedy: str) -> None:
-        if steps > MOST_STEPS:
-            raise OutOfReach(f"a path would have over {MOST_STEPS:,} steps; {remedy}")
-        self.levels: Sequence[float] = [level]
-        self.is_weighted, self.note, self.advice = True, "", ""
-        self._walk, self._height, self._steps = walk, level / walk.unit, int(steps)
-        self._noise = Noise(walk.hurst, self._steps)
-        self.batch_size = max(min(_BATCH_VALUES // self._noise.size, 2**16), 1)
+    def log_weights(paths: Floats, _: np.random.Generator) -> Floats:
+        return np.where((paths + walk.drift).cumsum(axis=1).max(axis=1) >= height, 0.0, -np.inf)
 
-    def sample(
-        self, stream: np.random.SeedSequence, count: int, is_cancelled: Callable[[], bool]
-    ) -> list[Tally]:
-        sums, generator = empty_sums(1), np.random.Generator(np.random.PCG64(stream).jumped())
-        sums["events"] = count * self._steps
-        for paths in self._noise.chunks(stream, count):
-            if is_cancelled():
-                raise Cancelled
-            _add_weights(sums, self._log_weights(paths, generator))
-        return as_tallies(sums, count)
-
-    def compiled(self) -> Self:
-        """Take one path, so that compiling is not charged to a row's time."""
-        self.sample(np.random.SeedSequence(0), 1, lambda: False)
-        return self
-
-    def _log_weights(self, paths: Floats, generator: np.random.Generator) -> Floats:
-        raise NotImplementedError
+    return _path_sampler(walk, level, steps, log_weights, is_weighted=False, note=note)
 
 
-class PlainTail(PathSampler):
-    def __init__(self, walk: Walk, level: float) -> None:
-        steps = walk.enough_steps(level / walk.unit)
-        super().__init__(walk, level, steps, "give a shorter horizon or a longer step")
-        self.is_weighted, self.advice = False, "use method is"
-        if steps < walk.steps:
-            self.note = f"paths are cut off where the rest adds at most {TRUNCATION:.2%}"
-
-    def _log_weights(self, paths: Floats, generator: np.random.Generator) -> Floats:
-        peaks = (paths + self._walk.drift).cumsum(axis=1).max(axis=1)
-        return np.where(peaks >= self._height, 0.0, -np.inf)
-
-
-class ConditionedTail(PlainTail):
+def conditioned_tail(walk: Walk, level: float) -> Sampler:
     """Pick a step by its chance of being above the level, and condition the path on that.
 
     The weight is the sum of those chances over the number of steps that are above. It is at most
     the union bound, so its relative error grows only with the number of steps. Each path is
     averaged over several overshoots.
     """
+    height = level / walk.unit
+    steps, note = _tail_steps(walk, height)
+    times = np.arange(steps + 1.0)
+    variances, log_chances = times ** (2 * walk.hurst), log_ndtr(-walk.scores(height, times[1:]))
+    log_total = log_sum(log_chances)
+    cumulative = np.exp(log_chances - log_total).cumsum()
 
-    def __init__(self, walk: Walk, level: float) -> None:
-        super().__init__(walk, level)
-        self.is_weighted, self.advice = True, "use method standard if the level is not rare"
-        steps = np.arange(self._steps + 1.0)
-        self._variances = steps ** (2 * walk.hurst)
-        self._log_chances = log_ndtr(-walk.scores(self._height, steps[1:]))
-        self._log_total = log_sum(self._log_chances)
-        self._cumulative = np.exp(self._log_chances - self._log_total).cumsum()
-
-    def _log_weights(self, paths: Floats, generator: np.random.Generator) -> Floats:
+    def log_weights(paths: Floats, generator: np.random.Generator) -> Floats:
         count = len(paths)
-        chosen = np.searchsorted(self._cumulative, generator.random(count) * self._cumulative[-1])
+        chosen = np.searchsorted(cumulative, generator.random(count) * cumulative[-1])
         # The overshoot's quantiles are squares, since the small ones give the large weights.
         roots = (np.arange(1, _STRATA + 1) - generator.random((count, 1))) / _STRATA
-        scores = -ndtri_exp(self._log_chances[chosen, None] + np.log1p(-(roots**2) * (1 - 1e-16)))
-        above, slopes = np.empty_like(scores), np.empty(self._steps)
-        walk = self._variances, self._walk.drift, self._height
-        _count_above(paths, chosen, scores, *walk, slopes, above)
-        log_weights: Floats = self._log_total + np.log((2 * roots / above).mean(axis=1))
-        return log_weights
+        scores = -ndtri_exp(log_chances[chosen, None] + np.log1p(-(roots**2) * (1 - 1e-16)))
+        above, slopes = np.empty_like(scores), np.empty(steps)
+        _count_above(paths, chosen, scores, variances, walk.drift, height, slopes, above)
+        return log_total + log_of((2 * roots / above).mean(axis=1))
+
+    return _path_sampler(walk, level, steps, log_weights, note=note)
 
 
-class BatchMeans(PathSampler):
-    """The loss over batches that are independent, each with a warm-up of its own.
+def plain_loss(walk: Walk, level: float) -> Sampler:
+    """Batch means, with a run of its own for every segment.
 
-    With long-range dependence, consecutive batches of one run stay correlated however long they
-    are, and their interval is too narrow.
+    With long-range dependence, the segments of one run stay correlated however long they are, and
+    their interval is too narrow.
     """
+    height = level / walk.unit
+    log_crossing = math.log(height) / walk.hurst
+    if walk.drift:
+        log_crossing = min(log_crossing, math.log(height / abs(walk.drift)))
+    crossing = max(math.ceil(math.exp(min(log_crossing, 50))), 8)
+    segments = np.array([_WARM_UP, _MEASURED]) * _checked(crossing, _WARM_UP + _MEASURED)
 
-    def __init__(self, walk: Walk, level: float) -> None:
-        height = level / walk.unit
-        log_crossing = math.log(height) / walk.hurst
-        if walk.drift:
-            log_crossing = min(log_crossing, math.log(height / abs(walk.drift)))
-        crossing = max(math.ceil(math.exp(min(log_crossing, 50))), 8)
-        super().__init__(walk, level, (_WARM_UP + _MEASURED) * crossing, "give a longer step")
-        self._warm_up, self.has_light_tails = _WARM_UP * crossing, True
-        self.note = "batch means: a replication is an independent batch"
+    def log_losses(paths: Floats, _: np.random.Generator) -> Floats:
+        lost = np.zeros((len(paths), 2))
+        _lose(paths, walk.drift, height, segments[0], lost)
+        return log_of(lost)
 
-    def _log_weights(self, paths: Floats, generator: np.random.Generator) -> Floats:
-        lost = np.empty(len(paths))
-        _lose(paths, self._walk.drift, self._height, self._warm_up, lost)
-        with np.errstate(divide="ignore"):
-            return np.log(lost / (self._walk.arriving * (self._steps - self._warm_up)))
+    def tally(logs: Floats, events: int) -> Tally:
+        return batch_means(logs, np.broadcast_to(walk.arriving * segments, logs.shape), events)
+
+    known = {"has_light_tails": True, "note": "a replication is an independent run", "revision": 2}
+    return _path_sampler(walk, level, int(segments.sum()), log_losses, tally, **known)
 
 
-@kernel
-def _add_weights(sums: Sums, log_weights: Floats) -> None:
-    for log_weight in log_weights:
-        if log_weight > -math.inf:
-            add_weight(sums[0], log_weight)
+def _tail_steps(walk: Walk, height: float) -> tuple[int, str]:
+    steps = _checked(walk.enough_steps(height), remedy="give a shorter horizon or a longer step")
+    note = f"paths are cut off where the rest adds at most {TRUNCATION:.2%}"
+    return steps, note if steps < walk.steps else ""
+
+
+def _checked(steps: float, times: int = 1, remedy: str = "give a longer step") -> int:
+    if steps * times > _MOST_STEPS:
+        raise OutOfReach(f"a path would have over {_MOST_STEPS:,} steps; {remedy}")
+    return int(steps)
+
+
+def _path_sampler(
+    walk: Walk,
+    level: float,
+    steps: int,
+    observe: Callable[[Floats, np.random.Generator], Floats],
+    tally: Callable[[Floats, int], Tally] = log_tally,
+    **known: Any,
+) -> Sampler:
+    """A replication is a path. `observe` gives the logs of some paths' results."""
+    noise = Noise(walk.hurst, steps)
+
+    def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:
+        generator = new_generator(stream)
+        logs = [observe(paths, generator) for paths in noise.chunks(stream, count)]
+        return [tally(np.concatenate(logs), count * steps)]
+
+    batch_size = max(min(_BATCH_VALUES // noise.size, 2**16), 1)
+    return Sampler(Estimator([level], batch_size, **known), sample)
 
 
 @kernel
@@ -161,9 +152,8 @@ def _count_above(
 @kernel
 def _lose(paths: Floats, drift: float, height: float, warm_up: int, lost: Floats) -> None:
     for row in range(len(paths)):
-        content, total = height if drift > 0 else 0.0, 0.0
+        content = height if drift > 0 else 0.0
         for step in range(paths.shape[1]):
             free = max(content + (drift + paths[row, step]), 0.0)
             content = min(free, height)
-            total += (free - content) * (step >= warm_up)
-        lost[row] = total
+            lost[row, int(step >= warm_up)] += free - content

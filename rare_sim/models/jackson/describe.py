@@ -5,8 +5,8 @@ from typing import Any
 
 from rare_sim.models.contract import OutOfReach, Tilt, rate_record
 from rare_sim.models.jackson.cost import path_cost
-from rare_sim.models.jackson.methods import impossibility, instability
 from rare_sim.models.jackson.network import Network
+from rare_sim.models.jackson.obstacles import impossibility, instability
 from rare_sim.models.jackson.paths import Path, case_number
 from rare_sim.models.jackson.tilt import decay_rate, likely_path
 

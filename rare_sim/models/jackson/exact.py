@@ -2,11 +2,12 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
-from rare_sim.models.jackson.guide import Guide, Tuning
+from rare_sim.models.contract import Answer, OutOfReach
+from rare_sim.models.jackson.importance import ImportanceFunction, Tuning
 from rare_sim.models.jackson.lattice import (
     EMPTY,
     Lattice,
@@ -16,6 +17,7 @@ from rare_sim.models.jackson.lattice import (
     region_states,
     rescaled,
 )
+from rare_sim.models.jackson.model import JacksonModel
 from rare_sim.models.jackson.network import Network
 from rare_sim.models.jackson.reversal import Reversal
 from rare_sim.models.jackson.tilt import decay_rate, log_scale
@@ -24,27 +26,34 @@ from rare_sim.solvers.frontal import Divergent, Walk, absorption
 from rare_sim.solvers.wide import SAFE_RANGE, logs, widened
 
 TOLERANCE = 1e-9
-MOST_SECONDS = 60.0  # for one elimination, as `lattice` reckons them
+_MOST_SECONDS = 60.0  # for one elimination, as `lattice` reckons them
 _DEPTH = 24.0
 _SCALED_FROM = 400.0
 
 
-def is_affordable(network: Network, level: int, seconds: float) -> bool:
+def solve(model: JacksonModel, measure: str, levels: Sequence[float]) -> list[Answer]:
     try:
-        region_states(first_region(network, level, _DEPTH), seconds)
+        log_value, longest = log_overflow(model.network, int(levels[0]))
     except TooLarge:
-        return False
-    return True
+        raise OutOfReach("there are too many states for exact") from None
+    return [Answer(levels[0], log_value, extras={"truncation": longest})]
+
+
+def seconds(model: JacksonModel, measure: str, level: float, patience: float) -> float:
+    try:
+        region_states(first_region(model.network, int(level), _DEPTH), patience)
+    except TooLarge:
+        return math.inf
+    return patience
 
 
 def log_overflow(network: Network, level: int) -> tuple[float, int | None]:
     """log p, and where the other queues were truncated. Raises `TooLarge`."""
     is_reversible = network.is_stable and not network.slowdown
-    solve: Callable[[Network, int, Integers], tuple[float, float]]
-    solve = _backwards if is_reversible else _forwards
+    eliminate = _backwards if is_reversible else _forwards
     region, previous = first_region(network, level, _DEPTH), math.inf
     while True:
-        log_value, error = solve(network, level, region_states(region, MOST_SECONDS))
+        log_value, error = eliminate(network, level, region_states(region, _MOST_SECONDS))
         if network.target is None:
             return log_value, None
         if error <= TOLERANCE or (not is_reversible and abs(log_value - previous) <= TOLERANCE):
@@ -94,6 +103,6 @@ def _log_guess(network: Network, level: int, states: Integers) -> Floats:
     if not network.is_papers:
         return log_scale(network, level, states)
     grid = np.arange(states[0].max() + 1), np.arange(level + 1)
-    guide = Guide(network.usual, network.slowed, network.threshold(level), *grid)
-    guess: Floats = guide.log_values(Tuning())[states[0], states[1]]
+    importance = ImportanceFunction(network.usual, network.slowed, network.threshold(level), *grid)
+    guess: Floats = importance.log_values(Tuning())[states[0], states[1]]
     return guess

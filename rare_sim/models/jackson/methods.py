@@ -1,45 +1,88 @@
-"""Which methods suit a network, and why the others do not."""
+"""The methods of `tandem` and `network`."""
 
-from rare_sim.models.jackson.network import Network
+from collections.abc import Sequence
+from dataclasses import replace
 
-_NEED_STABILITY = ("is", "guided", "reversal", "asymptotic")
-
-
-def impossibility(network: Network, level: int) -> str:
-    """Why no path overflows; empty if some do."""
-    if not network.is_target_reached:
-        return "no customer ever reaches the target"
-    if network.is_papers and not network.slowed.first and network.threshold(level) < level:
-        return "server 1 stops before queue 2 reaches the level"
-    return ""
-
-
-def instability(network: Network, level: int | None = None) -> str:
-    """Empty if the network is stable."""
-    if not network.is_stable:
-        node = network.loads.argmax()
-        return f"node {network.numbers[node]} has the load {network.loads[node]:.4g}"
-    if not network.is_stable_at(level):
-        return f"the slow-down raises the load to {network.load(level):.4g}"
-    return ""
+from rare_sim.models.contract import (
+    DOUBTFUL,
+    QUICK,
+    SLOW,
+    Answer,
+    Family,
+    Method,
+    all_levels,
+    costs,
+)
+from rare_sim.models.jackson import exact, obstacles, simulate
+from rare_sim.models.jackson.model import JacksonModel
+from rare_sim.models.jackson.parameters import NetworkParameters, TandemParameters
+from rare_sim.models.jackson.tilt import decay_rate
 
 
-def objection(network: Network, method: str, level: int | None = None) -> str:
-    """Why `method` cannot be used, and what can; empty if it can."""
-    if method not in _NEED_STABILITY:
-        return ""
-    if cause := instability(network, level):
-        remedy = "lower the arrival rates, or use method exact or standard"
-        return f"{method} needs a stable network, with loads below 1, but {cause}; {remedy}"
-    if network.slowdown and not network.is_papers:
-        return f"with a slow-down, {method} needs node 2 as the target; use exact or standard"
-    if method == "reversal" and network.slowdown:
-        return "reversal needs a product form, which the slow-down breaks; use method guided"
-    if method == "guided" and not network.is_papers:
-        return "guided needs two nodes, with node 2 as the target; use method reversal"
-    return ""
+def _decay(model: JacksonModel, measure: str, levels: Sequence[float]) -> list[Answer]:
+    note = "exp(-decay_rate * level): the decay alone, with no constant"
+    return [Answer(level, -decay_rate(model.network, int(level)) * level, note) for level in levels]
 
 
-def dependable_simulator(network: Network, level: int | None = None) -> str:
-    choices = ("reversal", "guided", "standard")
-    return next(method for method in choices if not objection(network, method, level))
+_TABLE = (
+    Method("exact", "solver", exact.solve, exact.seconds),
+    Method(
+        "reversal",
+        "accelerated",
+        simulate.reversal,
+        costs(QUICK),
+        obstacle=simulate.obstacle,
+        objection=lambda model: obstacles.without_reversal(model.network),
+    ),
+    Method(
+        "guided",
+        "accelerated",
+        simulate.guided,
+        costs(QUICK),
+        obstacle=simulate.guided_obstacle,
+        objection=lambda model: obstacles.without_guided(model.network),
+    ),
+    Method(
+        "is",
+        "accelerated",
+        simulate.tilted,
+        costs(DOUBTFUL),
+        simulate.tilted_group,
+        simulate.obstacle,
+        objection=lambda model: obstacles.without_tilt(model.network),
+    ),
+    Method(
+        "standard",
+        "plain",
+        simulate.standard,
+        costs(SLOW),
+        simulate.standard_group,
+        simulate.standard_obstacle,
+    ),
+    Method(
+        "asymptotic",
+        "limit",
+        _decay,
+        group=all_levels,
+        obstacle=lambda model, _, level: obstacles.without_tilt(model.network, int(level)),
+        objection=lambda model: obstacles.without_tilt(model.network),
+    ),
+)
+
+TANDEM = Family(
+    "tandem",
+    TandemParameters,
+    JacksonModel,
+    _TABLE,
+    measures=("overflow",),
+    probabilities=("overflow",),
+    has_whole_levels=True,
+    routes=("formula", "cost"),
+    columns=("psi", "truncation"),
+)
+NETWORK = replace(
+    TANDEM,
+    name="network",
+    parameters=NetworkParameters,
+    table=tuple(method for method in _TABLE if method.name != "guided"),
+)

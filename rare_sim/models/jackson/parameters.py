@@ -67,7 +67,7 @@ class TandemParameters(Section):
         return self
 
 
-class Route(Section):
+class RoutingEntry(Section):
     """One entry of a sparse routing."""
 
     origin: Count = Field(alias="from")
@@ -76,12 +76,13 @@ class Route(Section):
 
 
 def _routing_form(value: Any) -> str:
-    is_dense = isinstance(value, list) and value and not isinstance(value[0], dict | Route)
+    is_dense = isinstance(value, list) and value and not isinstance(value[0], dict | RoutingEntry)
     return "<dense>" if is_dense else "<sparse>"
 
 
 Routing = Annotated[
-    Annotated[list[list[NonNegative]], Tag("<dense>")] | Annotated[list[Route], Tag("<sparse>")],
+    Annotated[list[list[NonNegative]], Tag("<dense>")]
+    | Annotated[list[RoutingEntry], Tag("<sparse>")],
     Discriminator(_routing_form),
 ]
 
@@ -136,11 +137,11 @@ class NetworkParameters(Section):
                     raise Invalid(message, "routing", index)
                 rows[index] = entry
                 continue
-            assert isinstance(entry, Route)
+            assert isinstance(entry, RoutingEntry)
             if max(pair := (entry.origin, entry.target)) > size:
                 raise Invalid(f"there is no node {max(pair)}; give 1 to {size}", "routing", index)
             if pair in seen:
-                raise Invalid("repeats an earlier route; keep one of them", "routing", index)
+                raise Invalid("repeats an earlier entry; keep one of them", "routing", index)
             seen.add(pair)
             rows[entry.origin - 1][entry.target - 1] = entry.probability
         return rows

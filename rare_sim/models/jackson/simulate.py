@@ -1,89 +1,107 @@
 """The samplers of `standard`, `is`, `guided` and `reversal`: a kernel, and what is known of it."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rare_sim.models.contract import OutOfReach
+from rare_sim.models.jackson.guided import HIGHEST_LEVEL, tuned_change
 from rare_sim.models.jackson.kernels.guided import guided_program
 from rare_sim.models.jackson.kernels.nodes import forward_program, reversed_program
 from rare_sim.models.jackson.kernels.pair import pair_program
-from rare_sim.models.jackson.methods import dependable_simulator
+from rare_sim.models.jackson.model import JacksonModel
 from rare_sim.models.jackson.moments import log_zoned_moment, settled_moment
 from rare_sim.models.jackson.network import NEVER, Network
+from rare_sim.models.jackson.obstacles import without_tilt
 from rare_sim.models.jackson.reversal import Reversal
-from rare_sim.models.jackson.steering import HIGHEST_LEVEL, tuned_steering
 from rare_sim.models.jackson.tilt import Zone, tilted_zones, untilted_zones
-from rare_sim.models.lanes import LaneSampler
-from rare_sim.sampling.lanes import Program
+from rare_sim.sampling.lanes import Program, lane_sampler
+from rare_sim.sampling.sampler import Sampler
 from rare_sim.sampling.tally import Tally
 
 _MOST_TILTED_LOAD = 100
 _SELDOM = 1e-6
 _MOST_NORMALISERS = 10**7
+_SHARED_SPAN = 200
+_HIGHEST_SIMULATED = 10**9
 
 
-@dataclass(kw_only=True)
-class NetworkSampler(LaneSampler):
-    network: Network
-
-    def extras(self, level: float, tally: Tally) -> dict[str, float]:
-        """ψ is the paper's (17), or (26) where no theorem gives the decay rate."""
-        network = self.network
-        if network.is_stable and not network.slowdown:
-            log_probability = level * math.log(network.loads[network.bottleneck])
-        else:
-            log_probability = tally.log_mean
-        if not tally.hits or log_probability >= 0:
-            return {}
-        return {"psi": tally.log_mean_square / log_probability + 0.0}
+def standard(model: JacksonModel, measure: str, levels: Sequence[float]) -> Sampler:
+    network, whole = model.network, list(map(int, levels))
+    program = _forward_program(network, whole, untilted_zones(network, whole[-1]), False)
+    return _sampler(network, program, levels, is_weighted=False)
 
 
-def standard_sampler(network: Network, levels: list[int]) -> NetworkSampler:
-    best = dependable_simulator(network, levels[-1])
-    advice = "use method exact" if best == "standard" else f"use method {best}"
-    program = _forward_program(network, levels, untilted_zones(network, levels[-1]), False)
-    return NetworkSampler(levels, program, False, advice, network=network)
-
-
-def tilted_sampler(network: Network, levels: list[int]) -> NetworkSampler:
-    zones, best = tilted_zones(network, levels[-1]), dependable_simulator(network, levels[-1])
+def tilted(model: JacksonModel, measure: str, levels: Sequence[float]) -> Sampler:
+    network, whole = model.network, list(map(int, levels))
+    zones = tilted_zones(network, whole[-1])
     loads = np.delete(replace(network, rates=zones[0].tilted).loads, network.bottleneck)
     if not network.is_papers and loads.max(initial=0) > _MOST_TILTED_LOAD:
-        raise OutOfReach(f"one tilt would flood another node before the target; use method {best}")
-    return NetworkSampler(
-        levels,
-        _forward_program(network, levels, zones, True),
-        is_weighted=True,
-        advice=f"use method {best}",
-        log_second_moments={level: _tilted_moment(network, level) for level in levels},
-        may_hide_weights=True,
-        network=network,
-    )
+        raise OutOfReach("one tilt would flood another node before the target")
+    moments = {level: _tilted_moment(network, level) for level in whole}
+    program = _forward_program(network, whole, zones, True)
+    return _sampler(network, program, levels, log_second_moments=moments, may_hide_weights=True)
 
 
-def guided_sampler(network: Network, level: int) -> NetworkSampler:
-    if level > HIGHEST_LEVEL:
-        raise OutOfReach(f"guided goes up to the level {HIGHEST_LEVEL:,}; use method is")
-    steering = tuned_steering(network, level)
-    moments: dict[float, float | None] = {
-        level: settled_moment(network, level, steering.log_moment)
-    }
-    program = guided_program(steering)
-    return NetworkSampler([level], program, True, "use method exact", 0.0, moments, network=network)
+def guided(model: JacksonModel, measure: str, levels: Sequence[float]) -> Sampler:
+    network, level = model.network, int(levels[0])
+    change = tuned_change(network, level)
+    moments = {level: settled_moment(network, level, change.log_moment)}
+    return _sampler(network, guided_program(change), levels, log_second_moments=moments)
 
 
-def reversal_sampler(network: Network, level: int) -> NetworkSampler:
+def reversal(model: JacksonModel, measure: str, levels: Sequence[float]) -> Sampler:
+    network, level, note = model.network, int(levels[0]), ""
     if network.target is None and network.size * level > _MOST_NORMALISERS:
-        raise OutOfReach("the level is too high for reversal's table; use method asymptotic")
-    reversal = Reversal(network, level)
-    program = reversed_program(network, level, reversal)
-    sampler = NetworkSampler([level], program, True, "", reversal.log_factor, network=network)
-    if not reversal.safe_potential and network.log_empty < math.log(_SELDOM):
-        sampler.note = "paths are long, since this network seldom empties and overflow is not rare"
-    return sampler
+        raise OutOfReach("the level is too high for reversal's table")
+    backwards = Reversal(network, level)
+    if not backwards.safe_potential and network.log_empty < math.log(_SELDOM):
+        note = "paths are long, since this network seldom empties and overflow is not rare"
+    program = reversed_program(network, level, backwards)
+    return _sampler(network, program, levels, log_factors=backwards.log_factor, note=note)
+
+
+def standard_group(model: JacksonModel, measure: str, levels: Sequence[float]) -> int:
+    """Levels share paths if they have the same measure and are not far apart."""
+    if model.network.slowdown and model.network.slowdown.fraction:
+        return 1
+    return sum(level <= levels[0] * _SHARED_SPAN for level in levels)
+
+
+def tilted_group(model: JacksonModel, measure: str, levels: Sequence[float]) -> int:
+    is_zoned = model.network.slowdown or len(tilted_zones(model.network, int(levels[0]))) > 1
+    return 1 if is_zoned else standard_group(model, measure, levels)
+
+
+def standard_obstacle(model: JacksonModel, measure: str, level: float) -> str:
+    return "no path would reach so high a level" if level > _HIGHEST_SIMULATED else ""
+
+
+def obstacle(model: JacksonModel, measure: str, level: float) -> str:
+    return without_tilt(model.network, int(level)) or standard_obstacle(model, measure, level)
+
+
+def guided_obstacle(model: JacksonModel, measure: str, level: float) -> str:
+    too_high = f"guided goes up to the level {HIGHEST_LEVEL:,}" if level > HIGHEST_LEVEL else ""
+    return obstacle(model, measure, level) or too_high
+
+
+def _sampler(network: Network, program: Program, levels: Sequence[float], **known: Any) -> Sampler:
+    has_theorem = network.is_stable and not network.slowdown
+    log_load = math.log(network.loads[network.bottleneck]) if has_theorem else None
+    return lane_sampler(program, levels, extras=partial(_psi, log_load), **known)
+
+
+def _psi(log_load: float | None, level: float, tally: Tally) -> dict[str, float]:
+    """The paper's (17), or (26) where no theorem gives the decay rate."""
+    log_probability = tally.log_mean if log_load is None else level * log_load
+    if not tally.hits or log_probability >= 0:
+        return {}
+    return {"psi": tally.log_mean_square / log_probability + 0.0}
 
 
 def _forward_program(

@@ -15,10 +15,10 @@ from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.sampling.streams import LANES, STRIDE
 
 LARGEST = 2**31 - 1  # of a variable
-TARGET, STOP, SCORE = range(3)  # the first rows of an outlook
+TARGET, STOP, SCORE = range(3)  # the first rows of an `Evaluation`
 
 
-class Outlook(NamedTuple):
+class Evaluation(NamedTuple):
     """By row, with a column for each state. A value is NaN where it is undefined."""
 
     conditions: Floats
@@ -45,8 +45,8 @@ def score_of(code: Code, structure: Structure, names: Mapping[str, Value]) -> Va
 
 
 @functools.lru_cache(maxsize=32)
-def outlook_code(structure: Structure) -> Compiled:
-    """Fills the `fields` with an outlook."""
+def evaluation_code(structure: Structure) -> Compiled:
+    """Fills the `fields` with an `Evaluation`."""
     code = Code()
     names = names_in(code, structure)
     values = [
@@ -74,24 +74,28 @@ class Chain:
         changed = [variables.index(name) for rule in rules for name, _ in rule.updates]
         return np.cumsum([0, *(len(rule.updates) for rule in rules)]), np.array(changed, np.int64)
 
-    def blank_outlook(self) -> Floats:
+    def blank_evaluation(self) -> Floats:
         sizes = 3, len(self.structure.rules), len(self.changes[1]), len(self.structure.variables)
         return np.zeros((sum(sizes), STRIDE))
 
-    def outlook(self, states: Floats) -> Outlook:
+    def evaluate(self, states: Floats) -> Evaluation:
         """For up to `LANES` states, which are the columns."""
-        count, fields, rows = states.shape[1], self.blank_outlook(), np.zeros((len(states), STRIDE))
+        count, fields, rows = (
+            states.shape[1],
+            self.blank_evaluation(),
+            np.zeros((len(states), STRIDE)),
+        )
         assert count <= LANES
         rows[:, :count] = states
-        outlook_code(self.structure).call(
+        evaluation_code(self.structure).call(
             fields.ctypes.data, rows.ctypes.data, self.constants.ctypes.data, count
         )
         ends = np.cumsum([3, len(self.structure.rules), len(self.changes[1])])
-        return Outlook(*np.split(fields[:, :count], ends))
+        return Evaluation(*np.split(fields[:, :count], ends))
 
     @functools.cached_property
     def start(self) -> Floats:
-        start = self.outlook(np.zeros((len(self.structure.variables), 1))).starts[:, 0]
+        start = self.evaluate(np.zeros((len(self.structure.variables), 1))).starts[:, 0]
         for name, value in zip(self.structure.variables, start, strict=True):
             if fault := _value_fault(value):
                 raise ModelFault(f"variables.{name}: the start {fault}")
@@ -107,7 +111,7 @@ class Chain:
         return ModelFault(f"{where}: in the state {self.describe(state)}, {what}")
 
     def _faults(self, state: Floats, conditions: tuple[int, ...]) -> Iterator[tuple[str, str]]:
-        found, rates, updates, _ = (rows[:, 0] for rows in self.outlook(state[:, None]))
+        found, rates, updates, _ = (rows[:, 0] for rows in self.evaluate(state[:, None]))
         for row in conditions:
             if math.isnan(found[row]):
                 yield ("target", "stop", "score")[row], f"it {_value_fault(math.nan)}"

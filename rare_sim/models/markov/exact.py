@@ -5,37 +5,67 @@ and how long it takes.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from rare_sim.models.contract import OutOfReach
+from rare_sim.models.contract import Answer, NoAnswer, OutOfReach
 from rare_sim.models.markov import transient
+from rare_sim.models.markov.absorption import Excursions, log_totals
 from rare_sim.models.markov.chain import Chain
-from rare_sim.models.markov.ending import Paths, log_totals
-from rare_sim.models.markov.space import IS_TARGET, Space
+from rare_sim.models.markov.model import MarkovModel, Question
+from rare_sim.models.markov.space import IS_TARGET, Space, explore
 from rare_sim.numerics.arrays import Flags, Floats, Integers, log_add
 from rare_sim.numerics.jit import kernel
 from rare_sim.sampling.alias import pick
 
+_MOST_STATES, _MOST_SECONDS = 2**22, 300
+_QUICK_STATES, _QUICK_SECONDS = 2**18, 3
 _MOST_WALKED = 10**6
 
 
-class NoAnswer(OutOfReach):
-    """The measure has no finite value, by any method."""
+def solve(model: MarkovModel, measure: str, levels: Sequence[float]) -> list[Answer]:
+    question = model.question(measure, levels[0])
+    try:
+        return [question.kept(_solve_if_quick)]
+    except NoAnswer:
+        raise
+    except OutOfReach:
+        return [_solve(question, _MOST_STATES, _MOST_SECONDS)]
 
 
-def solve(chain: Chain, space: Space, measure: str, seconds: float) -> tuple[float, str]:
-    """The log value and a note. Raises `OutOfReach` if that would take over about `seconds`."""
+def seconds(model: MarkovModel, measure: str, level: float, patience: float) -> float:
+    """Only an attempt can tell, and only a quick one is made."""
+    try:
+        model.question(measure, level).kept(_solve_if_quick)
+    except OutOfReach as reason:
+        return 0.0 if isinstance(reason, NoAnswer) else math.inf
+    return 0.0
+
+
+def _solve_if_quick(question: Question) -> Answer:
+    return _solve(question, _QUICK_STATES, _QUICK_SECONDS)
+
+
+def _solve(question: Question, most_states: int, seconds: float) -> Answer:
+    space = explore(question.chain, question.measure, most_states)
+    if space is None:
+        raise OutOfReach("the states are too many for exact, or unbounded; bound the variables")
+    return Answer(question.level, *_log_value(question.chain, space, question.measure, seconds))
+
+
+def _log_value(chain: Chain, space: Space, measure: str, seconds: float) -> tuple[float, str]:
+    """With a note. Raises `OutOfReach` if it would take over about `seconds`."""
     is_target, graph = space.kinds == IS_TARGET, space.matrix
     if measure == "stationary":
         recurrent = _recurrent(chain, space, graph)
         if not (is_target & recurrent).any():
             return -math.inf, "the target never holds in the long run"
         source = _likely_state(space, int(recurrent.argmax()))
-        _, _, time, in_target = log_totals(Paths(space, source, recurrent, False), seconds)
+        _, _, time, in_target = log_totals(Excursions(space, source, recurrent, False), seconds)
         return min(in_target - time, 0.0), ""
     hopeful = _reaching(graph, is_target)
     if measure == "mean_time" and not hopeful.all():
@@ -50,7 +80,9 @@ def solve(chain: Chain, space: Space, measure: str, seconds: float) -> tuple[flo
         if transient.seconds(space, chain.horizon) > seconds:
             raise OutOfReach(f"exact would need too many steps over {len(hopeful):,} states")
         return transient.log_within(space, chain.horizon), ""
-    hit, stopped, time, _ = log_totals(Paths(space, 0, hopeful & (space.kinds == 0), True), seconds)
+    hit, stopped, time, _ = log_totals(
+        Excursions(space, 0, hopeful & (space.kinds == 0), True), seconds
+    )
     return time - hit if measure == "mean_time" else hit - log_add(hit, stopped), ""
 
 

@@ -44,8 +44,8 @@ class Structure(NamedTuple):
     target: Tree
     stop: Tree
     score: Tree | None
-    aim: Tree | None = None  # the alternative of the target that a route leads to
-    counts: Tree = 1.0  # whether a hit belongs to the route
+    aim: Tree | None = None  # the alternative of the target that paths are led to
+    counts: Tree = 1.0  # whether a hit belongs to that alternative
 
     def trees(self) -> Iterator[Tree | None]:
         yield from (*self.starts, self.target, self.stop, self.score)

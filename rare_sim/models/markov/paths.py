@@ -1,18 +1,22 @@
-"""Batches of paths, for pilots and for samplers."""
+"""Ways to run a chain on lanes, for pilots and for samplers."""
 
+import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.models.contract import Cancelled, OutOfReach
+from rare_sim.errors import ModelFault
+from rare_sim.models.contract import OutOfReach
 from rare_sim.models.markov import kernel
 from rare_sim.models.markov.chain import SCORE, STOP, TARGET, Chain
-from rare_sim.models.markov.kernel import Batch, Plan
-from rare_sim.models.markov.step import ENDED, LAYOUT, Mode, Steering, step_code
+from rare_sim.models.markov.kernel import Memory, Plan
+from rare_sim.models.markov.step import ENDED, FAULTY, FIELDS, LAYOUT, Mode, Settings, step_code
+from rare_sim.models.markov.vectors import Compiled
 from rare_sim.numerics.arrays import Floats, log_of, private_zeros
-from rare_sim.sampling.streams import LANES, STREAM_FIELDS, STRIDE, new_lanes
+from rare_sim.sampling.lanes import Efforts, LaneRun, Program
+from rare_sim.sampling.streams import LANES, STREAM_FIELDS, STRIDE, Lanes
 from rare_sim.sampling.tally import Tally
 from rare_sim.sampling.weights import log_tally
 
@@ -28,13 +32,24 @@ def pilot_stream(*key: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(0, spawn_key=key)
 
 
+class Pilot(NamedTuple):
+    """The arrays are those of `Memory`."""
+
+    tally: Tally
+    effort: float  # of a root with its retrials
+    rewards: Floats
+    lengths: Floats
+    records: Floats
+    scores: Floats
+
+
 @dataclass(frozen=True)
 class Paths:
     """A way to run a chain."""
 
     chain: Chain
     mode: Mode
-    steering: Steering
+    settings: Settings
     origin: Floats
     steps: int = 4
     thresholds: Floats = field(default_factory=lambda: np.empty(0))
@@ -42,35 +57,42 @@ class Paths:
     @property
     def step_cost(self) -> float:
         """Against a small model's, so that effort stays a measure of time."""
-        return 1 + (len(self.steering.factors) + len(self.origin)) / 16
+        return 1 + (len(self.settings.factors) + len(self.origin)) / 16
 
-    def new_batch(self, stream: np.random.SeedSequence, count: int, stride: int = 0) -> Batch:
-        lanes, progress = new_lanes(LAYOUT, stream), private_zeros(1, kernel.PROGRESS)
-        lanes["status"], progress["wanted"] = ENDED, count
-        counts = 2 * len(self.steering.factors) * self.mode.learns
-        return Batch(
-            lanes,
-            fields=lanes.view(float).reshape(-1, STRIDE)[: -len(STREAM_FIELDS)],
-            rows=private_zeros((len(self.origin) + counts) * STRIDE, np.dtype(float)).reshape(
-                -1, STRIDE
-            ),
-            progress=progress,
-            rewards=np.zeros(count),
-            lengths=np.zeros(count),
-            lessons=np.zeros((count * self.mode.learns, 1 + counts)),
-            splits=np.empty((4 * LANES, kernel.STATE + len(self.origin))),
-            scores=np.empty((_MOST_SCORES * bool(stride), 2)),
-            stride=stride or 1,
-        )
+    @functools.cached_property
+    def _code(self) -> Compiled:
+        """Kept here, since the kernel has only its address."""
+        return step_code(self.chain.structure, self.mode)
 
-    def advance(
-        self, batch: Batch, effort: float, is_cancelled: Callable[[], bool] = bool
-    ) -> Batch:
-        """Until the batch has ended, or has had so much effort in all."""
-        code, progress = step_code(self.chain.structure, self.mode), batch.progress[0]
+    def start(self, stream: np.random.SeedSequence, count: int, stride: int = 0) -> LaneRun:
+        """Scores are recorded if there is a `stride`."""
+        counts = 2 * len(self.settings.factors) * self.mode.is_adapting
+
+        def memory(lanes: Lanes, *_: Any) -> Memory:
+            lanes["status"] = ENDED
+            rows = private_zeros((len(self.origin) + counts) * STRIDE, np.dtype(float))
+            return Memory(
+                fields=lanes.view(float).reshape(-1, STRIDE)[: -len(STREAM_FIELDS)],
+                rows=rows.reshape(-1, STRIDE),
+                counters=private_zeros(1, kernel.COUNTERS),
+                rewards=np.zeros(count),
+                lengths=np.zeros(count),
+                records=np.zeros((count * self.mode.is_adapting, 1 + counts)),
+                splits=np.empty((4 * LANES, kernel.STATE + len(self.origin))),
+                scores=np.empty((_MOST_SCORES * bool(stride), 2)),
+                stride=stride or 1,
+            )
+
+        def refill(memory: Memory, _: Any) -> Memory:
+            if memory.counters["faults"][0]:
+                raise self._fault(memory)
+            if memory.counters["waiting"][0] + LANES >= len(memory.splits):
+                return memory._replace(splits=np.vstack([memory.splits] * 2))
+            return memory
+
         plan = Plan(
-            code.address,
-            self.steering.settings(self.chain),
+            self._code.address,
+            self.settings.as_array(self.chain),
             np.ascontiguousarray(self.origin),
             np.concatenate([[-math.inf], self.thresholds, [math.inf]]),
             np.exp2(-np.arange(len(self.thresholds) + 1.0)),
@@ -78,24 +100,9 @@ class Paths:
             self.mode.measure == "within",
             self.mode.is_tilted,
         )
-        while not has_ended(batch) and progress["effort"] < effort:
-            if is_cancelled():
-                raise Cancelled
-            if progress["waiting"] + LANES >= len(batch.splits):
-                batch = batch._replace(splits=np.vstack([batch.splits] * 2))
-            lane = kernel.run(
-                plan,
-                batch,
-                int(min(_CALL_EFFORT / self.step_cost, effort - progress["effort"] + 1)),
-            )
-            if lane >= 0:
-                conditions = (
-                    TARGET,
-                    *[STOP] * (self.mode.measure == "overflow"),
-                    *[SCORE] * self.mode.is_scored,
-                )
-                raise self.chain.fault(batch.rows[: len(self.origin), lane], conditions)
-        return batch
+        efforts = Efforts(start=0, call=int(_CALL_EFFORT / self.step_cost))
+        program = Program(LAYOUT, kernel.run, plan, memory, refill, efforts=efforts)
+        return LaneRun(program, stream, count)
 
     def pilot(
         self,
@@ -103,75 +110,73 @@ class Paths:
         effort: float,
         most: int = MOST_ROOTS,
         is_recorded: bool = False,
-    ) -> Batch | None:
+    ) -> Pilot | None:
         """Starts roots for about `effort`, and finishes them. None if they do not end."""
-        batch = self.new_batch(stream, most, is_recorded * math.ceil(2 * effort / _MOST_SCORES))
-        batch = self.advance(batch, effort)
-        count = batch.progress["wanted"][0] = batch.progress["started"][0]
-        batch = self.advance(batch, 8 * effort + _PATIENCE / self.step_cost)
-        rewards, lengths, lessons = (
-            batch.rewards[:count],
-            batch.lengths[:count],
-            batch.lessons[:count],
+        run = self.start(stream, most, is_recorded * math.ceil(2 * effort / _MOST_SCORES))
+        counters = run.advance(effort).memory.counters[0]
+        run.progress["wanted"], count = counters["waiting"], counters["started"]
+        memory = run.advance(8 * effort + _PATIENCE / self.step_cost).memory
+        if run.unfinished:
+            return None
+        rewards, lengths, events = (
+            memory.rewards[:count],
+            memory.lengths[:count],
+            counters["events"],
         )
-        return (
-            batch._replace(rewards=rewards, lengths=lengths, lessons=lessons)
-            if has_ended(batch)
-            else None
+        return Pilot(
+            self.tally(self.log_rewards(rewards), lengths, int(events)),
+            run.progress["spent"] / count,
+            rewards,
+            lengths,
+            memory.records[:count],
+            memory.scores[: counters["recorded"]],
         )
 
-    def finished(
-        self, stream: np.random.SeedSequence, count: int, is_cancelled: Callable[[], bool]
-    ) -> Batch:
-        return self.advance(self.new_batch(stream, count), math.inf, is_cancelled)
+    def log_rewards(self, rewards: Floats) -> Floats:
+        return rewards if self.mode.is_tilted else log_of(rewards)
 
-    def log_rewards(self, batch: Batch) -> Floats:
-        return batch.rewards if self.mode.is_tilted else log_of(batch.rewards)
-
-    def tally(self, batch: Batch) -> Tally:
-        events = int(batch.progress["events"][0])
-        return self.tally_of(self.log_rewards(batch), batch.lengths, events)
-
-    def tally_of(self, log_weights: Floats, lengths: Floats, events: int) -> Tally:
+    def tally(self, log_weights: Floats, lengths: Floats, events: int) -> Tally:
         if self.mode.is_cyclic:
-            return log_tally(log_weights, lengths, events)
+            return log_tally(log_weights, events, lengths)
         hits = log_weights[log_weights > -math.inf]
-        return replace(log_tally(hits, np.zeros(len(hits)), events), replications=len(lengths))
+        return replace(log_tally(hits, events), replications=len(lengths))
 
-
-def has_ended(batch: Batch) -> bool:
-    progress = batch.progress[0]
-    return bool(
-        progress["started"] == progress["wanted"] and not progress["running"] + progress["waiting"]
-    )
+    def _fault(self, memory: Memory) -> ModelFault:
+        lane = (memory.fields[FIELDS.index("status")] == FAULTY).argmax()
+        conditions = (
+            TARGET,
+            *[STOP] * (self.mode.measure == "overflow"),
+            *[SCORE] * self.mode.is_scored,
+        )
+        return self.chain.fault(memory.rows[: len(self.origin), lane], conditions)
 
 
 def plain_paths(chain: Chain, measure: str) -> Paths:
     """Under the original law. Cycles run from the state that a pilot has met most often."""
     nowhere = np.full(len(chain.start), math.nan)
-    steering = Steering(nowhere, np.ones(len(chain.structure.rules)), np.zeros(len(nowhere)))
-    paths = Paths(chain, Mode(measure), steering, chain.start)
+    settings = Settings(nowhere, np.ones(len(chain.structure.rules)), np.zeros(len(nowhere)))
+    paths = Paths(chain, Mode(measure), settings, chain.start)
     if paths.mode.is_cyclic:
-        roaming, seen = replace(paths, steps=1), []
-        lanes = roaming.new_batch(pilot_stream(0), LANES)
+        seen = []
+        run = replace(paths, steps=1).start(pilot_stream(0), LANES)
         for step in range(_SETTLING_STEPS // 2, _SETTLING_STEPS, 31):
-            seen.append(roaming.advance(lanes, step * (LANES + 16) - 1).rows[:, :LANES].T.copy())
+            seen.append(run.advance(step * (LANES + 16)).memory.rows[:, :LANES].T.copy())
         states, counts = np.unique(np.vstack(seen), axis=0, return_counts=True)
-        paths = replace(paths, steering=steering._replace(home=states[counts.argmax()]))
-    batch = paths.pilot(pilot_stream(1), 2**14)
-    if batch is None and paths.mode.is_cyclic:
-        home = chain.describe(paths.steering.home)
+        paths = replace(paths, settings=settings._replace(regeneration=states[counts.argmax()]))
+    pilot = paths.pilot(pilot_stream(1), 2**14)
+    if pilot is None and paths.mode.is_cyclic:
+        regeneration = chain.describe(paths.settings.regeneration)
         raise OutOfReach(
-            f"simulation needs a state that recurs, but not even {home} does; "
+            f"simulation needs a state that recurs, but not even {regeneration} does; "
             "bound the variables, or use the measure within"
         )
-    if batch is None:
+    if pilot is None:
         remedy = (
             "shorten the horizon"
             if measure == "within"
             else "check that stop or the target is always reached"
         )
         raise OutOfReach(f"paths do not end within millions of events; {remedy}")
-    length = batch.progress["events"][0] / len(batch.rewards)
-    origin = paths.steering.home if paths.mode.is_cyclic else chain.start
+    length = pilot.tally.events / pilot.tally.replications
+    origin = paths.settings.regeneration if paths.mode.is_cyclic else chain.start
     return replace(paths, origin=origin, steps=int(np.clip(math.sqrt(length), 1, 16)))

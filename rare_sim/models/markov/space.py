@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rare_sim.models.markov.chain import LARGEST, STOP, TARGET, Chain, outlook_code
+from rare_sim.models.markov.chain import LARGEST, STOP, TARGET, Chain, evaluation_code
 from rare_sim.models.markov.vectors import call_compiled
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.jit import inlined, kernel
@@ -42,7 +42,7 @@ def explore(chain: Chain, measure: str, most_states: int) -> Space | None:
     """None if it is too large. Paths are followed no further than the measure needs."""
     most_states = min(most_states, _MOST_VALUES // len(chain.start))
     endings = {"overflow": IS_TARGET | IS_STOP, "stationary": 0}.get(measure, IS_TARGET)
-    code = outlook_code(chain.structure)
+    code = evaluation_code(chain.structure)
     for room in (min(_FIRST_TRY, most_states), most_states):
         moves = _MOVES_PER_STATE * room
         space = Space(
@@ -54,7 +54,7 @@ def explore(chain: Chain, measure: str, most_states: int) -> Space | None:
         )
         space.states[0] = chain.start
         table, size = np.zeros(2 << (room - 1).bit_length(), np.int32), np.zeros(1, np.int64)
-        scratch = chain.blank_outlook(), np.zeros((len(chain.start), STRIDE)), chain.constants
+        scratch = chain.blank_evaluation(), np.zeros((len(chain.start), STRIDE)), chain.constants
         outcome = _explore(code.address, *scratch, *chain.changes, endings, space, table, size)
         if outcome >= 0:
             raise chain.fault(
@@ -93,7 +93,7 @@ def _number(states: Any, table: Any, count: int) -> int:
 @kernel
 def _explore(
     address: int,
-    outlook: Floats,
+    evaluation: Floats,
     rows: Floats,
     constants: Floats,
     first_updates: Integers,
@@ -111,15 +111,18 @@ def _explore(
         for lane in range(width):
             for variable in range(len(rows)):
                 rows[variable, lane] = states[state + lane, variable]
-        call_compiled(address, outlook, rows, constants, width)
+        call_compiled(address, evaluation, rows, constants, width)
         for lane in range(width):
-            target, stop = outlook[TARGET, lane], outlook[STOP, lane] if endings & IS_STOP else 0.0
+            target, stop = (
+                evaluation[TARGET, lane],
+                evaluation[STOP, lane] if endings & IS_STOP else 0.0,
+            )
             if math.isnan(target + stop):
                 return state
             space.kinds[state] = IS_TARGET if target else IS_STOP if stop else 0
             if not space.kinds[state] & endings or (state == 0 and not target):
                 for rule in range(rules):
-                    rate = outlook[3 + rule, lane]
+                    rate = evaluation[3 + rule, lane]
                     if not 0 <= rate < math.inf:
                         return state
                     if rate == 0:
@@ -129,7 +132,7 @@ def _explore(
                     for variable in range(len(rows)):
                         states[count, variable] = states[state, variable]
                     for update in range(first_updates[rule], first_updates[rule + 1]):
-                        value = outlook[3 + rules + update, lane]
+                        value = evaluation[3 + rules + update, lane]
                         if not (abs(value) <= LARGEST and value == math.floor(value)):
                             return state
                         states[count, changed[update]] = value

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rare_sim.models.markov.chain import SCORE
-from rare_sim.models.markov.entropy import Lesson, linear_score
+from rare_sim.models.markov.cross_entropy import Iterate, linear_importance
 from rare_sim.models.markov.paths import Paths, pilot_stream
 from rare_sim.models.markov.step import Mode
 from rare_sim.numerics.arrays import Floats
@@ -18,28 +18,28 @@ _MOST_STALLS = 5
 _MOST_THRESHOLDS = 450  # the square of a weight must fit a double
 
 
-def split_paths(plain: Paths, lesson: Lesson | None) -> Paths:
-    """By the model's own score, or by one that is fitted to a `lesson` if that does better."""
+def split_paths(plain: Paths, iterate: Iterate | None) -> Paths:
+    """By the model's own score, or by one that is fitted to an `iterate` if that does better."""
     own = replace(plain, mode=Mode(plain.mode.measure, is_scored=True), steps=1)
     candidates = [own]
-    if lesson:
-        candidates.append(replace(own, steering=linear_score(plain, lesson)))
+    if iterate:
+        candidates.append(replace(own, settings=linear_importance(plain, iterate)))
     return min(map(_calibrated, candidates), key=lambda found: found[0])[1]
 
 
 def _calibrated(paths: Paths) -> tuple[float, Paths]:
     """Each pilot reaches some thresholds further than the last. Returns work × variance too."""
-    steering, stalls, reached, has_hits = paths.steering, 0, 0, False
-    own = paths.chain.outlook(paths.origin[:, None]).conditions[SCORE, 0]
-    first = steering.own_share * own + steering.slopes @ paths.origin
+    settings, stalls, reached, has_hits = paths.settings, 0, 0, False
+    own = paths.chain.evaluate(paths.origin[:, None]).conditions[SCORE, 0]
+    first = settings.own_share * own + settings.slopes @ paths.origin
     found, length, plain_length = (math.inf, paths), 1.0, 0.0
     for number in range(_MOST_THRESHOLDS):
         regions = len(paths.thresholds)
         effort = max(_EFFORT * (1 + regions / 8) ** 2, 500 * length) * 2**stalls * (1 + has_hits)
-        batch = paths.pilot(pilot_stream(6, number), effort, is_recorded=True)
-        if batch is None:
+        pilot = paths.pilot(pilot_stream(6, number), effort, is_recorded=True)
+        if pilot is None:
             break
-        tally = paths.tally(batch)
+        tally = pilot.tally
         found, length = (
             (tally.events * tally.relative_error**2, paths),
             tally.events / tally.replications,
@@ -48,10 +48,10 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
         if has_hits or stalls > _MOST_STALLS:
             break
         has_hits = tally.hits >= _AMPLE_HITS
-        scores, weights = batch.scores[: batch.progress["recorded"][0]].T
+        scores, weights = pilot.scores.T
         thresholds = _thresholds(scores, weights, first)
         if has_hits:  # regions that are rarer than the target itself deserve no work
-            share = batch.rewards.mean() / plain_length
+            share = pilot.rewards.mean() / plain_length
             share = math.exp(tally.log_mean) if paths.mode.measure == "stationary" else share
             thresholds = thresholds[: max(int(-math.log2(share)) - 1, 0)]
         stalls = 0 if len(thresholds) > reached or has_hits else stalls + 1

@@ -15,42 +15,42 @@ from rare_sim.numerics.arrays import Floats
 from rare_sim.sampling.streams import STREAM_FIELDS, STRIDE
 
 RUNNING, HIT, ENDED, FAULTY = range(4)
-_FIELDS = (
+FIELDS = (
     *("point", "clock"),  # a uniform and an exponential variate
     *("status", "events", "time", "reward", "score", "best"),
     *("ratio", "log_ratio"),  # two factors of the likelihood ratio
     *("root", "region", "birth", "weight"),  # see `kernel`
 )
-LAYOUT = np.dtype([*((name, np.float64, STRIDE) for name in _FIELDS), *STREAM_FIELDS])
+LAYOUT = np.dtype([*((name, np.float64, STRIDE) for name in FIELDS), *STREAM_FIELDS])
 
 
 class Mode(NamedTuple):
-    """`stationary` and `mean_time` run cycles, which end at home. A hit restarts `mean_time`.
+    """`stationary` and `mean_time` run regenerative cycles. A hit restarts `mean_time`.
 
-    A path that `learns` ends at the target or the goal, and counts its transitions in further rows.
+    A path that `is_adapting` ends at the target or the goal, and counts its transitions.
     """
 
     measure: str
     is_tilted: bool = False
     is_scored: bool = False
-    learns: bool = False
+    is_adapting: bool = False
 
     @property
     def is_cyclic(self) -> bool:
         return self.measure in ("stationary", "mean_time")
 
 
-class Steering(NamedTuple):
-    """The score is `own_share` × the model's + `slopes` · variables − `ageing` × time."""
+class Settings(NamedTuple):
+    """The score is `own_share` × the model's + `slopes` · variables − `time_slope` × time."""
 
-    home: Floats
+    regeneration: Floats  # the state in which cycles begin and end
     factors: Floats  # of the rates
     slopes: Floats
     own_share: float = 1.0
-    ageing: float = 0.0
+    time_slope: float = 0.0
     goal: float = math.inf
 
-    def settings(self, chain: Chain) -> Floats:
+    def as_array(self, chain: Chain) -> Floats:
         return np.hstack([chain.constants, chain.start, chain.horizon, *self])
 
 
@@ -67,18 +67,18 @@ class _Step(Code):
         ends = np.cumsum(
             [len(structure.constants), variables, 1, variables, rules, variables, 1, 1, 1]
         )
-        self._start, (self._horizon,), self._home, self._factors, self._slopes, *scalars = (
+        self._start, (self._horizon,), self._regeneration, self._factors, self._slopes, *scalars = (
             [self.setting(index) for index in range(*span)]
             for span in itertools.pairwise(ends.tolist())
         )
-        (self._own_share,), (self._ageing,), (self._goal,) = scalars
+        (self._own_share,), (self._time_slope,), (self._goal,) = scalars
         self._build()
 
     def _get(self, field: str) -> Value:
-        return self.load(self.fields, _FIELDS.index(field))
+        return self.load(self.fields, FIELDS.index(field))
 
     def _set(self, field: str, value: Value) -> None:
-        self.store(self.fields, _FIELDS.index(field), value)
+        self.store(self.fields, FIELDS.index(field), value)
 
     def _add(self, field: str, test: Value, amount: Value) -> Value:
         self._set(field, total := self.do("+", self._get(field), self.choose(test, amount, 0)))
@@ -87,21 +87,21 @@ class _Step(Code):
     def _build(self) -> None:
         do, mode, status = self.do, self._mode, self._get("status")
         rates = [rate_of(self, rule, self._names) for rule in self._structure.rules]
-        steered = (
+        tilted = (
             [do("*", *pair) for pair in zip(rates, self._factors, strict=True)]
             if mode.is_tilted
             else rates
         )
-        total, steered_total = do("+", *rates), do("+", *steered)
+        total, tilted_total = do("+", *rates), do("+", *tilted)
         is_sound = do(
             "and", *(do(">=", r, 0) for r in rates), do(">", total, 0), do("<", total, math.inf)
         )
-        picks = self._picks(steered, steered_total)
+        picks = self._picks(tilted, tilted_total)
         after, is_whole = self._updated(picks)
         is_running, stay, is_in_time = do("==", status, RUNNING), do("/", 1, total), True
         if mode.measure == "within":
             stay, left = (
-                do("/", self._get("clock"), steered_total),
+                do("/", self._get("clock"), tilted_total),
                 do("-", self._horizon, self._get("time")),
             )
             is_in_time = do("<", stay, left)
@@ -111,8 +111,8 @@ class _Step(Code):
         self._add("events", moves, 1)
         time = self._add("time", moves, stay) if mode.measure != "overflow" else 0
         if mode.is_tilted:
-            self._weigh(moves, picks, stay, total, steered_total)
-        if mode.learns:
+            self._weigh(moves, picks, stay, total, tilted_total)
+        if mode.is_adapting:
             self._count(moves, picks, rates, stay)
         ending = self._judge(state, moves, stay, time)
         unmoved = self.choose(is_running, self.choose(is_sound, ENDED, FAULTY), status)
@@ -138,16 +138,16 @@ class _Step(Code):
         return after, self.do("and", *whole, *small)
 
     def _weigh(
-        self, moves: Value, picks: Sequence[Value], stay: Value, total: Value, steered: Value
+        self, moves: Value, picks: Sequence[Value], stay: Value, total: Value, tilted: Value
     ) -> None:
         """Without a horizon only the jumps matter, and the holding times need no ratio."""
         ratio, factor = self._get("ratio"), 1
         for pick, own in zip(picks, self._factors, strict=True):
             factor = self.choose(pick, own, factor)
         if self._mode.measure == "within":
-            self._add("log_ratio", moves, self.do("*", self.do("-", steered, total), stay))
+            self._add("log_ratio", moves, self.do("*", self.do("-", tilted, total), stay))
         else:
-            factor = self.do("*", factor, self.do("/", total, steered))
+            factor = self.do("*", factor, self.do("/", total, tilted))
         self._set("ratio", self.choose(moves, self.do("/", ratio, factor), ratio))
 
     def _count(
@@ -170,7 +170,7 @@ class _Step(Code):
         hits, is_undefined = self.evaluate(structure.target, self._names | state)
         counts = self.evaluate(structure.counts, self._names | state)[0]
         ends = do("and", hits, do("not", counts), mode.measure != "stationary")
-        if mode.is_cyclic and not mode.learns:
+        if mode.is_cyclic and not mode.is_adapting:
             if mode.measure == "stationary":
                 paid = "and", structure.target, structure.counts
                 was_in = do("and", moves, self.evaluate(paid, self._names)[0])
@@ -183,18 +183,20 @@ class _Step(Code):
             hits = ends = False
         hits = do("and", hits, counts)
         if mode.is_cyclic:
-            at_home = (do("==", *pair) for pair in zip(state.values(), self._home, strict=True))
-            ends = do("or", ends, do("and", *at_home))
+            is_back = (
+                do("==", *pair) for pair in zip(state.values(), self._regeneration, strict=True)
+            )
+            ends = do("or", ends, do("and", *is_back))
         elif mode.measure == "overflow":
             stops, fault = self.evaluate(structure.stop, self._names | state)
             ends, is_undefined = do("or", ends, stops), do("or", is_undefined, fault)
         if mode.is_scored:
             own = do("*", self._own_share, score_of(self, structure, self._names | state))
             terms = (do("*", *pair) for pair in zip(state.values(), self._slopes, strict=True))
-            score = do("-", do("+", own, *terms), do("*", self._ageing, time))
+            score = do("-", do("+", own, *terms), do("*", self._time_slope, time))
             is_undefined = do("or", is_undefined, do("not", do("==", score, score)))
             self._set("score", score)
-            if mode.learns:
+            if mode.is_adapting:
                 goes_on = do("and", moves, do("not", ends))
                 self._set(
                     "best", do("max", self._get("best"), self.choose(goes_on, score, -math.inf))

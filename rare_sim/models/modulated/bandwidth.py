@@ -6,6 +6,7 @@ its generator plus those gains, and the decay rate is the θ > 0 at which the gr
 """
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.roots import rising_root
 from rare_sim.solvers.perron import perron_root_finder, two_state_root
+
+_DECAY_RATES: WeakKeyDictionary[Queue, float] = WeakKeyDictionary()
 
 
 def gain_factors(queue: Queue, theta: float) -> Floats:
@@ -53,8 +56,10 @@ class Growth:
 
 
 def decay_rate(queue: Queue) -> float:
-    """θ, for a queue that has a load below 1 and can rise."""
-    growth = Growth(queue)
-    return rising_root(
-        lambda theta: float(queue.counts @ growth(theta)) / theta, first_guess(queue)
-    )
+    """θ, for a queue that can rise; 0 at loads of 1 and above."""
+    if queue not in _DECAY_RATES and not queue.overload:
+        growth = Growth(queue)
+        _DECAY_RATES[queue] = rising_root(
+            lambda theta: float(queue.counts @ growth(theta)) / theta, first_guess(queue)
+        )
+    return _DECAY_RATES.get(queue, 0.0)

@@ -16,7 +16,7 @@ FLOW_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
-class Chain:
+class ModulatingChain:
     """A chain, with values for each state that all add up over independent chains.
 
     Under a tilt, `log_harmonic` is log w, and paths are discarded at the rates `killing`.
@@ -60,7 +60,7 @@ class Component:
 
     name: str
     states: tuple[str, ...]
-    chain: Chain
+    chain: ModulatingChain
     count: int = 1
     placed: Integers | None = None
 
@@ -76,7 +76,7 @@ class Component:
         dividers = np.array(list(itertools.combinations(range(slots), size - 1)))[::-1]
         return np.diff(dividers, prepend=-1, append=slots) - 1
 
-    def lumped(self) -> Chain:
+    def lumped(self) -> ModulatingChain:
         """One chain for all copies, which only counts how many are in each state."""
         chain = self.chain
         if self.count == 1:
@@ -96,7 +96,7 @@ class Component:
         number = {row.tobytes(): state for state, row in enumerate(counts)}
         target = np.array([number[row.tobytes()] for row in after], dtype=np.int64)
         rate = counts[origin, chain.rates.origin[move]] * chain.rates.rate[move]
-        return Chain(
+        return ModulatingChain(
             Rates(len(counts), origin, target, rate),
             inflow=counts @ chain.inflow,
             outflow=counts @ chain.outflow,
@@ -105,7 +105,7 @@ class Component:
             killing=counts @ chain.killing,
         )
 
-    def singles(self) -> list[tuple[Chain, int]]:
+    def singles(self) -> list[tuple[ModulatingChain, int]]:
         """The copies one by one: a chain for each kind of start, and how many start so."""
         if self.placed is None:
             return [(self.chain, self.count)]
@@ -121,12 +121,12 @@ def joint_size(components: Sequence[Component]) -> int:
     return math.prod(component.lumped_size for component in components)
 
 
-def joint_chain(components: Sequence[Component]) -> Chain:
+def joint_chain(components: Sequence[Component]) -> ModulatingChain:
     """The chain of all components together; the last one's state varies fastest."""
     return reduce(_join, (component.lumped() for component in components))
 
 
-def _join(slow: Chain, fast: Chain) -> Chain:
+def _join(slow: ModulatingChain, fast: ModulatingChain) -> ModulatingChain:
     state = np.arange(slow.size * fast.size).reshape(slow.size, fast.size)
     one, other = slow.rates, fast.rates
     rates = Rates(
@@ -136,4 +136,4 @@ def _join(slow: Chain, fast: Chain) -> Chain:
         np.append(np.repeat(one.rate, fast.size), np.tile(other.rate, slow.size)),
     )
     values = slow.values[:, :, None] + fast.values[:, None, :]
-    return Chain(rates, *values.reshape(len(values), -1))
+    return ModulatingChain(rates, *values.reshape(len(values), -1))

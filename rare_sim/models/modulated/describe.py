@@ -10,7 +10,7 @@ import numpy as np
 
 from rare_sim.models.contract import OutOfReach, Tilt, rate_record
 from rare_sim.models.modulated.bandwidth import Growth, decay_rate
-from rare_sim.models.modulated.chains import Chain, Component
+from rare_sim.models.modulated.chains import Component, ModulatingChain
 from rare_sim.models.modulated.power import power_method
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.tilt import perron_vectors, tilted_rates
@@ -74,7 +74,9 @@ def _bandwidths(queue: Queue, theta: float) -> tuple[dict[str, float], list[Reco
     return ({} if queue.is_fluid else {"workload_decay_rate": unit}), records
 
 
-def _rates(name: str, states: Sequence[str], original: Chain, tilted: Chain) -> list[Record]:
+def _rates(
+    name: str, states: Sequence[str], original: ModulatingChain, tilted: ModulatingChain
+) -> list[Record]:
     rates = original.rates
     records = [
         rate_record(

@@ -1,84 +1,40 @@
-"""The overflow probability of the joint chain, by doubling the thickness of a layer."""
+"""The method `exact`, on the joint chain of the sources and the server."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from decimal import Decimal
 
-import numpy as np
-
-from rare_sim.models.contract import OutOfReach
-from rare_sim.models.modulated.chains import Chain, joint_chain, joint_size, net_rate
+from rare_sim.models.contract import Answer
+from rare_sim.models.modulated import overflow, stationary
+from rare_sim.models.modulated.chains import joint_size
+from rare_sim.models.modulated.model import ModulatedModel
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.models.modulated.strips import (
-    MEMORY_FOR_LEVELS,
-    as_kind,
-    customer_strip,
-    fluid_strip,
-    in_any_range,
-)
-from rare_sim.numerics.arrays import Floats
-from rare_sim.solvers.layers import Side, thickened
-from rare_sim.solvers.wide import Exponential
 
-MOST_STATES = 3000
+_MOST_STATES = 3000
 
 
-def state_count(queue: Queue) -> int | None:
-    """The states of the joint chain times the phases of service; None if it has no phases."""
-    phases = queue.work.phases if queue.work else 1
-    return phases and phases * joint_size(queue.components)
+def solve(model: ModulatedModel, measure: str, levels: Sequence[float]) -> list[Answer]:
+    queue = model.queue_for(measure)
+    if measure == "overflow":
+        return list(map(Answer, levels, overflow.log_overflow(queue, levels)))
+    return list(map(Answer, levels, stationary.log_values(queue, measure, levels)))
 
 
-def why_out_of_reach(queue: Queue) -> str:
-    """With advice; empty if the queue can be solved."""
-    states = state_count(queue)
-    if states is None:
-        return "exact needs phase-type service; use method is, or erlang service"
-    if states > MOST_STATES:
-        count = f"{states:,}" if states < 10**9 else f"{Decimal(states):.1e}"
-        return (
-            f"{count} states are too many for exact, whose limit is {MOST_STATES:,}; "
-            "use method is, or merge similar sources with count"
-        )
-    return ""
+def seconds(model: ModulatedModel, measure: str, level: float, patience: float) -> float:
+    return 2 * (_states(model.queue_for(measure)) / 1000) ** 3
 
 
-def log_overflow(queue: Queue, levels: Sequence[float]) -> list[float]:
-    """log p for ascending levels above the start."""
-    if reason := why_out_of_reach(queue):
-        raise OutOfReach(reason)
-    chain = joint_chain(queue.components)
+def obstacle(model: ModulatedModel, measure: str, level: float) -> str:
+    if not (states := _states(model.queue_for(measure))):
+        return "exact needs phase-type service; give erlang service"
+    if states <= _MOST_STATES:
+        return ""
+    count = f"{states:,}" if states < 10**9 else f"{Decimal(states):.1e}"
+    return (
+        f"{count} states are too many for exact, whose limit is {_MOST_STATES:,}; "
+        "merge similar sources with count"
+    )
 
-    def solve(levels: Sequence[float], exp: Exponential) -> Iterator[float]:
-        return (log for (log,) in log_endings(queue, chain, levels, np.ones((chain.size, 1)), exp))
 
-    return in_any_range(solve, levels)
-
-
-def log_endings(
-    queue: Queue, chain: Chain, levels: Sequence[float], payoffs: Floats, exp: Exponential = np.exp
-) -> Iterator[Floats]:
-    """For each level, log E[payoff of the joint state at overflow], by the payoffs' column."""
-    chain = replace(chain, log_start=queue.log_start(chain))
-    # A path that can never rise again may as well drain.
-    outflow = np.where(queue.lost_states(chain), chain.flows.max() * 2, chain.outflow)
-    if queue.work is None:
-        spans = [span for span in (queue.start_level, levels[0] - queue.start_level) if span]
-        strip = fluid_strip(
-            chain, net_rate(chain.inflow, outflow), queue.start_level, min(spans), exp
-        )
-    else:
-        strip = customer_strip(chain, outflow, queue.work.phase_type(), queue.start_level, exp)
-    ups, downs = len(strip.ends), len(strip.downward)
-    empty = Side(np.zeros((downs, ups)), exp(np.zeros((downs, 1))))
-    full = Side(np.zeros((ups, downs)), as_kind(payoffs[strip.ends], exp))
-    base = queue.start_level + (strip.first is not None)
-    group = max(1, MEMORY_FOR_LEVELS // (8 * ups * (downs + payoffs.shape[1])))
-    for index in range(0, len(levels), group):
-        (floor,), ceilings = thickened(
-            strip.unit,
-            [strip.partial(strip.floor, empty, is_floor=True)],
-            [strip.partial(level - base, full) for level in levels[index : index + group]],
-        )
-        for ceiling in ceilings:
-            yield strip.log_escape(floor, ceiling)
+def _states(queue: Queue) -> int:
+    """Those of the joint chain times the phases of service; 0 if service has no phases."""
+    return (queue.work.phases or 0 if queue.work else 1) * joint_size(queue.components)

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from rare_sim.laws.distributions import EXPONENTIAL
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.modulated.bandwidth import first_guess, gain_factors
-from rare_sim.models.modulated.chains import Chain, joint_chain, joint_size
+from rare_sim.models.modulated.chains import ModulatingChain, joint_chain, joint_size
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.models.modulated.service import EXPONENTIAL
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.roots import bracket
 from rare_sim.solvers.gth import occupation
@@ -21,7 +21,7 @@ _PRECISION = 1e-6
 _ADVICE = "use the route 'bandwidth'"
 
 
-def power_method(queue: Queue) -> tuple[float, Chain, Floats]:
+def power_method(queue: Queue) -> tuple[float, ModulatingChain, Floats]:
     """θ, the joint chain and log w on it, for a queue that has a load below 1 and can rise."""
     size = joint_size(queue.components)
     if size * (size // max(c.lumped_size for c in queue.components)) > _MOST_FILL:
@@ -49,7 +49,7 @@ def power_method(queue: Queue) -> tuple[float, Chain, Floats]:
     return theta, chain, np.log(vector)
 
 
-def matrix_iteration(chain: Chain) -> tuple[float, Floats] | None:
+def matrix_iteration(chain: ModulatingChain) -> tuple[float, Floats] | None:
     """The paper's iteration S ← (Λ + M − Q)⁻¹(M S² + Λ), where z is the dominant eigenvalue of S.
 
     S is dense and converges slowly near load 1; None means that it has not converged.
@@ -70,7 +70,7 @@ def matrix_iteration(chain: Chain) -> tuple[float, Floats] | None:
     return None
 
 
-def inverse_iteration(queue: Queue, chain: Chain) -> tuple[float, Floats]:
+def inverse_iteration(queue: Queue, chain: ModulatingChain) -> tuple[float, Floats]:
     """Shifted inverse iteration with sparse factors: (Q + εD) v = −D w, and w / v → θ − ε.
 
     The paper multiplies by Q + εD instead, which finds the wrong eigenvalue. The shift comes from

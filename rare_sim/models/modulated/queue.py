@@ -7,21 +7,22 @@ from functools import cached_property
 
 import numpy as np
 
+from rare_sim.laws.distributions import EXPONENTIAL, Deterministic, Distribution, Gamma, PhaseType
 from rare_sim.models.fields import transitions
-from rare_sim.models.modulated.chains import Chain, Component, net_rate
+from rare_sim.models.modulated.chains import Component, ModulatingChain, net_rate
 from rare_sim.models.modulated.parameters import (
     FluidParameters,
     ModulatedServer,
     Parameters,
+    Service,
     Source,
 )
-from rare_sim.models.modulated.service import EXPONENTIAL, Work, work_law
 from rare_sim.numerics.arrays import Flags, Floats, log_of
 from rare_sim.solvers.perron import log_stationary
 from rare_sim.solvers.rates import Rates
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Queue:
     """`work` is None for a fluid. Components keep only the states that their start can reach.
 
@@ -29,7 +30,7 @@ class Queue:
     """
 
     components: tuple[Component, ...]
-    work: Work | None
+    work: Distribution | None
     start_level: float
     fails_when_idle: bool = True
     weighs_start: bool = False
@@ -76,24 +77,24 @@ class Queue:
         """Whether the content can grow at these rates."""
         return (net_rate(inflow, outflow) if self.is_fluid else inflow) > 0
 
-    def log_start(self, chain: Chain) -> Floats:
+    def log_start(self, chain: ModulatingChain) -> Floats:
         """What each state of the joint chain counts for as a start."""
         if not self.weighs_start:
             return chain.log_start
         filling = net_rate(chain.inflow, self.is_fluid * chain.outflow).clip(0)
         return chain.log_start + log_of(filling / self.mean_input)
 
-    def idle_rates(self, chain: Chain) -> Rates:
+    def idle_rates(self, chain: ModulatingChain) -> Rates:
         """The transitions that can happen while the buffer is empty."""
         rates = chain.rates
         kept = (chain.outflow[rates.target] >= chain.outflow[rates.origin]) | self.fails_when_idle
         return Rates(rates.size, rates.origin[kept], rates.target[kept], rates.rate[kept])
 
-    def lost_states(self, chain: Chain) -> Flags:
+    def lost_states(self, chain: ModulatingChain) -> Flags:
         """The states of a joint chain from which the content can never grow again."""
         return ~chain.rates.reversed().reachable(self.rises(chain.inflow, chain.outflow))
 
-    def _peak(self, chain: Chain, states: Flags) -> Floats:
+    def _peak(self, chain: ModulatingChain, states: Flags) -> Floats:
         """The inflow and outflow in the one of `states` that fills the buffer fastest."""
         filling = chain.inflow - self.is_fluid * chain.outflow
         flows: Floats = chain.flows[:, np.where(states, filling, -math.inf).argmax()]
@@ -144,12 +145,24 @@ def build_queue(parameters: Parameters) -> Queue:
     fails_when_idle = server.fails_when_idle if server else True
     if isinstance(parameters, FluidParameters):
         return Queue(tuple(components), None, start.level or 0.0, fails_when_idle)
-    work = work_law(server.service if server else None)
+    work = _work_law(server.service if server else None)
     return Queue(tuple(components), work, start.level or 1.0, fails_when_idle)
 
 
 def constant_component(name: str, inflow: float, outflow: float = 0.0, count: int = 1) -> Component:
     return _component(name, [], [inflow], [outflow], None, count, ["on"])
+
+
+def _work_law(service: Service | None) -> Distribution:
+    """Of the work that a customer brings, with the mean 1. A server works at its rate."""
+    if service is None or service.distribution == "exponential":
+        return EXPONENTIAL
+    if shape := service.phases or service.shape:
+        return Gamma(shape, shape)
+    if not service.probabilities:
+        return Deterministic()
+    generator = np.array(service.generator or -np.diag(service.rates or []))
+    return PhaseType.of(np.array(service.probabilities), generator)
 
 
 def _all_in(state: int | None, size: int, count: int = 1) -> list[int] | None:
@@ -171,15 +184,11 @@ def _source(name: str, source: Source, start: int | None) -> Component:
 
 def _server(server: ModulatedServer, start: str | int | None) -> Component:
     state = {"up": 1, "down": 2}[start] if isinstance(start, str) else start
-    if server.generator is not None and server.rates:
-        size = len(server.rates)
-        entries = transitions(server.generator, size)
-        return _component("server", entries, [0] * size, server.rates, _all_in(state, size))
-    if not server.failure_rate:
-        state = state or 1
-    entries = [(0, 1, server.failure_rate or 0.0), (1, 0, server.repair_rate or 0.0)]
-    rates = [server.rate or 0.0, 0]
-    return _component("server", entries, [0, 0], rates, _all_in(state, 2), 1, ["up", "down"])
+    rates, entries = server.states()
+    if server.generator is not None:
+        return _component("server", entries, [0] * len(rates), rates, _all_in(state, len(rates)))
+    placed = _all_in(state if server.failure_rate else state or 1, 2)
+    return _component("server", entries, [0, 0], rates, placed, 1, ["up", "down"])
 
 
 def _component(
@@ -200,7 +209,7 @@ def _component(
         tuple(
             names[state] if names else str(state + 1) for state in range(rates.size) if kept[state]
         ),
-        Chain(rates.within(kept), *values[:, kept]),
+        ModulatingChain(rates.within(kept), *values[:, kept]),
         count,
         np.array(placed)[kept] if placed else None,
     )

@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rare_sim.laws.distributions import PhaseType
 from rare_sim.models.contract import OutOfReach
-from rare_sim.models.modulated.chains import Chain, joint_chain, net_rate
-from rare_sim.models.modulated.exact import why_out_of_reach
+from rare_sim.models.modulated.chains import ModulatingChain, joint_chain, net_rate
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.models.modulated.service import PhaseType
 from rare_sim.models.modulated.strips import (
     MEMORY_FOR_LEVELS,
     Strip,
@@ -45,8 +44,6 @@ class End(NamedTuple):
 
 def log_values(queue: Queue, measure: str, levels: Sequence[float]) -> list[float]:
     """For a settled queue that can rise and fall."""
-    if reason := why_out_of_reach(queue):
-        raise OutOfReach(reason)
     chain = joint_chain(queue.components)
 
     def solve(levels: Sequence[float], exp: Exponential) -> list[float]:
@@ -76,7 +73,7 @@ def _fluid_end(moves: Numbers, push: Floats) -> End:
 
 
 def _customer_ends(
-    queue: Queue, chain: Chain, work: PhaseType, exp: Exponential
+    queue: Queue, chain: ModulatingChain, work: PhaseType, exp: Exponential
 ) -> tuple[End, End]:
     moves, arrivals, departures = busy_rates(chain, chain.outflow, work)
     ups, downs = arrivals > 0, chain.outflow > 0

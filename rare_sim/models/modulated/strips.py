@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.models.modulated.chains import Chain
-from rare_sim.models.modulated.service import PhaseType
+from rare_sim.laws.distributions import PhaseType
+from rare_sim.models.modulated.chains import ModulatingChain
 from rare_sim.numerics.arrays import Floats, Integers, log_sum
 from rare_sim.solvers.gth import occupation
 from rare_sim.solvers.layers import Layer, Side, backed, escape, normalized
@@ -83,7 +83,7 @@ def in_any_range(
     return [min(float(log), 0.0) for log in found.values()]
 
 
-def _fluxes(chain: Chain, up: Floats, down: Floats) -> tuple[Floats, Floats] | None:
+def _fluxes(chain: ModulatingChain, up: Floats, down: Floats) -> tuple[Floats, Floats] | None:
     """Given each state's rates of crossing a level. None unless they can serve a `Layer`."""
     log_law = chain.rates.log_balance()
     if log_law is None or not (down > 0).any():
@@ -95,7 +95,9 @@ def _fluxes(chain: Chain, up: Floats, down: Floats) -> tuple[Floats, Floats] | N
     return np.exp(log_up - log_all.max()), np.exp(log_down - log_all.max())
 
 
-def busy_rates(chain: Chain, outflow: Floats, work: PhaseType) -> tuple[Floats, Floats, Floats]:
+def busy_rates(
+    chain: ModulatingChain, outflow: Floats, work: PhaseType
+) -> tuple[Floats, Floats, Floats]:
     """The moves, arrivals and departures of each pair of a state and a phase of service."""
     moves: Any = np.kron(chain.rates.dense(), np.eye(work.phases))
     moves += np.kron(np.diag(outflow), work.moves)
@@ -103,7 +105,7 @@ def busy_rates(chain: Chain, outflow: Floats, work: PhaseType) -> tuple[Floats, 
 
 
 def customer_strip(
-    chain: Chain, outflow: Floats, work: PhaseType, start_level: float, exp: Exponential
+    chain: ModulatingChain, outflow: Floats, work: PhaseType, start_level: float, exp: Exponential
 ) -> Strip:
     """One level is the unit. A departure starts a fresh service, so its channel needs no phase."""
     state = np.repeat(np.arange(chain.size), work.phases)
@@ -127,7 +129,7 @@ def customer_strip(
 
 
 def fluid_strip(
-    chain: Chain, drift: Floats, start_level: float, shortest: float, exp: Exponential
+    chain: ModulatingChain, drift: Floats, start_level: float, shortest: float, exp: Exponential
 ) -> Strip:
     """States without drift take no part in the level's path, so they are censored."""
     rising, still = np.flatnonzero(drift > 0), np.flatnonzero(drift == 0)

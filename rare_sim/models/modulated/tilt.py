@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rare_sim.laws.distributions import EXPONENTIAL
 from rare_sim.models.modulated.bandwidth import Growth, gain_factors
-from rare_sim.models.modulated.chains import Chain, Component
-from rare_sim.models.modulated.easing import resolvent, starved, with_second_copy
+from rare_sim.models.modulated.chains import Component, ModulatingChain
+from rare_sim.models.modulated.defensive import resolvent, starved, with_second_copy
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.models.modulated.service import EXPONENTIAL
 from rare_sim.numerics.arrays import Floats, log_sum
 from rare_sim.solvers.perron import log_perron_vector
 
@@ -39,7 +39,9 @@ class TiltedQueue:
         return self.log_start_factor - self.theta * (level - self.queue.start_level)
 
 
-def tilted_rates(queue: Queue, chain: Chain, theta: float, log_harmonic: Floats) -> Chain:
+def tilted_rates(
+    queue: Queue, chain: ModulatingChain, theta: float, log_harmonic: Floats
+) -> ModulatingChain:
     """The paper's conjugate rates. General service keeps its speed; its law is tilted instead."""
     return replace(
         chain,
@@ -57,13 +59,13 @@ class Harmonic(NamedTuple):
 
 
 def tilt_queue(queue: Queue, theta: float, level: float) -> TiltedQueue:
-    """The change of measure for the decay rate `theta`. `level` matters only if it is eased."""
+    """The change of measure for the decay rate `theta`. `level` matters only if it is defensive."""
     if theta == 0:
         return TiltedQueue(queue, queue)
     # This costs a factor of exp(1/2) in the weights, and leaves a slack of about 1 / 2 in a path.
-    eased_theta = theta - min(theta, 1 / (level - queue.start_level)) / 2
-    if harmonics := _eased(queue, eased_theta):
-        theta = eased_theta
+    lower_theta = theta - min(theta, 1 / (level - queue.start_level)) / 2
+    if harmonics := _defensive_harmonics(queue, lower_theta):
+        theta = lower_theta
     else:
         harmonics = perron_vectors(queue, theta)
     components, log_start_factor = [], 0.0
@@ -98,8 +100,8 @@ def perron_vectors(queue: Queue, theta: float) -> list[Harmonic]:
     return harmonics
 
 
-def _eased(queue: Queue, theta: float) -> list[Harmonic] | None:
-    """The repairs of `easing`, which share the slack equally; None if no chain needs one."""
+def _defensive_harmonics(queue: Queue, theta: float) -> list[Harmonic] | None:
+    """The vectors of `defensive`, which share the slack equally; None if no chain needs one."""
     growths, harmonics = Growth(queue)(theta), perron_vectors(queue, theta)
     slack = -float(queue.counts @ growths)
     needy = {
@@ -109,13 +111,13 @@ def _eased(queue: Queue, theta: float) -> list[Harmonic] | None:
         or starved(component.chain, log_vector, slack / component.count).any()
     }
     factors, share = gain_factors(queue, theta), slack / max(queue.counts[list(needy)].sum(), 1)
-    for index, (component, log_guide) in needy.items():
+    for index, (component, log_guess) in needy.items():
         if component.chain.rates.is_irreducible:
-            is_starved = starved(component.chain, log_guide, slack / component.count)
-            component, log_guide = with_second_copy(component, log_guide, is_starved, share)
+            is_starved = starved(component.chain, log_guess, slack / component.count)
+            component, log_guess = with_second_copy(component, log_guess, is_starved, share)
         deficit = growths[index] + share - factors @ component.chain.flows
         harmonics[index] = Harmonic(
-            component, *resolvent(component.chain.rates, deficit, log_guide)
+            component, *resolvent(component.chain.rates, deficit, log_guess)
         )
     return harmonics if needy else None
 

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rare_sim.models.contract import Answer
+from rare_sim.models.performability.model import PerformabilityModel
 from rare_sim.models.performability.queue import BUSY, FULL, IDLE, Event, Queue
 from rare_sim.numerics.arrays import Floats, log_add, log_sum
 from rare_sim.numerics.jit import inlined, inlined_sum, kernel
@@ -17,6 +19,7 @@ from rare_sim.solvers.uniformization import log_mixtures
 
 _NEGLIGIBLE = 1e-280  # flushed to 0, since arithmetic on subnormal numbers is slow
 _CALL_SECONDS = 0.02
+_MOST_SECONDS = 60.0
 
 
 class Step(NamedTuple):
@@ -42,10 +45,19 @@ def seconds(queue: Queue, event: Event) -> float:
     )
 
 
-def log_probabilities(queue: Queue, events: Sequence[Event]) -> list[float]:
-    """The events lie in one tail, in ascending order."""
-    step = _step(queue, queue.leaving)
-    return [min(value, 0.0) for value in _log_sums(queue, step, events)]
+def solve(model: PerformabilityModel, measure: str, levels: Sequence[float]) -> list[Answer]:
+    queue, events = model.queue, [Event.of(measure, level) for level in levels]
+    found = _log_sums(queue, _step(queue, queue.leaving), events)
+    return [Answer(level, min(log, 0.0)) for level, log in zip(levels, found, strict=True)]
+
+
+def cost(model: PerformabilityModel, measure: str, level: float, patience: float) -> float:
+    return seconds(model.queue, Event.of(measure, level))
+
+
+def obstacle(model: PerformabilityModel, measure: str, level: float) -> str:
+    is_large = seconds(model.queue, Event.of(measure, level)) > _MOST_SECONDS
+    return "there are too many steps and states for exact" if is_large else ""
 
 
 def log_second_moment(

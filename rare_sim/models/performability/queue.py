@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.models.fields import transitions
 from rare_sim.models.performability.parameters import PerformabilityParameters
 from rare_sim.numerics.arrays import Floats
 from rare_sim.solvers.perron import log_stationary
@@ -70,12 +69,8 @@ class Queue:
 
 def build_queue(parameters: PerformabilityParameters) -> Queue:
     server = parameters.server
-    if server.generator is not None and server.rates:
-        services, entries = server.rates, transitions(server.generator, len(server.rates))
-        names = [f"state {number}" for number in range(1, len(services) + 1)]
-    else:
-        services, names = [server.rate or 0.0, 0.0], ["up", "down"]
-        entries = [(0, 1, server.failure_rate or 0.0), (1, 0, server.repair_rate or 0.0)]
+    services, entries = server.states()
+    names = [f"state {n + 1}" for n in range(len(services))] if server.rates else ["up", "down"]
     rates = Rates.from_entries(len(services), entries)
     kept = rates.reachable(np.arange(rates.size) == 0)
     speeds, busy = np.array(services)[kept], rates.within(kept).dense()

@@ -1,43 +1,54 @@
 """The samplers of `standard`, `is` and `guided`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from rare_sim.models.lanes import LaneSampler
 from rare_sim.models.performability import exact
+from rare_sim.models.performability.guided import change_of_measure, fits_tables
 from rare_sim.models.performability.kernels.guided import guided_program
-from rare_sim.models.performability.kernels.twisted import twisted_program
-from rare_sim.models.performability.queue import Event, Queue
+from rare_sim.models.performability.kernels.tilted import tilted_program
+from rare_sim.models.performability.model import PerformabilityModel
+from rare_sim.models.performability.queue import Event
 from rare_sim.models.performability.rate import RateFunction, Twist
-from rare_sim.models.performability.steering import steering
+from rare_sim.sampling.lanes import lane_sampler
+from rare_sim.sampling.sampler import Sampler
 
 _MOMENT_SECONDS = 1.0
-_ADVICE = "use method guided"
-_CHEAPER_ROUTE = 0.5
+_CHEAPER_WAY = 0.5
 _WIDEST_VECTOR = 4.0  # on a log scale
 
 
-def standard_sampler(queue: Queue, event: Event, note: str = "") -> LaneSampler:
-    program = twisted_program(queue, event, Twist(0.0, 0.0, np.zeros(queue.size), 0.0))
-    return LaneSampler([event.level], program, False, _ADVICE, note=note)
+def standard(
+    model: PerformabilityModel, measure: str, levels: Sequence[float], note: str = ""
+) -> Sampler:
+    no_twist = Twist(0.0, 0.0, np.zeros(model.queue.size), 0.0)
+    program = tilted_program(model.queue, Event.of(measure, levels[0]), no_twist)
+    return lane_sampler(program, levels, is_weighted=False, note=note)
 
 
-def twisted_sampler(queue: Queue, event: Event) -> LaneSampler:
+def tilted(model: PerformabilityModel, measure: str, levels: Sequence[float]) -> Sampler:
+    queue, event = model.queue, Event.of(measure, levels[0])
     rate_function = RateFunction(queue)
     twist = rate_function.twist(event)
     if not twist.cost:
-        return standard_sampler(queue, event, "the level is not rare, so there is no twist")
-    sampler = LaneSampler([event.level], twisted_program(queue, event, twist), True, _ADVICE)
-    if event.is_late:
-        # The twist knows nothing of the buffer, nor that a switch can be too rare for the horizon.
-        saving = queue.horizon * twist.cost - rate_function.exponent(event)
-        if saving > _CHEAPER_ROUTE or np.ptp(twist.log_vector) > _WIDEST_VECTOR:
-            sampler.flaw = "the twist misses a route to the event, so the estimate may be too low"
-    else:
+        return standard(model, measure, levels, "the level is not rare, so there is no twist")
+    program = tilted_program(queue, event, twist)
+    if not event.is_late:
         moment = exact.log_second_moment(queue, twist.of(queue), event, _MOMENT_SECONDS)
-        sampler.log_second_moments = {event.level: moment}
-    return sampler
+        return lane_sampler(program, levels, log_second_moments={levels[0]: moment})
+    # The twist knows nothing of the buffer, nor that a switch can be too rare for the horizon.
+    saving = queue.horizon * twist.cost - rate_function.exponent(event)
+    is_flawed = saving > _CHEAPER_WAY or np.ptp(twist.log_vector) > _WIDEST_VECTOR
+    flaw = "the twist misses a way to the event, so the estimate may be too low"
+    return lane_sampler(program, levels, flaw=flaw if is_flawed else "")
 
 
-def guided_sampler(queue: Queue, event: Event) -> LaneSampler:
-    program = guided_program(steering(queue, event))
-    return LaneSampler([event.level], program, True, "use method exact")
+def guided(model: PerformabilityModel, measure: str, levels: Sequence[float]) -> Sampler:
+    change = change_of_measure(model.queue, Event.of(measure, levels[0]))
+    return lane_sampler(guided_program(change), levels)
+
+
+def too_large(model: PerformabilityModel, measure: str, level: float) -> str:
+    fits = fits_tables(model.queue, Event.of(measure, level))
+    return "" if fits else "the model is too large for guided's tables"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.models.performability.queue import BUSY, FULL, IDLE, Event, Queue
-from rare_sim.models.performability.routes import Route
+from rare_sim.models.performability.strata import Stratum
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.jit import inlined, kernel
 
@@ -31,15 +31,15 @@ class Transforms(NamedTuple):
 
 
 class Transformer:
-    def __init__(self, queue: Queue, event: Event, route: Route) -> None:
-        self._queue, self._event, self._route = queue, event, route
+    def __init__(self, queue: Queue, event: Event, stratum: Stratum) -> None:
+        self._queue, self._event, self._stratum = queue, event, stratum
         # A floor keeps φ finite and positive when the server can stop for good. Only the quality
-        # of the guide depends on it.
+        # of the tilt depends on it.
         floor = 1 / queue.horizon if event.is_late else 1e-9 * queue.services.max()
-        self._services = np.maximum(queue.services, floor)[route.states]
-        added = np.outer([0, 1, 1], self._services - queue.services[route.states])
-        leaving = queue.leaving[:, route.states] + added
-        self._matrices = leaving[:, :, None] * np.eye(len(route.states)) - route.switches
+        self._services = np.maximum(queue.services, floor)[stratum.states]
+        added = np.outer([0, 1, 1], self._services - queue.services[stratum.states])
+        leaving = queue.leaving[:, stratum.states] + added
+        self._matrices = leaving[:, :, None] * np.eye(len(stratum.states)) - stratum.switches
 
     @property
     def pole(self) -> float:
@@ -57,7 +57,7 @@ class Transformer:
         shifted = self._matrices[:, None] + thetas[:, None, None] * np.eye(size)
         inverses = np.ascontiguousarray(np.maximum(np.linalg.inv(shifted), 0).transpose(0, 2, 3, 1))
         shapes = np.zeros((room + 2, size, TILTS))
-        shapes[:] = self._route.is_due[:, None]
+        shapes[:] = self._stratum.is_due[:, None]
         ratios, growths = np.ones((room + 1, TILTS)), np.ones((self._event.departures + 1, TILTS))
         sweep = _Sweep(self._queue.arrival, self._services, inverses, shapes, ratios, growths)
         tables, scratch, done = [], np.empty((size + 3, TILTS)), 0

@@ -1,11 +1,10 @@
 """A two-node tandem whose chances come from a table. No path empties, so every one is a hit."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.models.jackson.steering import UNITS, Steering
+from rare_sim.models.jackson.guided import UNITS, ChangeOfMeasure
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel
 from rare_sim.sampling.streams import STREAM_FIELDS, STRIDE, Lanes, next_bits
@@ -32,15 +31,15 @@ class Tables(NamedTuple):
     cells: Any
 
 
-def guided_program(steering: Steering) -> Program:
-    units, original = steering.units, steering.original
+def guided_program(change: ChangeOfMeasure) -> Program:
+    units, original = change.units, change.original
     cells = np.zeros((units.shape[2] + 1, units.shape[1]), _CELL)
     cells["arrive"][:-1], cells["stay"][:-1] = (units[0] - 1).T, (units[:2].sum(axis=0) - 1).T
     ratios = np.divide(original * UNITS, units, out=np.ones(units.shape), where=units > 0)
     cells["log_ratios"][:-1] = np.log(ratios).T
-    rows = np.append(steering.rows, units.shape[2]) * units.shape[1]
-    tables = Tables(steering.columns.astype(np.uint32), rows.astype(np.uint32), cells.ravel())
-    return Program(_LAYOUT, partial(_run, tables))
+    rows = np.append(change.rows, units.shape[2]) * units.shape[1]
+    tables = Tables(change.columns.astype(np.uint32), rows.astype(np.uint32), cells.ravel())
+    return Program(_LAYOUT, _run, tables)
 
 
 @inlined

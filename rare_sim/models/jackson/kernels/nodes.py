@@ -6,7 +6,6 @@ minus the population.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +40,7 @@ _LAYOUT = np.dtype(
 
 
 class Tables(NamedTuple):
-    routes: AliasTable
+    routing: AliasTable
     services: Floats
     arrival: float
     target: np.uint64
@@ -101,12 +100,11 @@ def _program(
 ) -> Program:
     size = len(tables.services)
 
-    def memory(stream: np.random.SeedSequence, count: int) -> tuple[Floats, Integers]:
-        generator = np.random.Generator(np.random.PCG64(stream).jumped())
+    def memory(_: Lanes, generator: np.random.Generator, count: int) -> tuple[Floats, Integers]:
         return np.zeros((size + 1, STRIDE)), np.ascontiguousarray(draw_starts(generator, count))
 
     most_paths = max(2**18 >> size.bit_length(), LANES)
-    return Program(_LAYOUT, partial(_run, tables), memory, most_paths)
+    return Program(_LAYOUT, _run, tables, memory, most_paths=most_paths)
 
 
 @inlined
@@ -192,7 +190,7 @@ def _move(tables: Tables, lanes: Lanes, queues: Floats, width: int) -> None:
     if tables.bottleneck >= 0:
         _charge_idleness(tables, lanes, queues[tables.bottleneck], width)
     for lane in range(width):
-        lanes.destination[lane] = draw(tables.routes, lanes.source[lane], lanes.bits[lane])
+        lanes.destination[lane] = draw(tables.routing, lanes.source[lane], lanes.bits[lane])
     for lane in range(width):
         source, destination, moved = lanes.source[lane], lanes.destination[lane], lanes.moved[lane]
         queues[source, lane] -= moved

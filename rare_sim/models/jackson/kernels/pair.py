@@ -53,12 +53,11 @@ class Tables(NamedTuple):
 def pair_program(zones: Sequence[Zone], goals: Integers) -> Program:
     tables = Tables(np.array(list(map(_zone_record, zones)), _ZONE), np.minimum(goals, NEVER))
 
-    def advance(batch: Batch, effort: int) -> None:
-        words = batch.lanes.view(np.int32).reshape(-1, STRIDE)[: len(_WORDS)]
-        draws = batch.lanes["bits"][0].view(np.int32)
-        _run(tables, batch._replace(memory=(words, draws)), effort)
+    def memory(lanes: Lanes, *_: Any) -> tuple[Any, Any]:
+        words = lanes.view(np.int32).reshape(-1, STRIDE)[: len(_WORDS)]
+        return words, lanes["bits"][0].view(np.int32)
 
-    return Program(_LAYOUT, advance)
+    return Program(_LAYOUT, _run, tables, memory)
 
 
 def _zone_record(zone: Zone) -> tuple[Any, ...]:

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from rare_sim.models.modulated.chains import FLOW_ROUNDING
-from rare_sim.models.modulated.kernels.lanes import (
+from rare_sim.models.modulated.kernels.overflow import (
     LANE_FIELDS,
-    Batch,
     Pass,
     draw_clocks,
     is_running,
 )
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.jit import inlined
+from rare_sim.sampling.lanes import Batch
 from rare_sim.sampling.streams import STRIDE, Lanes, next_bits, uniform
 
 BUFFER_FIELDS = [
@@ -71,13 +71,13 @@ def _customers(tables: Any, batch: Batch, width: int) -> None:
 
 @inlined
 def _general_service(tables: Any, batch: Batch, width: int) -> None:
-    lanes, used = batch.lanes[0], np.uint64(batch.progress[0].supplied)
+    lanes, used = batch.lanes[0], np.uint64(batch.memory.supplied[0])
     for lane in range(width):
         residual = lanes.residual[lane]
         # A negative residual takes the next work; written so as to need no branch.
-        lanes.residual[lane] = max(residual, math.copysign(batch.supply[used], -residual))
+        lanes.residual[lane] = max(residual, math.copysign(batch.memory.supply[used], -residual))
         used += np.uint64(residual < 0)
-    batch.progress[0].supplied = used
+    batch.memory.supplied[0] = used
     draw_clocks(lanes, width)
     for lane in range(width):
         running, total = is_running(lanes, lane), lanes.total[lane]

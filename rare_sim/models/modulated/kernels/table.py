@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.models.modulated.chains import joint_chain, net_rate
-from rare_sim.models.modulated.kernels.lanes import (
+from rare_sim.models.modulated.kernels.overflow import (
     LANE_FIELDS,
-    Batch,
-    Program,
+    Environment,
     draw_clocks,
     is_running,
     overflow_kernel,
@@ -17,6 +16,7 @@ from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats, log_of
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.alias import AliasTable, alias_table, draw
+from rare_sim.sampling.lanes import Batch
 from rare_sim.sampling.streams import STRIDE, Lanes, next_bits
 
 _LAYOUT = np.dtype(
@@ -41,7 +41,7 @@ class Table(NamedTuple):
     shares: Floats  # of the input, what is in excess
 
 
-def table_program(queue: Queue) -> Program:
+def table_environment(queue: Queue) -> Environment:
     chain = joint_chain(queue.components)
     rates, states, lost = chain.rates, np.arange(chain.size), chain.size
     is_lost = queue.lost_states(chain)
@@ -65,7 +65,7 @@ def table_program(queue: Queue) -> Program:
         entries.append((states, 4 * states + _UP, chain.inflow))
         entries.append((states, 4 * states + _DOWN, chain.outflow))
     table = Table(alias_table(entries), np.append(pace, -np.inf), chain.log_harmonic, shares)
-    return Program(_RUN_FLUID if queue.is_fluid else _RUN_CUSTOMERS, table, _LAYOUT)
+    return Environment(_RUN_FLUID if queue.is_fluid else _RUN_CUSTOMERS, table, _LAYOUT)
 
 
 @inlined

@@ -1,12 +1,11 @@
-"""The uniformized queue under a steering. The pass that collects lanes also picks their tilts."""
+"""The uniformized queue under `guided`. The pass that collects lanes also picks their tilts."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.models.performability.steering import ARRIVAL, DEPARTURE, STAY, Steering
+from rare_sim.models.performability.guided import ARRIVAL, DEPARTURE, STAY, ChangeOfMeasure
 from rare_sim.models.performability.transforms import TILTS
 from rare_sim.numerics.arrays import Flags, Floats
 from rare_sim.numerics.jit import inlined
@@ -39,50 +38,50 @@ class Tables(NamedTuple):
     bounds: Any  # [cell, move]: a draw below this makes that move, or an earlier one
     log_ratios: Floats
     successors: Any
-    route: Any
+    stratum: Any
     is_due: Flags
     firsts: Any
-    shares: Floats
+    probabilities: Floats
     log_base: Floats
     log_shape: Floats  # [cell of the first sheet, tilt]
     slopes: Floats
     log_timely: Floats
 
 
-def guided_program(steering: Steering) -> Program:
-    moves, rows, columns, states, _ = steering.units.shape
+def guided_program(change: ChangeOfMeasure) -> Program:
+    moves, rows, columns, states, _ = change.units.shape
     bounds = np.zeros((TILTS, rows + 1, columns, states, moves), np.uint32)
     log_ratios, order = np.zeros(bounds.shape), (4, 1, 2, 3, 0)
     bounds[:, 0, :, :, STAY:] = 2**31
-    bounds[:, 1:] = steering.units.cumsum(axis=0).transpose(order)
-    log_ratios[:, 1:] = steering.log_ratios.transpose(order)
-    row_of = np.append(0, steering.rows[1:] + 1)
+    bounds[:, 1:] = change.units.cumsum(axis=0).transpose(order)
+    log_ratios[:, 1:] = change.log_ratios.transpose(order)
+    row_of = np.append(0, change.rows[1:] + 1)
     tables = Tables(
         (rows + 1) * columns * states,
         (row_of * columns * states).astype(np.uint32),
-        (steering.columns * states).astype(np.uint32),
+        (change.columns * states).astype(np.uint32),
         bounds.reshape(-1, moves),
         log_ratios.reshape(-1, moves),
-        steering.successors.astype(np.uint32),
-        steering.route,
-        steering.is_due,
-        np.unique(steering.route, return_index=True)[1],
-        steering.shares,
-        steering.log_base,
-        np.concatenate([steering.log_shape[:1], steering.log_shape]).reshape(-1, TILTS),
-        steering.slopes,
-        steering.log_timely,
+        change.successors.astype(np.uint32),
+        change.stratum,
+        change.is_due,
+        np.unique(change.stratum, return_index=True)[1],
+        change.probabilities,
+        change.log_base,
+        np.concatenate([change.log_shape[:1], change.log_shape]).reshape(-1, TILTS),
+        change.slopes,
+        change.log_timely,
     )
-    return Program(_LAYOUT, partial(_run, tables))
+    return Program(_LAYOUT, _run, tables)
 
 
 @inlined
 def _start(tables: Tables, batch: Batch, lane: int) -> None:
     lanes = batch.lanes[0]
-    route = pick(tables.shares, uniform(next_bits(lanes, lane)))
+    stratum = pick(tables.probabilities, uniform(next_bits(lanes, lane)))
     lanes.state[lane], lanes.log_weight[lane] = (
-        tables.firsts[route],
-        -math.log(tables.shares[route]),
+        tables.firsts[stratum],
+        -math.log(tables.probabilities[stratum]),
     )
     lanes.length[lane], lanes.left[lane] = 0, len(tables.rows) - 1
     lanes.steps[lane] = lanes.events[lane] = 0
@@ -99,8 +98,8 @@ def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
         if tables.is_due[state] and log_timely > -math.inf:
             add_weight(batch.sums[0], lanes.log_weight[lane] + log_timely)
         return False
-    route = tables.route[state]
-    log_base, slopes = tables.log_base[route, left], tables.slopes[route]
+    stratum = tables.stratum[state]
+    log_base, slopes = tables.log_base[stratum, left], tables.slopes[stratum]
     log_shape = tables.log_shape[tables.rows[left] + tables.columns[lanes.length[lane]] + state]
     best, least = 0, math.inf
     for tilt in range(TILTS):

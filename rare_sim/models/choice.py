@@ -1,0 +1,66 @@
+"""Which method to use for a row, by its family's table: for `auto`, advice and `check`."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+from rare_sim.models.contract import QUICK, Family, Method, Model, OutOfReach
+
+_PATIENCE = 60.0
+
+
+def ranking(
+    family: Family, model: Model, measure: str, level: float
+) -> Iterator[tuple[Method, float]]:
+    """The methods that may serve, with their costs: quick ones as listed, and then the cheapest.
+
+    A cost can take a pilot run, so none is worked out before it is needed.
+    """
+    others = []
+    for method in family.table:
+        if method.kind != "limit" and not method.refusal(model, measure, level):
+            if (cost := method.cost(model, measure, level, QUICK)) <= QUICK:
+                yield method, cost
+            else:
+                others.append(method)
+    costs = [(method, method.cost(model, measure, level, _PATIENCE)) for method in others]
+    yield from sorted(costs, key=lambda pair: pair[1])
+
+
+def first_choice(family: Family, model: Model, measure: str, level: float) -> Method:
+    if not model.certainty(measure, level):
+        for method, _ in ranking(family, model, measure, level):
+            return method
+    return next(m for m in family.table if not (m.objection and m.objection(model)))
+
+
+def alternative(
+    family: Family, model: Model, measure: str, level: float, tried: str, has_run: bool = False
+) -> str:
+    """The best other method that can serve the row, or nothing.
+
+    After a simulator that `has_run`, only a solver or a better simulator is named, so advice never
+    leads in a circle.
+    """
+    is_outranked = False
+    for method, cost in ranking(family, model, measure, level):
+        if method.name == tried:
+            is_outranked = has_run
+        elif cost < math.inf and (
+            method.kind == "solver"
+            or (not is_outranked and _can_sample(method, model, measure, level))
+        ):
+            return method.name
+    return ""
+
+
+def with_advice(note: str, method: str) -> str:
+    """A note is a reason, and perhaps after a semicolon a first remedy."""
+    return f"{note}{', or' if '; ' in note else ';'} use method {method}" if method else note
+
+
+def _can_sample(method: Method, model: Model, measure: str, level: float) -> bool:
+    with contextlib.suppress(OutOfReach):
+        prepared = method.prepare(model, measure, [level])
+        return isinstance(prepared, list) or not prepared.estimator.flaw
+    return False

@@ -1,0 +1,44 @@
+"""The methods of `gaussian`."""
+
+import math
+from collections.abc import Sequence
+
+from rare_sim.models.contract import Answer, Family, Method
+from rare_sim.models.gaussian import exact, simulate
+from rare_sim.models.gaussian.model import GaussianModel
+from rare_sim.models.gaussian.parameters import GaussianParameters
+
+
+def _limit(model: GaussianModel, measure: str, levels: Sequence[float]) -> list[Answer]:
+    walk, (level,) = model.walk_for(measure), levels
+    if measure == "loss" and walk.drift >= 0:
+        log_limit = math.log(walk.drift / walk.arriving) if walk.drift else -math.inf
+        return [Answer(level, log_limit, "Abramov's limit 1 - 1/load, for a large buffer")]
+    note = "Norros's decay alone, with no constant"
+    return [Answer(level, -walk.exponent(level / walk.unit), note)]
+
+
+_TABLE = (
+    Method(
+        "exact",
+        "solver",
+        exact.solve,
+        exact.seconds,
+        obstacle=exact.obstacle,
+        objection=exact.objection,
+    ),
+    Method("is", "accelerated", simulate.tilted, simulate.tilted_cost, obstacle=simulate.obstacle),
+    Method("standard", "plain", simulate.standard, simulate.standard_cost),
+    Method("asymptotic", "limit", _limit),
+)
+
+GAUSSIAN = Family(
+    "gaussian",
+    GaussianParameters,
+    GaussianModel,
+    _TABLE,
+    measures=("loss", "tail"),
+    probabilities=("tail",),  # input can be negative, so the loss can exceed 1
+    has_whole_levels=False,
+    routes=("formula",),
+)

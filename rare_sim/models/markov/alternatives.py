@@ -1,0 +1,80 @@
+"""The alternatives of a target, which are estimated apart and added up.
+
+A tilt or a fitted importance function leads to one of them. It would miss the others, and look
+all the more precise for it.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+
+from rare_sim.models.markov.expressions import OPPOSITES, Structure, Tree, mentions
+
+MOST_ALTERNATIVES = 64
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
+
+
+def split_target(structure: Structure) -> list[Structure] | None:
+    """A hit counts for the first alternative that holds. None if there are too many."""
+    aims = list(itertools.islice(_alternatives(structure.target, True), MOST_ALTERNATIVES + 1))
+    if len(aims) == 1:
+        return [structure]
+    if len(aims) > MOST_ALTERNATIVES:
+        return None
+    # The last one takes whatever is left, so every hit counts once.
+    tests = [*aims[:-1], 1.0]
+    return [
+        structure._replace(
+            score=None, aim=aim, counts=("and", tests[index], ("not", ("or", 0.0, *aims[:index])))
+        )
+        for index, aim in enumerate(aims)
+    ]
+
+
+def has_hidden_causes(structure: Structure) -> bool:
+    """Whether the target reads a flag: a variable that several transitions set, and none counts."""
+    for name, start in zip(structure.variables, structure.starts, strict=True):
+        values = [tree for rule in structure.rules for key, tree in rule.updates if key == name]
+        if not mentions(structure.target, name) or any(mentions(tree, name) for tree in values):
+            continue
+        numbers = Counter(tree for tree in values if isinstance(tree, float) and tree != start)
+        computed = sum(not isinstance(tree, float) and tree != start for tree in values)
+        if computed + max(numbers.values(), default=0) > 1:
+            return True
+    return False
+
+
+def _alternatives(tree: Tree, wanted: bool) -> Iterator[Tree]:
+    """Conditions of which one must hold for `tree` to have the `wanted` truth."""
+    operator, *parts = tree if isinstance(tree, tuple) else ("",)
+    if operator == "not":
+        yield from _alternatives(parts[0], not wanted)
+    elif operator in ("and", "or"):
+        each = [
+            itertools.islice(_alternatives(part, wanted), MOST_ALTERNATIVES + 1) for part in parts
+        ]
+        if (operator == "or") == wanted:
+            yield from itertools.chain(*each)
+        else:
+            yield from (("and", *terms) for terms in itertools.product(*each))
+    elif operator in OPPOSITES:
+        yield from _comparisons(operator if wanted else OPPOSITES[operator], *parts)
+    else:
+        yield tree if wanted else ("not", tree)
+
+
+def _comparisons(operator: str, left: Tree, right: Tree) -> Iterator[Tree]:
+    """`max(a, b) > c` is `a > c or b > c`, and likewise for `min` and `abs`."""
+    whole = operator, left, right
+    for relation, side, other in (whole, (_MIRRORED.get(operator, ""), right, left)):
+        function, *terms = side if isinstance(side, tuple) else ("",)
+        if function == "abs":
+            function, terms = "max", [terms[0], ("-", 0.0, terms[0])]
+        if relation == "==" and function in ("min", "max"):
+            yield from (("and", ("==", term, other), whole) for term in terms)
+            return
+        if (function, relation[:1]) in (("max", ">"), ("min", "<")):
+            for term in terms:
+                yield from _comparisons(relation, term, other)
+            return
+    yield whole

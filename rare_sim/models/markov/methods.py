@@ -1,0 +1,26 @@
+"""The methods of `markov`."""
+
+from rare_sim.models.contract import Family, Method
+from rare_sim.models.markov import exact, simulate
+from rare_sim.models.markov.model import MarkovModel
+from rare_sim.models.markov.parameters import MarkovParameters
+from rare_sim.models.markov.simulate import simulator
+
+_TABLE = (
+    Method("exact", "solver", exact.solve, exact.seconds),
+    simulator("standard", "plain", simulate.standard, simulate.standard_cost),
+    simulator("cross_entropy", "accelerated", simulate.cross_entropy, simulate.cross_entropy_cost),
+    simulator("splitting", "accelerated", simulate.splitting, simulate.splitting_cost),
+)
+
+MARKOV = Family(
+    "markov",
+    MarkovParameters,
+    MarkovModel,
+    _TABLE,
+    measures=("overflow", "within", "stationary", "mean_time"),
+    probabilities=("overflow", "within", "stationary"),
+    has_whole_levels=False,
+    rising_measures=("mean_time",),
+    lifetimes=("mean_time",),
+)

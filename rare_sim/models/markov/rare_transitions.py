@@ -1,0 +1,71 @@
+"""How often untilted paths take each transition. One that they never take can hide a cause."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rare_sim.models.markov.paths import MOST_ROOTS, Paths, pilot_stream
+from rare_sim.models.markov.step import RUNNING
+from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.sampling.streams import LANES
+from rare_sim.sampling.tally import Tally
+
+_SNAPSHOTS = 64
+_FEWEST_TAKEN = 10
+_SMALL_CHANCE = 1e-3
+_TINY = 1e-300
+
+
+class TransitionCounts(NamedTuple):
+    """For one replication. A row covers a region and all above it; a column is a transition."""
+
+    means: Floats  # of the number taken, under the original law
+    effective: Floats  # the effective sample size of the simulated ones
+    chances: Floats  # in a state where it is enabled
+
+    def neglected(self, tally: Tally, measure: str) -> int | None:
+        """A transition that the sample has hardly met, though it could move the estimate.
+
+        It adds at most its own chance to a replication's hits, but can prolong a cycle at will.
+        """
+        hits = math.exp(tally.log_mean)
+        hits *= tally.lengths / tally.replications if measure == "mean_time" else 1
+        matters = self.means > hits * tally.relative_error / 2
+        matters[0] |= (self.means[0] > 0) & (tally.lengths > 0)
+        is_rare = (self.effective * tally.replications < _FEWEST_TAKEN) & (
+            self.chances < _SMALL_CHANCE
+        )
+        found = np.flatnonzero((matters & is_rare).any(axis=0))
+        return int(found[0]) if len(found) else None
+
+
+def count_transitions(paths: Paths, length: float) -> TransitionCounts:
+    """From snapshots of a pilot, whose replications have `length` events on average."""
+    run = replace(paths, steps=1).start(pilot_stream(7), MOST_ROOTS)
+    stride = LANES * np.clip(4 * length / _SNAPSHOTS, 16, 128 / paths.step_cost + 16)
+    sums, seen = np.zeros((len(paths.thresholds) + 1, 3, len(paths.settings.factors))), 0
+    for snapshot in range(1, _SNAPSHOTS + 1):
+        batch = run.advance(snapshot * stride)
+        if not run.unfinished:
+            break
+        lanes = batch.lanes[0]
+        running = np.flatnonzero(lanes["status"][:LANES] == RUNNING)
+        # A path has yet to split or die, after which it will have the weight of its region.
+        regions = np.searchsorted(paths.thresholds, lanes["score"][running], "right")
+        terms = _terms(paths, batch.memory.rows[:, running], regions)
+        np.add.at(sums, regions, terms * lanes["weight"][running, None, None])
+        seen += LANES
+    sums *= length / max(seen, 1)
+    sums[:1] += _terms(paths, paths.origin[:, None], np.zeros(1, np.int64))
+    means, squares, enabled = sums[::-1].cumsum(axis=0)[::-1].swapaxes(0, 1)
+    effective = means * (means / np.maximum(squares, _TINY))
+    return TransitionCounts(means, effective, means / np.maximum(enabled, _TINY))
+
+
+def _terms(paths: Paths, states: Floats, regions: Integers) -> Floats:
+    """By state: each transition's chance, that times the weight, and whether it is enabled."""
+    rates = np.nan_to_num(paths.chain.evaluate(states).rates.T, posinf=0).clip(0)
+    chances = rates / np.maximum(rates.sum(axis=1, keepdims=True), _TINY)
+    return np.stack([chances, chances * 0.5 ** regions[:, None], rates > 0], axis=1)

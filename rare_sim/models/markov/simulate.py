@@ -1,0 +1,174 @@
+"""The methods `standard`, `cross_entropy` and `splitting`, which share one sampler."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW, Method, OutOfReach
+from rare_sim.models.markov.alternatives import MOST_ALTERNATIVES, has_hidden_causes, split_target
+from rare_sim.models.markov.cross_entropy import Iterate, adapt, tilted_paths
+from rare_sim.models.markov.model import MarkovModel, Question
+from rare_sim.models.markov.paths import MOST_ROOTS, Paths, pilot_stream, plain_paths
+from rare_sim.models.markov.rare_transitions import TransitionCounts, count_transitions
+from rare_sim.models.markov.splitting import split_paths
+from rare_sim.numerics.arrays import Floats
+from rare_sim.results import Kind
+from rare_sim.sampling.sampler import Estimator, Sampler
+from rare_sim.sampling.streams import LANES
+from rare_sim.sampling.tally import Tally
+
+_BATCH_EFFORT = 2**22
+_LEAST_CHANCE = 1 / 16
+_COMMON_HITS = 300  # in a pilot of some milliseconds
+_EVEN_WEIGHTS = 0.1  # effective hits for each hit
+
+
+class Piloted(NamedTuple):
+    sampler: Sampler
+    pilot: Tally  # of the alternative that decides the variance
+
+
+def simulator(
+    name: str, kind: Kind, build: Callable[[Question], Piloted], cost: Callable[[Tally], float]
+) -> Method:
+    """A method whose `cost` is read from its pilot."""
+
+    def prepare(model: MarkovModel, measure: str, levels: Sequence[float]) -> Sampler:
+        return model.question(measure, levels[0]).kept(build).sampler
+
+    def piloted_cost(model: MarkovModel, measure: str, level: float, _: float) -> float:
+        try:
+            return cost(model.question(measure, level).kept(build).pilot)
+        except OutOfReach:
+            return math.inf
+
+    return Method(name, kind, prepare, piloted_cost)
+
+
+def standard(question: Question) -> Piloted:
+    return _piloted([question.kept(_plain)], question.level)
+
+
+def standard_cost(pilot: Tally) -> float:
+    return QUICK if pilot.hits >= _COMMON_HITS else SLOW
+
+
+def cross_entropy(question: Question) -> Piloted:
+    if question.measure not in ("overflow", "within"):
+        raise OutOfReach("cross_entropy is for overflow and within")
+    return _for_each_alternative(question, tilted_paths)
+
+
+def cross_entropy_cost(pilot: Tally) -> float:
+    if pilot.effective_hits > max(_EVEN_WEIGHTS * pilot.hits, _COMMON_HITS):
+        return QUICK
+    return DOUBTFUL if pilot.hits else math.inf
+
+
+def splitting(question: Question) -> Piloted:
+    remedy = "give a better score"
+    if question.chain.structure.score is None:
+        return _for_each_alternative(question, split_paths, remedy)
+    return _piloted([split_paths(question.kept(_plain), None)], question.level, remedy=remedy)
+
+
+def splitting_cost(pilot: Tally) -> float:
+    return QUICK if pilot.hits else (DOUBTFUL + SLOW) / 2
+
+
+def _plain(question: Question) -> Paths:
+    return plain_paths(question.chain, question.measure)
+
+
+def _iterates(question: Question) -> list[tuple[Paths, Iterate | None]]:
+    """For each alternative of the target, with its plain paths."""
+    plain, structures = question.kept(_plain), split_target(question.chain.structure) or ()
+    each = [replace(plain, chain=replace(plain.chain, structure=one)) for one in structures]
+    return [(paths, adapt(paths)) for paths in each or [plain]]
+
+
+def _for_each_alternative(
+    question: Question, change: Callable[[Paths, Iterate | None], Paths], remedy: str = ""
+) -> Piloted:
+    changed, flaw = [change(*pair) for pair in question.kept(_iterates)], ""
+    if has_hidden_causes(question.chain.structure):
+        flaw = "the target hides its causes, so the estimate may miss some"
+        remedy = "write them in it, joined by or"
+    elif not split_target(question.chain.structure):
+        flaw = (
+            f"the target has over {MOST_ALTERNATIVES} alternatives, so the estimate may miss some"
+        )
+        remedy = "give a score for splitting"
+    return _piloted(changed, question.level, flaw, remedy)
+
+
+def _piloted(each: Sequence[Paths], level: float, flaw: str = "", remedy: str = "") -> Piloted:
+    """A replication has a root for each alternative, but only by chance for a minor one."""
+    found = (paths.pilot(pilot_stream(2), _BATCH_EFFORT / 4 / paths.step_cost) for paths in each)
+    pilots, mode = [pilot for pilot in found if pilot], each[0].mode
+    if len(pilots) < len(each):
+        raise OutOfReach("; ".join(filter(None, ["the paths of this method do not end", remedy])))
+    sizes = np.array([pilot.tally.log_mean_square / 2 for pilot in pilots])
+    chances, note, unseen = np.ones(len(each)), "", int((sizes == -math.inf).sum())
+    if unseen < len(each):
+        chances = np.maximum(np.exp(sizes - sizes.max()), _LEAST_CHANCE)
+        if unseen:
+            note = (
+                f"no pilot reached {unseen} of the target's {len(each)} alternatives, "
+                "so the estimate may leave them out"
+            )
+    pairs = list(zip(each, pilots, strict=True))
+    cost = chances @ [paths.step_cost * pilot.effort for paths, pilot in pairs]
+    counts = [
+        count_transitions(paths, pilot.tally.events / pilot.tally.replications)
+        for paths, pilot in pairs
+        if not mode.is_tilted
+    ]
+    is_changed = mode.is_tilted or len(each) > 1 or len(each[0].thresholds) > 0
+    estimator = Estimator(
+        [level],
+        # Enough to keep the lanes busy while the last long paths end.
+        int(np.clip(_BATCH_EFFORT / cost, 4 * LANES, MOST_ROOTS)),
+        is_weighted=is_changed or mode.is_cyclic,
+        note=note,
+        flaw=flaw,
+        remedy=remedy,
+        may_hide_weights=is_changed,
+        is_reciprocal=mode.measure == "mean_time",
+        blind_spot=partial(_blind_spot, counts, mode.measure),
+        revision=2,
+    )
+    return Piloted(
+        Sampler(estimator, partial(_sample, each, chances)), pilots[sizes.argmax()].tally
+    )
+
+
+def _sample(
+    each: Sequence[Paths], chances: Floats, stream: np.random.SeedSequence, count: int
+) -> list[Tally]:
+    if len(each) == 1:
+        memory = each[0].start(stream, count).advance().memory
+        events = int(memory.counters["events"][0])
+        return [each[0].tally(each[0].log_rewards(memory.rewards), memory.lengths, events)]
+    roulette, *streams = stream.spawn(1 + len(each))
+    generator, events = np.random.default_rng(roulette), 0
+    log_weights, lengths = np.full(count, -math.inf), np.zeros(count)
+    for paths, chance, own in zip(each, chances, streams, strict=True):
+        roots = np.flatnonzero(generator.random(count) < chance)
+        memory = paths.start(own, len(roots)).advance().memory
+        found = paths.log_rewards(memory.rewards) - math.log(chance)
+        log_weights[roots] = np.logaddexp(log_weights[roots], found)
+        events += int(memory.counters["events"][0])
+        if chance == 1:  # a root's own cycle has the same law for every alternative
+            lengths = memory.lengths
+    return [each[0].tally(log_weights, lengths, events)]
+
+
+def _blind_spot(counts: list[TransitionCounts], measure: str, level: float, tally: Tally) -> str:
+    found = (one.neglected(tally, measure) for one in counts)
+    index = next((index for index in found if index is not None), None)
+    return "" if index is None else f"transitions.{index + 1} is too rare for this sample"

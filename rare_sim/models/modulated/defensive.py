@@ -1,0 +1,60 @@
+"""A defensive tilt, for where the paper's forbids, or all but forbids, some paths.
+
+Any positive w with (Q + gain − κ) w ≤ 0 gives an unbiased estimate with the same telescoping
+likelihood ratio, if paths are discarded at the rate of the shortfall. So θ is lowered a
+little. The growths κ then sum to less than 0, and that slack allows a better w.
+
+- A chain with transient states may have zeros in its Perron vector. A resolvent has none.
+- With stiff rates the tilt *starves* a transition: a server that rarely fails is almost never
+  repaired, although a fair share of overflows happen just after a repair. Such a chain gets a
+  second copy, which its first starved transition leads into, and where w is larger. That
+  transition then happens about once in a path, and the heavy weights disappear.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rare_sim.models.modulated.chains import Component, ModulatingChain
+from rare_sim.numerics.arrays import Flags, Floats
+from rare_sim.solvers.perron import lifetime_solver
+from rare_sim.solvers.rates import Rates
+
+_STARVING_FACTOR = 100
+_LEAST_BOOST = 4
+
+
+def starved(chain: ModulatingChain, log_harmonic: Floats, slack: float) -> Flags:
+    """The transitions that the tilt makes much rarer, and rare over a whole path."""
+    tilted = chain.rates.conjugate(log_harmonic).rate
+    return (tilted * _STARVING_FACTOR < chain.rates.rate) & (tilted * _LEAST_BOOST < slack)
+
+
+def with_second_copy(
+    component: Component, log_harmonic: Floats, is_starved: Flags, slack: float
+) -> tuple[Component, Floats]:
+    """The same process on twice the states, and the log of a first guess at w on them."""
+    chain, rates, size = component.chain, component.chain.rates, component.chain.size
+    doubled = Rates(
+        2 * size,
+        np.append(rates.origin, rates.origin + size),
+        np.append(rates.target + size * is_starved, rates.target + size),
+        np.tile(rates.rate, 2),
+    )
+    chain = ModulatingChain(doubled, *np.tile(chain.values, 2))
+    chain.log_start[size:] = -np.inf
+    placed = None if component.placed is None else np.pad(component.placed, (0, size))
+    # Boost the starved transitions up to the slack, but none beyond its original rate.
+    log_drops = (log_harmonic[rates.origin] - log_harmonic[rates.target])[is_starved]
+    log_boost = (log_drops + np.minimum(np.log(slack / rates.rate[is_starved]), 0)).min()
+    guess = np.append(log_harmonic, log_harmonic + max(log_boost, 0))
+    return replace(component, states=component.states * 2, chain=chain, placed=placed), guess
+
+
+def resolvent(rates: Rates, deficit: Floats, log_guess: Floats) -> tuple[Floats, Floats]:
+    """log w and the rates of discarding, where (diag(deficit) − Q) w = exp(`log_guess`)."""
+    conjugated = rates.conjugate(log_guess)
+    lifetime = lifetime_solver(conjugated, deficit + rates.leaving - conjugated.leaving)(
+        np.ones(rates.size)
+    )
+    return log_guess + np.log(lifetime), 1 / lifetime

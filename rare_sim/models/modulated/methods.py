@@ -1,0 +1,39 @@
+"""The methods of `fluid` and `mmpp`."""
+
+from dataclasses import replace
+
+from rare_sim.models.contract import QUICK, SLOW, Family, Method, all_levels, costs
+from rare_sim.models.modulated import asymptotic, exact, simulate
+from rare_sim.models.modulated.model import ModulatedModel
+from rare_sim.models.modulated.parameters import FluidParameters, MmppParameters, Parameters
+
+_TABLE = (
+    Method("exact", "solver", exact.solve, exact.seconds, all_levels, exact.obstacle),
+    Method("is", "accelerated", simulate.tilted, costs(QUICK), simulate.tilted_group),
+    Method("standard", "plain", simulate.standard, costs(SLOW), simulate.standard_group),
+    Method("asymptotic", "limit", asymptotic.decay, group=all_levels),
+)
+_MEASURES = ("overflow", "tail", "loss")
+
+
+def _floor(parameters: Parameters, path: str) -> str:
+    if path == "parameters.server.rate" and parameters.server and parameters.server.failure_rate:
+        return (
+            "however fast the server is, the buffer fills while it is down; shorten the repairs, "
+            "or raise the level"
+        )
+    return ""
+
+
+FLUID = Family(
+    "fluid",
+    FluidParameters,
+    ModulatedModel,
+    _TABLE,
+    measures=_MEASURES,
+    probabilities=_MEASURES,
+    has_whole_levels=False,
+    routes=("bandwidth", "power"),
+    floor=_floor,
+)
+MMPP = replace(FLUID, name="mmpp", parameters=MmppParameters, has_whole_levels=True)

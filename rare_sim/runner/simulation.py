@@ -1,0 +1,97 @@
+"""A group of rows while it is sampled: which batches to ask for, and what they show so far."""
+
+import math
+from dataclasses import replace
+
+from rare_sim.cancellation import Cancelled
+from rare_sim.runner.jobs import INTERRUPTED, Group, Job
+from rare_sim.runner.merging import Merger
+from rare_sim.runner.provenance import versions
+from rare_sim.runner.tasks import Sample, Task
+from rare_sim.runner.verdict import capped, judged
+from rare_sim.sampling.tally import Tally
+
+_MOST_BATCHES_IN_TASK = 256
+
+
+class Simulation:
+    """It goes on from `saved`, which the same sampler must have drawn."""
+
+    def __init__(self, job: Job, first: Sample, saved: Group | None) -> None:
+        self.job, self.method, self.estimator = job, first.method, first.estimator
+        self.levels = tuple(self.estimator.levels)
+        self._merger = Merger(self.estimator, job.variant.budget, saved.tallies if saved else ())
+        self._seconds = saved.seconds if saved else 0.0
+        self._allowed = job.variant.budget.max_seconds or math.inf
+        self._made_by = saved.made_by if saved and saved.tallies else ()
+        self._early: dict[int, list[Tally] | Exception] = {}  # batches that wait for earlier ones
+        self._asked, self._batch_seconds = len(first.batches), math.inf
+        self.error: Exception | None = None
+        self.add(0, first, workers=1)
+
+    @property
+    def has_ended(self) -> bool:
+        return self._merger.next_batch is None or self._seconds >= self._allowed or bool(self.error)
+
+    @property
+    def share_done(self) -> float:
+        by_batches = (self._merger.next_batch or 0) / self._merger.likely_batches
+        return min(max(by_batches, self._seconds / self._allowed), 1.0)
+
+    def next_task(self, seconds: float, workers: int, may_guess: bool) -> Task | None:
+        """Batches for about so long. Unless it `may_guess`, only those that are likely needed."""
+        first = max(self._asked, self._merger.next_batch or 0)
+        likely = self._merger.likely_batches - first
+        if first >= self._merger.most_batches or (likely <= 0 and not may_guess):
+            return None
+        count = min(seconds / self._batch_seconds, likely / workers, _MOST_BATCHES_IN_TASK)
+        self._asked = first + max(round(count), 1)
+        left = self._allowed - self._seconds
+        return Task(self.job, self.levels, self.method, first, self._asked - first, left)
+
+    def add(self, first: int, sample: Sample, workers: int) -> None:
+        """The group's clock is shared by the `workers` that are drawing for it."""
+        self._seconds += sample.seconds / workers
+        self._early.update(enumerate(sample.batches, first))
+        if sample.batches:
+            self._batch_seconds = max(sample.seconds, 1e-6) / len(sample.batches)
+            self._made_by += (versions(),) * (versions() not in self._made_by[-1:])
+        if isinstance(sample.error, Cancelled):
+            self._seconds = max(self._seconds, self._allowed)
+        elif sample.error:  # it counts only if that batch turns out to be needed
+            self._early[first + len(sample.batches)] = sample.error
+        while (number := self._merger.next_batch) is not None and number in self._early:
+            if isinstance(batch := self._early.pop(number), Exception):
+                self.error = batch
+            else:
+                self._merger.add(number, batch)
+
+    def judged(self, advice: str = "") -> Group:
+        """`advice` names another method, for the rows that are not ok."""
+        job, estimator, tallies = self.job, self.estimator, self._merger.tallies
+        if self.error:
+            return job.failure(self.levels, self.method, self.error)
+        rows, most_events = [], max(tally.events for tally in tallies)
+        unfinished = set() if self.has_ended else set(self._merger.unfinished)
+        for index, (level, tally) in enumerate(zip(self.levels, tallies, strict=True)):
+            # The levels shared their paths; each is charged what it would have taken alone.
+            seconds = self._seconds * (tally.events / most_events if most_events else 1)
+            row = judged(
+                job.blank(level, self.method, seconds=seconds),
+                estimator,
+                tally,
+                job.variant,
+                advice,
+            )
+            row = capped(row) if job.measure in job.variant.family.probabilities else row
+            rows.append(replace(row, **INTERRUPTED) if index in unfinished else row)
+        return Group(
+            job.number,
+            rows,
+            self._made_by or (versions(),),
+            tuple(self._merger.whole),
+            estimator.batch_size,
+            estimator.revision,
+            self._seconds,
+            self.has_ended,
+        )

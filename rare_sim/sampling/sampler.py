@@ -1,0 +1,42 @@
+"""The contract of every simulator: prepare once, and then sample batches that can be merged."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from rare_sim.sampling.tally import Tally
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """What it takes to judge a sampler's tallies. It is small, and is pickled between processes.
+
+    Every path serves all of the ascending `levels`.
+    """
+
+    levels: Sequence[float]
+    batch_size: int  # depends on the spec alone, so that results do not depend on the machine
+    is_weighted: bool = True
+    note: str = ""
+    flaw: str = ""  # why it can never be trusted, where theory says so
+    remedy: str = ""  # what may help it, other than a larger budget or another method
+    has_light_tails: bool = False  # whether theory rules out rare, heavy weights
+    may_hide_weights: bool = False  # whether it is known for weights that small samples miss
+    is_reciprocal: bool = False  # whether the estimate is one over the tally's mean
+    # By level, the log of the weights' true mean square, where that can be computed.
+    log_second_moments: Mapping[float, float | None] = field(default_factory=dict)
+    # From a level and its tally: what theory says that a sample of this size has likely missed.
+    blind_spot: Callable[[float, Tally], str] | None = None
+    # Likewise, values for the family's own columns.
+    extras: Callable[[float, Tally], Mapping[str, float]] | None = None
+    # Raised whenever the law of a replication changes, so that a resumed row starts again.
+    revision: int = 1
+
+
+class Sampler(NamedTuple):
+    """`sample(stream, count)` gives a tally for each level. It is thread-safe."""
+
+    estimator: Estimator
+    sample: Callable[[np.random.SeedSequence, int], list[Tally]]
