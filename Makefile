@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint verify bench papers
+.PHONY: demo test test-oldest lint verify bench papers
 .PHONY: kroese-nicola miretskiy miretskiy-tables miretskiy-figures obal-sanders goricheva sztrik-kim
 
 demo: $(INSTALLED)
@@ -17,7 +17,14 @@ lint: $(INSTALLED)-dev
 	$(BIN)/mypy
 
 verify: $(INSTALLED)-dev
-	$(BIN)/pytest -v -s -m verify
+	$(BIN)/pytest -v -rP -n 2 -m verify tests/$(ONLY)
+
+# The oldest version of each dependency that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet --editable '.[dev,cluster]' \
+		$$(sed -nE '/^(dependencies|cluster) /,/]$$/s/.*"([^">]+)>=([0-9.]+).*/\1==\2.*/p' pyproject.toml | grep -vE '^(ciw|stormpy)')
+	.venv-oldest/bin/pytest -q -n 2 --dist worksteal
 
 # Storm has no wheel for some platforms, and the other benchmarks do not need it.
 bench: $(INSTALLED)

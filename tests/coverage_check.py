@@ -11,8 +11,11 @@ BUDGETS = {
 }
 
 
-def assert_coverage(task, method, models=1500, fewest_rows=300):
-    """`task(seed)` gives a model, its parameters, a measure and a level."""
+def assert_coverage(task, method, most_flagged, models=1500, fewest_rows=300):
+    """`task(seed)` gives a model, its parameters, a measure and a level.
+
+    With the long budget, at most the share `most_flagged` of the rows may be other than ok.
+    """
     covered, trusted = {name: [] for name in BUDGETS}, {name: [] for name in BUDGETS}
     flagged = dict.fromkeys(BUDGETS, 0)
     for seed in range(10_000, 10_000 + models):
@@ -31,6 +34,7 @@ def assert_coverage(task, method, models=1500, fewest_rows=300):
         share = flagged[name] / (flagged[name] + len(seeds))
         coverage = f"{statistics.mean(outcomes):.1%} of {len(outcomes)}" if outcomes else "none"
         print(f"\n{name}: {coverage} covered; {share:.0%} not ok", end=" ")
+    assert flagged["long"] <= most_flagged * (flagged["long"] + len(trusted["long"]))
     assert covered["long"]
     assert min(statistics.mean(outcomes) for outcomes in covered.values() if outcomes) >= 0.93
 

@@ -84,18 +84,13 @@ def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
 
 
 def parse_overrides(
-    settings: Sequence[str],
-    methods: Sequence[str],
-    levels: str | None,
-    replications: str | None,
-    seed: str | None,
+    settings: Sequence[str], methods: Sequence[str], **texts: str | None
 ) -> dict[str, Any]:
-    if levels is not None and not levels.lstrip().startswith(("[", "{")):
-        levels = f"[{levels}]"
-    texts = {"levels": levels, "replications": replications, "seed": seed}
-    overrides = {
-        key: parse_value(text, f"--{key}") for key, text in texts.items() if text is not None
-    }
+    """From the `run_options`."""
+    if (levels := texts["levels"]) is not None and not levels.lstrip().startswith(("[", "{")):
+        texts["levels"] = f"[{levels}]"
+    given = {key: text for key, text in texts.items() if text is not None}
+    overrides = {key: parse_value(text, f"--{key}") for key, text in given.items()}
     if methods:
         overrides["methods"] = ",".join(methods).replace(",", " ").split()
     return parse_settings(settings) | overrides

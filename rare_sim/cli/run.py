@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -44,11 +44,6 @@ if TYPE_CHECKING:
 @click.option("--quiet", is_flag=True, help="Show no progress or notices. Warnings remain.")
 def run(
     specs: Sequence[str],
-    settings: Sequence[str],
-    methods: Sequence[str],
-    levels: str | None,
-    replications: str | None,
-    seed: str | None,
     threads: int | None,
     output_format: str,
     out: Path,
@@ -56,6 +51,7 @@ def run(
     resume: bool,
     scheduler: str | None,
     quiet: bool,
+    **given: Any,
 ) -> None:
     """Run specs, show their tables and write the results.
 
@@ -63,7 +59,7 @@ def run(
     """
     from rare_sim.spec.loading import load_experiment
 
-    overrides = parse_overrides(settings, methods, levels, replications, seed)
+    overrides = parse_overrides(**given)
     experiments = [load(spec, overrides) for spec in specs]
     _check_destination(specs, experiments, out)
 
@@ -80,13 +76,11 @@ def run(
         for index, journal in enumerate(journals):
             saved = journal.read() if resume else None
             if saved and experiments[index].is_seed_drawn:
-                experiments[index] = load_experiment(
-                    specs[index], overrides | {"seed": saved["seed"]}
-                )
+                seeded = overrides | {"seed": saved["seed"]}
+                experiments[index] = load_experiment(specs[index], seeded)
             journal.check(experiments[index].resolved)
-        stack.callback(
-            signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler)
-        )
+        handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        stack.callback(signal.signal, signal.SIGTERM, handler)
         results: list[Result] = []
         for experiment, journal in zip(experiments, journals, strict=True):
             _announce(experiment, journal, resume, notify)
@@ -115,9 +109,8 @@ def _connect(address: str, stack: contextlib.ExitStack) -> Executor:
 
     cluster = stack.enter_context(contextlib.closing(Cluster(address, warn)))
     if not cluster.count:
-        click.echo(
-            one_line(f"Waiting for a worker; start one with: dask worker {address}"), err=True
-        )
+        text = f"Waiting for a worker; start one with: dask worker {address}"
+        click.echo(one_line(text), err=True)
     return cluster
 
 

@@ -1,6 +1,6 @@
 """`rare-sim size`."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import click
 
@@ -25,13 +25,9 @@ def size(
     target: float,
     vary: str | None,
     whole: bool | None,
-    settings: Sequence[str],
-    methods: Sequence[str],
-    levels: str | None,
-    replications: str | None,
-    seed: str | None,
     threads: int | None,
     output_format: str,
+    **given: Any,
 ) -> None:
     """Find the smallest level that meets a target.
 
@@ -41,8 +37,7 @@ def size(
     from rare_sim.report.sizes import print_sizes, sizes_as_json
     from rare_sim.report.terminal import new_console
 
-    overrides = parse_overrides(settings, methods, levels, replications, seed)
-    experiment = load(spec, overrides, needs_levels=vary is not None)
+    experiment = load(spec, parse_overrides(**given), needs_levels=vary is not None)
     sizes = api.size(experiment, target, vary=vary, whole=whole, threads=threads)
     if output_format == "json":
         click.echo(sizes_as_json(sizes), nl=False)

@@ -110,18 +110,12 @@ def _draw_measure(panels: list[Axes], rows: Sequence[Row], asymptotes: Sequence[
     colours = dict(zip(curves, palette, strict=False))
     key, marks = dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
     for (curve, method), members in series.items():
-        style: dict[str, Any] = {
-            "color": "0.25",
-            "linestyle": "-" if kinds[method] == "solver" else ":",
-        }
+        dashes = "-" if kinds[method] == "solver" else ":"
+        style: dict[str, Any] = {"color": "0.25", "linestyle": dashes}
         if method in simulators:
             number = simulators.index(method)
-            style = {
-                "color": f"C{number}",
-                "marker": _MARKERS[number],
-                "mfc": "none",
-                "linestyle": "",
-            }
+            style = {"color": f"C{number}", "marker": _MARKERS[number]}
+            style |= {"mfc": "none", "linestyle": ""}
         elif kinds[method] == "solver" and (len(members) == 1 or not simulators):
             style["marker"] = "."
         key[method] = style | ({"color": "0.25"} if len(curves) > 1 else {})
@@ -162,11 +156,8 @@ def _draw_series(
     }
     for (name, marker), logs in marks.items():
         if any(log is not None for log in logs):
-            key[name] = {
-                "marker": marker,
-                "linestyle": "",
-                "color": "red" if marker == "+" else "0.25",
-            }
+            color = "red" if marker == "+" else "0.25"
+            key[name] = {"marker": marker, "linestyle": "", "color": color}
             colour = "red" if marker == "+" else style["color"]
             values.plot(places, _finite(logs), marker, color=colour)
     if any(errors := [row.relative_error for row in rows]):
@@ -188,10 +179,7 @@ def _set_axes(panels: list[Axes], rows: Sequence[Row], across: _Across) -> None:
             axes.tick_params(axis="x", labelrotation=20)
         elif across.label != "level" and max(places) >= 100 * min(places) > 0:
             axes.set_xscale("log")
-            axes.xaxis.set(
-                major_formatter=FuncFormatter(lambda x, _: f"{x:g}"),
-                minor_formatter=NullFormatter(),
-            )
+            axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
         elif all(isinstance(place, int) for place in places):
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     _label_powers(panels[0], rows)
@@ -199,10 +187,8 @@ def _set_axes(panels: list[Axes], rows: Sequence[Row], across: _Across) -> None:
         errors = [row.relative_error for row in rows if row.relative_error] or [0.01]
         axes.set(yscale="log", ylabel="relative error", ylim=(min(errors) / 3, max(errors) * 3))
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-        axes.yaxis.set(
-            major_formatter=FuncFormatter(lambda y, _: f"{100 * y:g}%"),
-            minor_formatter=NullFormatter(),
-        )
+        axes.yaxis.set_major_formatter(lambda y, _: f"{100 * y:g}%")
+        axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _label_powers(axes: Axes, rows: Sequence[Row]) -> None:
@@ -222,10 +208,7 @@ def _label_powers(axes: Axes, rows: Sequence[Row]) -> None:
 
     def label(log: float, _: Any) -> str:
         power = math.floor(log + 1e-9)
-        return (
-            f"{10**log:.2g}"
-            if -2 <= power < 2 and high - low <= 3
-            else f"{10 ** (log - power):.2g}e{power}"
-        )
+        is_plain = -2 <= power < 2 and high - low <= 3
+        return f"{10**log:.2g}" if is_plain else f"{10 ** (log - power):.2g}e{power}"
 
     axes.yaxis.set_major_formatter(FuncFormatter(label))

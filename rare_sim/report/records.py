@@ -43,11 +43,8 @@ def as_csv(results: Sequence[Result]) -> str:
 
 
 def _csv_cell(value: Any) -> Any:
-    return (
-        value
-        if value is None or type(value) in (int, float)
-        else for_spreadsheet(value_text(value))
-    )
+    is_number = value is None or type(value) in (int, float)
+    return value if is_number else for_spreadsheet(value_text(value))
 
 
 def as_json(results: Sequence[Result]) -> str:

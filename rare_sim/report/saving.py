@@ -37,8 +37,6 @@ def _log10_cost(row: Row) -> float:
 
 
 def _factor(log10: float) -> str:
-    return (
-        f"{float(scientific(log10, 2)):,g}"
-        if log10 < 5
-        else scientific(log10, 1).replace("+0", "").replace("+", "")
-    )
+    if log10 < 5:
+        return f"{float(scientific(log10, 2)):,g}"
+    return scientific(log10, 1).replace("+0", "").replace("+", "")

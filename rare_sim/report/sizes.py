@@ -12,17 +12,8 @@ from rare_sim.report.text import one_line, variant_label
 from rare_sim.results import SizeResult
 
 _FIELDS = (
-    "measure",
-    "target",
-    "varied",
-    "bound",
-    "value",
-    "low",
-    "high",
-    "status",
-    "note",
-    "evaluations",
-    "seed",
+    *("measure", "target", "varied", "bound", "value", "low", "high"),
+    *("status", "note", "evaluations", "seed"),
 )
 _ROW_FIELDS = ("level", "method", "estimate", "log10_estimate", "relative_error")
 

@@ -90,12 +90,8 @@ def _print_fitted(table: WideTable, console: Console) -> None:
             )
         lines = list(group)
         for part in parts:
-            print_grid(
-                console,
-                [table.header[c] for c in part],
-                ([line[c] for c in part] for line in lines),
-                labels,
-            )
+            cut = ([line[c] for c in part] for line in lines)
+            print_grid(console, [table.header[c] for c in part], cut, labels)
             console.print()
 
 

@@ -61,15 +61,8 @@ def _table(
     for method in dict.fromkeys(row.method for row in rows):
         starts.append(len(columns))
         found = [line.get(method) for line in lines]
-        columns.append(
-            (
-                method,
-                [
-                    Cell(_estimate(r, digits(r)), notes.get(_note(r))) if r else Cell()
-                    for r in found
-                ],
-            )
-        )
+        cells = [Cell(_estimate(r, digits(r)), notes.get(_note(r))) if r else Cell() for r in found]
+        columns.append((method, cells))
         optional = {
             "RE": [percent(e) if r and (e := r.relative_error) is not None else "" for r in found],
             "published": _published([row.published if row else None for row in found]),

@@ -23,12 +23,8 @@ from rare_sim.sampling.tally import Tally
 FORMAT_VERSION = 2
 _FORMAT_1 = {"revision": 1, "made_by": [{"rare-sim": "0.1.0"}]}  # what its lines leave out
 _FREE_KEYS = (
-    "replications",
-    "relative_error",
-    "max_seconds",
-    "confidence",
-    "description",
-    "published",
+    *("replications", "relative_error", "max_seconds", "confidence"),
+    *("description", "published"),
 )
 _SECONDS_BETWEEN_SYNCS = 2
 _SLACK = 2**22  # bytes of outdated lines that are never worth a rewrite
@@ -70,9 +66,8 @@ class Journal:
         with self.path.open("rb") as file:
             header = _decoded(next(file, b""))
             if not header or header.get("format_version") not in (1, FORMAT_VERSION):
-                fault = (
-                    "comes from a later rare-sim; upgrade" if header else "is damaged; delete it"
-                )
+                later = "comes from a later rare-sim; upgrade"
+                fault = later if header else "is damaged; delete it"
                 raise SpecError(f"{self.path}: the journal {fault}, or run without --resume")
             for line in file:
                 if (record := _decoded(line)) and record.get("rows"):
@@ -103,9 +98,8 @@ class Journal:
     def begin(self, spec: Mapping[str, Any], jobs: Sequence[Job]) -> list[Group]:
         """Open for writing, and return the groups that were read."""
         self.check(spec)
-        groups = [
-            self._group(_FORMAT_1 | json.loads(line[9:]), jobs) for line in self._lines.values()
-        ]
+        records = (_FORMAT_1 | json.loads(line[9:]) for line in self._lines.values())
+        groups = [self._group(record, jobs) for record in records]
         self._header = _encoded({"format_version": FORMAT_VERSION, "spec": spec})
         self._rewrite()
         return groups
@@ -146,14 +140,9 @@ class Journal:
     def _group(self, record: dict[str, Any], jobs: Sequence[Job]) -> Group:
         """A simulated group is final only for the budget and confidence that it was run with."""
         job = jobs[record["job"]]
-        tallies = [
-            Tally(**fields | {"largest": tuple(fields["largest"])}) for fields in record["tallies"]
-        ]
-        done, cap = (
-            max((t.replications for t in tallies), default=0),
-            job.variant.budget.replications,
-        )
-        if cap and done > cap:
+        tallies = [Tally(**one | {"largest": tuple(one["largest"])}) for one in record["tallies"]]
+        done = max((tally.replications for tally in tallies), default=0)
+        if (cap := job.variant.budget.replications) and done > cap:
             raise SpecError(
                 f"{self.path}: replications: the journal already holds {done:,}; "
                 "ask for as many or more, or run without --resume"
@@ -178,14 +167,9 @@ def _terms(job: Job) -> list[float | None]:
 
 
 def _record(group: Group, job: Job) -> dict[str, Any]:
-    record = {
-        name: getattr(group, name)
-        for name in ("job", "is_final", "batch_size", "revision", "seconds", "made_by")
-    }
-    rows = [
-        {name: getattr(row, name) for name in ("level", "method", *_ROW_FIELDS)}
-        for row in group.rows
-    ]
+    names = "job", "is_final", "batch_size", "revision", "seconds", "made_by"
+    record, columns = {name: getattr(group, name) for name in names}, ("level", "method")
+    rows = [{name: getattr(row, name) for name in columns + _ROW_FIELDS} for row in group.rows]
     return record | {"terms": _terms(job), "rows": rows, "tallies": list(map(vars, group.tallies))}
 
 
@@ -203,11 +187,8 @@ _FINISHED = _encoded({"finished": True})
 
 
 def _differences(old: Any, new: Any, path: tuple[str, ...] = ()) -> Iterator[str]:
-    if (
-        path[-1:]
-        and path[-1] in _FREE_KEYS
-        and (len(path) == 1 or (path[0], len(path)) == ("cases", 3))
-    ):
+    is_top = len(path) == 1 or (len(path) == 3 and path[0] == "cases")
+    if is_top and path[-1] in _FREE_KEYS:
         return
     if isinstance(old, dict) and isinstance(new, dict):
         # Their order numbers the jobs.
@@ -220,7 +201,5 @@ def _differences(old: Any, new: Any, path: tuple[str, ...] = ()) -> Iterator[str
         for number, pair in enumerate(zip(old, new, strict=True), 1):
             yield from _differences(*pair, (*path, str(number)))
     elif old != new:
-        was, now = (
-            "not given" if value is None else json.dumps(value)[:60] for value in (old, new)
-        )
+        was, now = ("not given" if x is None else json.dumps(x)[:60] for x in (old, new))
         yield f"{'.'.join(path)} was {was} and is now {now}"

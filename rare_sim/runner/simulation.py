@@ -76,13 +76,8 @@ class Simulation:
         for index, (level, tally) in enumerate(zip(self.levels, tallies, strict=True)):
             # The levels shared their paths; each is charged what it would have taken alone.
             seconds = self._seconds * (tally.events / most_events if most_events else 1)
-            row = judged(
-                job.blank(level, self.method, seconds=seconds),
-                estimator,
-                tally,
-                job.variant,
-                advice,
-            )
+            row = job.blank(level, self.method, seconds=seconds)
+            row = judged(row, estimator, tally, job.variant, advice)
             row = capped(row) if job.measure in job.variant.family.probabilities else row
             rows.append(replace(row, **INTERRUPTED) if index in unfinished else row)
         return Group(

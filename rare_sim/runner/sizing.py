@@ -13,6 +13,7 @@ from rare_sim.results import Row, SizeResult
 from rare_sim.runner.study import run_experiment
 from rare_sim.runner.verdict import LOG_10
 
+Evaluate = Callable[[Variant], Row]
 _LEVEL_WITHOUT_TILT = 4
 _PREFERRED = ("solver", "accelerated", "plain", "limit")
 
@@ -57,38 +58,24 @@ def find_sizes(
         return row
 
     for variant in experiment.variants:
-        suited = [
-            m
-            for m in variant.measures
-            if parameter or m not in variant.family.measures_without_level
-        ]
+        unsuited = () if parameter else variant.family.measures_without_level
+        suited = [measure for measure in variant.measures if measure not in unsuited]
         if not suited:
             remedy = "choose another with --set measures=NAME, or a parameter with --vary"
-            raise SpecError(
-                f"{experiment.name}: measures: {variant.measures[0]} has no level; {remedy}"
-            )
+            where = f"{experiment.name}: measures"
+            raise SpecError(f"{where}: {variant.measures[0]} has no level; {remedy}")
         variant = replace(variant, measures=(suited[0],))
         for level in variant.levels_of(suited[0]) if parameter else [0]:
-            yield _Sizing(replace(variant, levels=(level,)), target, parameter, evaluate).result(
-                experiment.name, whole
-            )
+            sizing = _Sizing(replace(variant, levels=(level,)), target, parameter, evaluate)
+            yield sizing.result(experiment.name, whole)
 
 
 class _Sizing:
     def __init__(
-        self,
-        variant: Variant,
-        target: float,
-        parameter: Parameter | None,
-        evaluate: Callable[[Variant], Row],
+        self, variant: Variant, target: float, parameter: Parameter | None, evaluate: Evaluate
     ) -> None:
-        self._variant, self._target, self._parameter, self._evaluate = (
-            variant,
-            target,
-            parameter,
-            evaluate,
-        )
-        self._measure = variant.measures[0]
+        self._variant, self._target, self._parameter = variant, target, parameter
+        self._measure, self._evaluate = variant.measures[0], evaluate
         self._sign = -1 if self._measure in variant.family.lifetimes else 1
         self._rows: dict[float, Row] = {}
 
@@ -107,12 +94,9 @@ class _Sizing:
         except _GivenUp:
             found = None
         if found:
-            rows = [
-                self._rows[x] for x in sorted(self._rows, key=lambda x: abs(x - found.value))[:2]
-            ]
-            row = rows[0]
-            is_doubtful = (r for r in rows if r.status in ("unreliable", "no_hits"))
-            judge = next(is_doubtful, row)
+            nearest = sorted(self._rows, key=lambda x: abs(x - found.value))[:2]
+            row, *_ = rows = [self._rows[x] for x in nearest]
+            judge = next((r for r in rows if r.status in ("unreliable", "no_hits")), row)
             status, note = str(judge.status), judge.note
         else:
             row, status, note = self._failure(search)
@@ -136,9 +120,8 @@ class _Sizing:
         is_count = parameter.is_count(variant) if parameter else variant.has_whole_levels
         varied, must_be_whole = "the level", variant.family.has_whole_levels
         if parameter:
-            near = (
-                parameter.with_value(variant, parameter.value(variant) + x) for x in (0.5, -0.5)
-            )
+            value = parameter.value(variant)
+            near = (parameter.with_value(variant, value + x) for x in (0.5, -0.5))
             varied, must_be_whole = parameter.path, is_count and not any(near)
         if must_be_whole and whole is False:
             raise SpecError(f"--real: in this model {varied} must be whole; leave it out")
@@ -185,10 +168,8 @@ class _Sizing:
         latest = list(self._rows.values())[-1]
         if latest.log10_estimate is None:
             return latest, latest.status, latest.note
-        varied, row = (
-            self._parameter.path if self._parameter else "the level",
-            self._rows[search.last],
-        )
+        varied = self._parameter.path if self._parameter else "the level"
+        row = self._rows[search.last]
         span = f"{varied} from {min(search.seen):.4g} to {max(search.seen):.4g}"
         if search.seen[search.last].value <= 0:
             return row, "always_met", f"the target is met all the way, with {span}"

@@ -176,9 +176,8 @@ class Study:
             workers = 1 + sum(_key(tasks[0]) == key for tasks, _ in self._running.values())
             self._simulations[key].add(task.first, outcome, workers)
         else:
-            self._simulations[key].error = RuntimeError(
-                outcome.rows[0].note.removeprefix("failed: ")
-            )
+            reason = outcome.rows[0].note.removeprefix("failed: ")
+            self._simulations[key].error = RuntimeError(reason)
         if key in self._simulations and self._simulations[key].has_ended:
             executor.cancel([f for f, (tasks, _) in self._running.items() if _key(tasks[0]) == key])
             self._judge(self._simulations.pop(key))
@@ -215,10 +214,8 @@ class Study:
             self._record(group)
             return
         self._ended[group.key] = simulation
-        has_run = not simulation.estimator.flaw
-        self._waiting.appendleft(
-            Question(job, (group.key[1], doubtful[-1]), simulation.method, has_run)
-        )
+        levels, has_run = (group.key[1], doubtful[-1]), not simulation.estimator.flaw
+        self._waiting.appendleft(Question(job, levels, simulation.method, has_run))
 
     def _record(self, *groups: Group) -> None:
         for group in groups:

@@ -19,8 +19,8 @@ from rare_sim.sampling.tally import Tally
 class Task(NamedTuple):
     """Prepare the first group among `levels`, and draw `batches` from number `first` on.
 
-    Without that number, it draws while the group wants more and the worker's time lasts. `seconds` is
-    what is left of the group's own time.
+    Without that number, it draws while the group wants more and the worker's time lasts.
+    `seconds` is what is left of the group's own time.
     """
 
     job: Job

@@ -1,4 +1,4 @@
-"""Many discrete laws in one table, each drawn from in constant time by Walker's alias method."""
+"""Draws from discrete laws: by Walker's alias method, by a scan, or down a tree of sums."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -77,8 +77,23 @@ def draw(table: AliasTable, row: np.uint64, bits: np.uint64) -> np.uint64:
 
 @inlined
 def pick(chances: Floats, point: float) -> int:
-    """An index by a uniform `point`, where the chances are too few to deserve a table."""
-    index = 0
-    while index + 1 < len(chances) and point >= chances[index]:
-        index, point = index + 1, point - chances[index]
-    return index
+    """An index by a `point` uniform below their sum, where chances are too few for a table."""
+    chosen = 0
+    for index in range(len(chances)):
+        if chances[index] and point >= 0:
+            chosen, point = index, point - chances[index]
+    return chosen
+
+
+@inlined
+def descend(tree: Floats, column: int, share: float) -> int:
+    """A leaf in proportion to its rate, by a uniform `share`. The root is row 1."""
+    node, one, leaves = np.uint64(1), np.uint64(1), np.uint64(len(tree) // 2)
+    point = share * tree[1, column]
+    while node < leaves:
+        node <<= one
+        left = tree[node, column]
+        goes_right = (point >= left) & (tree[node + one, column] > 0)
+        point -= left * goes_right
+        node += np.uint64(goes_right)
+    return int(np.int64(node - leaves))

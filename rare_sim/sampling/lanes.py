@@ -13,7 +13,7 @@ import numpy as np
 from rare_sim.numerics.arrays import private_zeros
 from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.sampling.sampler import Estimator, Sampler
-from rare_sim.sampling.streams import LANES, STRIDE, Lanes, new_generator, new_lanes
+from rare_sim.sampling.streams import LANES, STRIDE, Lanes, Layout, new_generator, new_lanes
 from rare_sim.sampling.tally import Tally
 from rare_sim.sampling.weights import Sums, as_tallies, empty_sums
 
@@ -46,7 +46,7 @@ class Program(NamedTuple):
     before each call, for what compiled code cannot do, and returns the memory.
     """
 
-    layout: np.dtype[np.void]
+    layout: Layout
     kernel: Callable[[Any, Batch, int], None]
     tables: Any
     memory: Callable[[Lanes, np.random.Generator, int], Any] = lambda *_: ()

@@ -15,8 +15,9 @@ from rare_sim.numerics.jit import inlined
 
 LANES = 256
 STRIDE = LANES + 8  # the length of a field: at a power of two, fields would evict each other
-Lanes = Any  # a numpy record with the STREAM_FIELDS; its attributes exist only at run time
-STREAM_FIELDS = [(name, np.uint64, STRIDE) for name in ("s0", "s1", "s2", "s3")]
+Lanes = Any  # a numpy record, whose attributes exist only at run time
+Layout = list[tuple[str, type, Any]]
+GENERATOR = ("s0", "s1", "s2", "s3")
 
 _ONE = np.float64(1.0).view(np.uint64)
 _SQRT_HALF = np.float64(math.sqrt(0.5)).view(np.uint64)
@@ -25,11 +26,14 @@ _MANTISSA = np.uint64(2**52 - 1)
 _LOG_2 = math.log(2)
 
 
-def new_lanes(layout: np.dtype[np.void], stream: np.random.SeedSequence) -> Lanes:
-    """An array of one zeroed record, with a generator in each lane."""
-    lanes = private_zeros(1, layout)
-    states = np.random.PCG64(stream).random_raw((len(STREAM_FIELDS), STRIDE))
-    for (name, *_), words in zip(STREAM_FIELDS, states, strict=True):
+def fields(kind: type, *names: str) -> Layout:
+    return [(name, kind, STRIDE) for name in names]
+
+
+def new_lanes(layout: Layout, stream: np.random.SeedSequence) -> Lanes:
+    """An array of one zeroed record, whose last fields hold a generator for each lane."""
+    lanes = private_zeros(1, np.dtype(layout + fields(np.uint64, *GENERATOR)))
+    for name, words in zip(GENERATOR, np.random.PCG64(stream).random_raw((4, STRIDE)), strict=True):
         lanes[name] = words
     return lanes
 
@@ -67,6 +71,11 @@ def _as_float(bits: np.uint64) -> float:
 def uniform(bits: np.uint64) -> float:
     """A uniform variate strictly inside (0, 1). AVX2 cannot convert integers, so set the bits."""
     return _as_float((bits >> np.uint64(12)) | _ONE) - (1.0 - 2.0**-53)
+
+
+@inlined
+def next_uniform(lanes: Lanes, lane: int = 0) -> float:
+    return uniform(next_bits(lanes, lane))
 
 
 @inlined

@@ -10,10 +10,10 @@ import numpy as np
 
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.sampling.streams import LANES, STREAM_FIELDS, STRIDE, Lanes, next_bits
+from rare_sim.sampling.streams import LANES, STRIDE, Lanes, Layout, next_bits
 
 # Half of each field is padding, so that every field of the lanes has the same size.
-VARIATE_FIELDS = [*STREAM_FIELDS, *((name, np.float32, 2 * STRIDE) for name in ("one", "other"))]
+VARIATE_FIELDS: Layout = [(name, np.float32, 2 * STRIDE) for name in ("one", "other")]
 
 Single = np.float32
 _SQRT_HALF = Single(math.sqrt(0.5)).view(np.int32)
@@ -38,10 +38,8 @@ def draw_exponentials(lanes: Lanes, width: int) -> None:
     """Fill `one` and `other`."""
     _draw_uniforms(lanes, width)
     for lane in range(width):
-        lanes.one[lane], lanes.other[lane] = (
-            minus_log(lanes.one[lane]),
-            minus_log(lanes.other[lane]),
-        )
+        lanes.one[lane] = minus_log(lanes.one[lane])
+        lanes.other[lane] = minus_log(lanes.other[lane])
 
 
 @inlined

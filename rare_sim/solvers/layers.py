@@ -107,12 +107,8 @@ def backed(layer: Layer, beyond: Side) -> Side:
     turned = product(beyond.returns, bounces)
     back = product(product(below.passes, turned), above.passes)
     onward = beyond.passes + product(turned, product(above.returns, beyond.passes))
-    return normalized(
-        below.returns + scale * back,
-        product(below.passes, onward),
-        log_scale,
-        _times(layer, beyond, bounces),
-    )
+    returns, passes = below.returns + scale * back, product(below.passes, onward)
+    return normalized(returns, passes, log_scale, _times(layer, beyond, bounces))
 
 
 def _times(layer: Layer, beyond: Side, bounces: Numbers) -> Numbers:

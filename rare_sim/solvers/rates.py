@@ -13,6 +13,15 @@ from scipy.sparse.linalg import splu
 from rare_sim.numerics.arrays import Flags, Floats, Integers
 
 
+def reachable(graph: Any, starts: Flags) -> Flags:
+    """The states that a sparse matrix of moves leads to from any of `starts`."""
+    graph, firsts, size = graph.tocsr(), np.flatnonzero(starts), len(starts)
+    rows = np.append(graph.indptr, graph.nnz + len(firsts))
+    targets = np.append(graph.indices, firsts)
+    rooted = sparse.csr_matrix((np.ones(len(targets)), targets, rows), (size + 1, size + 1))
+    return np.isin(np.arange(size), csgraph.breadth_first_order(rooted, size)[0])
+
+
 @dataclass(frozen=True, eq=False)
 class Rates:
     """Positive rates between distinct states.
@@ -57,7 +66,7 @@ class Rates:
         return self.by_origin(self.rate)
 
     def reversed(self) -> "Rates":
-        """Every arrow with_value round."""
+        """Every arrow turned round."""
         return Rates(self.size, self.target, self.origin, self.rate)
 
     def conjugate(self, log_vector: Floats) -> "Rates":
@@ -96,11 +105,7 @@ class Rates:
     def reachable(self, starts: Flags) -> Flags:
         if self.is_irreducible or not starts.any():
             return np.full(self.size, starts.any())
-        distances = csgraph.dijkstra(
-            self.sparse(), indices=np.flatnonzero(starts), unweighted=True, min_only=True
-        )
-        reached: Flags = np.isfinite(distances)
-        return reached
+        return reachable(self.sparse(), starts)
 
     def log_balance(self) -> Floats | None:
         """The log of the stationary law, up to a constant, if the chain is reversible."""

@@ -11,11 +11,7 @@ from rare_sim.models.fields import Invalid, Where
 from rare_sim.spec.faults import first_fault
 from rare_sim.spec.paths import assigned, is_within, split
 from rare_sim.spec.reader import Document, dotted
-from rare_sim.spec.schema import (
-    MOST_IN_RANGE,
-    Variations,
-    expanded,
-)
+from rare_sim.spec.schema import MOST_IN_RANGE, Variations, expanded
 
 _WHOLE_SPEC_KEYS = ("name", "description", "cases", "sweep", "published")
 

@@ -49,10 +49,8 @@ def first_fault(error: ValidationError | Invalid) -> tuple[Where, str]:
     if re.fullmatch(r"'[-+]?[0-9.]+,[0-9][0-9.,eE+-]*'", found) and finding["type"].endswith(
         "_parsing"
     ):
-        return (
-            where,
-            f"{found} has a comma; write a decimal comma as a point, and a list like [1, 2]",
-        )
+        remedy = "write a decimal comma as a point, and a list like [1, 2]"
+        return where, f"{found} has a comma; {remedy}"
     if template := _MESSAGES.get(finding["type"]):
         return where, template.format(found=found, **context)
     return where, f"{found} is not allowed: {finding['msg']}"

@@ -24,13 +24,7 @@ from rare_sim.spec.changes import (
 )
 from rare_sim.spec.paths import split
 from rare_sim.spec.reader import dotted
-from rare_sim.spec.schema import (
-    Spec,
-    Variations,
-    expanded,
-    tidy,
-    validate,
-)
+from rare_sim.spec.schema import Spec, Variations, expanded, tidy, validate
 from rare_sim.spec.sources import plain, read
 from rare_sim.spec.spelling import respelt_path, respelt_value
 

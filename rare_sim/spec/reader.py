@@ -70,14 +70,8 @@ def parse(text: str, name: str) -> Document:
 
 def as_yaml(data: Any) -> str:
     """Text that `parse` reads back as `data`."""
-    return yaml.dump(
-        data,
-        Dumper=_Dumper,
-        sort_keys=False,
-        default_flow_style=None,
-        allow_unicode=True,
-        width=100,
-    )
+    style: dict[str, Any] = {"default_flow_style": None, "allow_unicode": True, "width": 100}
+    return str(yaml.dump(data, Dumper=_Dumper, sort_keys=False, **style))
 
 
 class _Dumper(yaml.SafeDumper):
@@ -93,11 +87,8 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str, name: str) -> str:
     if error.context_mark and error.context_mark.line != line:
         problem += f" (begun on line {error.context_mark.line + 1})"
     near = "".join(text.splitlines()[max(line - 1, 0) : line + 1])
-    remedy = (
-        "replace the tab with spaces"
-        if "\t" in near
-        else "check the indentation, colons and brackets"
-    )
+    remedy = "check the indentation, colons and brackets"
+    remedy = "replace the tab with spaces" if "\t" in near else remedy
     return f"{name}, line {line + 1}: not valid YAML: {problem}; {remedy}"
 
 
@@ -110,11 +101,8 @@ def _size(node: yaml.Node, known: dict[int, float], depth: int) -> float:
         if isinstance(node, yaml.ScalarNode):
             known[id(node)] = 1 + len(node.value) // 100
         else:
-            pairs = (
-                node.value
-                if isinstance(node, yaml.MappingNode)
-                else zip(node.value, node.value, strict=True)
-            )
+            is_mapping = isinstance(node, yaml.MappingNode)
+            pairs = node.value if is_mapping else [(item, item) for item in node.value]
             known[id(node)] = 1 + sum(_size(item, known, depth + 1) for _, item in pairs)
     return known[id(node)]
 

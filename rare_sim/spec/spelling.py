@@ -16,16 +16,8 @@ from rare_sim.spec.reader import Document, dotted, scalar
 _HOLDING_NAMES = ("cases", "constants", "variables", "update")
 _PROSE = ("name", "description", "source", "case")
 _CHOICES = (
-    "model",
-    "measures",
-    "measure",
-    "methods",
-    "method",
-    "distribution",
-    "service",
-    "discipline",
-    "measured",
-    "server",
+    *("model", "measures", "measure", "methods", "method"),
+    *("distribution", "service", "discipline", "measured", "server"),
 )
 _FRACTION = re.compile(r"([^/]{1,40}?) ?/ ?([^/]{1,40})")
 

@@ -39,12 +39,12 @@ def test_is_for_both_long_times_is_right(seed, speed):
 
 @pytest.mark.parametrize("speed", [12, 1e8])
 def test_the_busy_period_knows_the_phases_of_starved_requests(speed):
-    entries = [(2, 1, 1), (1, 2, 2), (2, 0.7, 1.5), (1, 1, 1)]
+    entries = [(3, 1, 1), (1, 2, 2), (2, 0.7, 1.5), (1, 1, 1)]
     parameters = machines(*((n, a * speed, b) for n, a, b in entries), **DISCIPLINES[4])
     laws = [{"rates": [1, 1]}, {"rates": [5, 0.3], "go_on": [0.2]}, None, {"rates": [1, 2, 3]}]
     for source, law in zip(parameters["sources"], laws, strict=True):
         source["service_time"] = law
-    against("exact", parameters, "mean_busy_period", "is")
+    against("exact", parameters, "mean_busy_period", "is", relative_error=0.005)
 
 
 @pytest.mark.parametrize(

@@ -112,4 +112,4 @@ def test_the_series_for_a_steep_drift_meets_the_general_solver(
 
 def test_a_drift_of_a_hundred_deviations():
     (row,) = rows("gaussian", gaussian(1, 101), 50, measures="tail")
-    assert row.log10_estimate == approx(stats.norm.logsf(150) / math.log(10), abs=1e-9)
+    assert row.log10_estimate == approx(norm.logsf(150) / math.log(10), abs=1e-9)

@@ -22,9 +22,9 @@ def test_intervals_marked_ok_cover_the_exact_value(method, monkeypatch):
 
     if method == "is_without_moment":  # nearest to the limit, so it needs the most rows
         monkeypatch.setattr(moments, "SECONDS", 0)
-        assert_coverage(task, "is", fewest_rows=1500)
+        assert_coverage(task, "is", most_flagged=0.6, fewest_rows=1500)
     else:
-        assert_coverage(task, method)
+        assert_coverage(task, method, 0.05 if method in ("guided", "reversal") else 0.6)
 
 
 def test_guided_keeps_a_small_relative_error_at_level_200():

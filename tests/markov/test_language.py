@@ -1,5 +1,6 @@
 """Expressions, and what is said when a model is wrong."""
 
+import ast
 import json
 import math
 import random
@@ -57,11 +58,29 @@ def random_expression(generator, depth):
     return generator.choice([*forms, f"{a} if {b} else {c}", f"{a} ** 2"])
 
 
+class WithinLimits(ast.NodeTransformer):
+    """The manual leaves // and % undefined where the quotient is beyond 2^53."""
+
+    def visit_BinOp(self, node):
+        node = self.generic_visit(node)
+        if not isinstance(node.op, ast.FloorDiv | ast.Mod):
+            return node
+        pair = f"divmod({ast.unparse(node.left)}, {ast.unparse(node.right)})"
+        return ast.parse(f"{pair}[{isinstance(node.op, ast.Mod)}]", mode="eval").body
+
+
+def limited_divmod(dividend, divisor):
+    if abs(dividend / divisor) > 2**53:
+        raise ZeroDivisionError
+    return divmod(dividend, divisor)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_random_expressions_give_what_python_gives(seed):
     def in_python(text, q):
+        text = ast.unparse(WithinLimits().visit(ast.parse(text)))
         try:
-            return float(eval(text, {"q": q, "level": 4}))
+            return float(eval(text, {"q": q, "level": 4, "divmod": limited_divmod}))
         except ZeroDivisionError:
             return math.nan
 

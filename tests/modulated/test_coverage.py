@@ -13,4 +13,4 @@ def test_intervals_marked_ok_cover_the_exact_value(spread, method):
     def task(seed):
         return *random_model(seed, spread), "overflow", [4, 12][seed // 2 % 2]
 
-    assert_coverage(task, method)
+    assert_coverage(task, method, most_flagged=0.1 if method == "is" else 0.35)

@@ -76,7 +76,7 @@ def test_deterministic_service_against_the_chain_at_departures():
 @pytest.mark.parametrize("model", ["fluid", "mmpp"])
 @pytest.mark.parametrize(
     ("fails_when_idle", "any_kernel"),
-    [(True, "default"), (True, "crowd"), (False, "default")],
+    [(True, "default"), (True, "rejection"), (False, "default")],
     indirect=["any_kernel"],
 )
 def test_the_relative_error_stays_bounded(model, fails_when_idle, any_kernel):

@@ -6,7 +6,7 @@ import rare_sim
 from rare_sim.numerics.jit import register_helpers
 from rare_sim.runner.jobs import list_jobs
 from rare_sim.sampling.alias import alias_table, draw
-from rare_sim.sampling.streams import LANES, STREAM_FIELDS, logarithm, new_lanes, next_bits, uniform
+from rare_sim.sampling.streams import LANES, logarithm, new_lanes, next_bits, uniform
 from rare_sim.sampling.variates import VARIATE_FIELDS, fill_normals, minus_log, on_circle
 
 register_helpers()  # these tests compile functions of their own around the helpers
@@ -22,7 +22,7 @@ def bits_of(lanes, steps):
 
 
 def fresh_lanes(seed):
-    return new_lanes(np.dtype(STREAM_FIELDS), np.random.SeedSequence(seed))
+    return new_lanes([], np.random.SeedSequence(seed))
 
 
 def test_generator_gives_the_published_xoshiro256_plus_plus_sequence():
@@ -57,7 +57,7 @@ def test_single_precision_functions_round_both_ways():
 
 def test_normals_are_normal_and_independent():
     values = np.empty(2**21)
-    fill_normals(new_lanes(np.dtype(VARIATE_FIELDS), np.random.SeedSequence(2)), values)
+    fill_normals(new_lanes(VARIATE_FIELDS, np.random.SeedSequence(2)), values)
     assert stats.kstest(values, "norm").pvalue > 1e-3
     assert stats.binomtest(int((values > 3.5).sum()), len(values), stats.norm.sf(3.5)).pvalue > 1e-3
     one, other = values.reshape(-1, 2, LANES).transpose(1, 0, 2).reshape(2, -1)
@@ -97,7 +97,7 @@ def test_batches_and_rows_are_independent():
     jobs = list_jobs(rare_sim.load("fluid_breakdown", {"sweep": {"seed": [1, 2]}}), "")
     keys = [job.entropy(job.method, [level]) for job in jobs for level in (5, 10)]
     streams = [np.random.SeedSequence(key, spawn_key=(n,)) for key in keys for n in range(10)]
-    draws = np.array([bits_of(new_lanes(np.dtype(STREAM_FIELDS), s), 8).ravel() for s in streams])
+    draws = np.array([bits_of(new_lanes([], s), 8).ravel() for s in streams])
     assert len(np.unique(draws)) == draws.size
     correlations = np.corrcoef(draws / 2.0**64)[np.triu_indices(len(draws), 1)]
     assert stats.kstest(correlations * np.sqrt(draws.shape[1]), "norm").pvalue > 1e-3

@@ -39,5 +39,5 @@ def test_imports_point_down():
     for user, used in pairs:
         assert user[0] == used[0] or HEIGHTS[user[0]] > HEIGHTS[used[0]], (user, used)
         assert user[0] != "report" or used[0] in ("report", "results", "atomic"), (user, used)
-        if used[0] == "models" and used[1] in FAMILIES:
+        if used[0] == "models" and FAMILIES & set(used[1:2]):
             assert user[:2] == ("models", used[1]), (user, used)

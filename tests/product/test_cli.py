@@ -89,7 +89,7 @@ def test_several_specs_make_one_document(cli):
         ("run shared_link shared_link", "two specs are named"),
         ("run shared_link --set levels", "write PATH=VALUE"),
         ("run shared_link --set parameters.strat.level=1", "did you mean 'start'"),
-        ("run shared_link --method guided", "is, standard, exact, asymptotic"),
+        ("run shared_link --method splitting", "auto, exact, is"),
         ("run shared_link --replications 0", "as overridden: replications: 0 is too small"),
         ("run shared_link --threads 0", "--threads"),
         ("run .", "cannot be read"),

@@ -86,9 +86,9 @@ def shown(result, width=80):
 
 def simulated(method, estimate, error, events, case="", point=None):
     logs = [math.log10(estimate * factor) for factor in (1, 1 - 2 * error, 1 + 2 * error)]
-    return Row(
-        case, point or {}, "loss", 9, method, "ok", "", logs[0], error, *logs[1:], 99, 99, events
-    )
+    figures = logs[0], error, *logs[1:], 99, 99, events
+    kind = "plain" if method == "standard" else "accelerated"
+    return Row(case, point or {}, "loss", 9, method, "ok", "", *figures, kind=kind)
 
 
 def test_a_wide_table_is_folded_into_80_columns():

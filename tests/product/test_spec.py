@@ -116,9 +116,9 @@ def load(tmp_path, monkeypatch):
         ("[5, 10]", "&loop [*loop]", "refers to itself"),
         (
             "[5, 10]",
-            "5\nmethods: guided",
-            "line 12: methods.1: this model has no method 'guided'; "
-            "the choices are: auto, is, standard, exact, asymptotic",
+            "5\nmethods: splitting",
+            "line 12: methods.1: this model has no method 'splitting'; "
+            "the choices are: auto, exact, is",
         ),
         ("[5, 10]", "5\nname: ../up", "line 12: name: cannot name the output files"),
         (

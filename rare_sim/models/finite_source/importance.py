@@ -4,7 +4,7 @@ It is exact for a smaller model, which knows the number of requests, the server'
 group and phase in service. Requests come at their mean rate for that number.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -36,6 +36,7 @@ class ImportanceFunction(NamedTuple):
     rises: Floats
     log_unit: float  # the largest h at the distance 1
     worthwhile: float = 1.0  # an excursion whose first shape is below this is only sometimes run
+    preempting: Integers = np.zeros(0, np.int64)  # by the distance, the kind that is soonest gone
     starved_phases: Floats = np.zeros((0, 0))  # by group; see `starvation`
 
 
@@ -49,9 +50,8 @@ def arrival_rates(system: System) -> Floats:
     rates, size = system.mean_requests, system.size
     odds = np.geomspace(1e-3 / size / rates.max(), 1e3 * size / rates.min(), 2000)
     at_home = system.counts / (1 + odds[:, None] * rates)
-    mean_rates = np.interp(
-        np.arange(size + 1), size - at_home.sum(1), at_home @ rates / at_home.sum(1)
-    )
+    homes = at_home.sum(axis=1)
+    mean_rates = np.interp(np.arange(size + 1), size - homes, at_home @ rates / homes)
     totals: Floats = mean_rates * np.arange(size, -1, -1)
     return totals
 
@@ -86,13 +86,15 @@ def importance_function(system: System, base: int, goal: int) -> ImportanceFunct
     begins = [np.eye(states, len(phases.exits) * states) for _, phases in classes]
     arrivals = arrival_rates(system)
 
+    # On the way down the lowest priorities are left, and each phase of theirs is a rare step.
+    is_ordered = system.discipline == "priority" and not goal and max(sizes) > 1 and stride
+
+    def top_class(level: Any) -> Any:
+        return len(classes) - 1 - np.searchsorted(system.counts[::-1].cumsum()[:-1], level)
+
     def following(level: int) -> Floats:
         """The law of the mode in which a service begins, with so many requests at the server."""
-        chances = shares
-        # On the way down the lowest priorities are left, and each phase of theirs is a rare step.
-        if system.discipline == "priority" and not goal and max(sizes) > 1 and stride:
-            last = np.searchsorted(system.counts[::-1].cumsum(), level)
-            chances = np.eye(len(classes))[-1 - last]
+        chances = np.eye(len(classes))[top_class(level)] if is_ordered else shares
         return np.hstack([begin * chance for begin, chance in zip(begins, chances, strict=True)])
 
     direction, distance = (1 if goal > base else -1), abs(goal - base)
@@ -112,9 +114,10 @@ def importance_function(system: System, base: int, goal: int) -> ImportanceFunct
         shapes[place], rises[place] = np.maximum(shape / shape.max(), _FLOOR), 1 / shape.max()
     by_kind, log_unit = shapes.reshape(distance + 1, -1, states), -float(np.log(rises).sum())
     usual_shape = float(system.server.law @ following(base + direction) @ shapes[1])
-    return ImportanceFunction(
-        base, goal, direction, kinds, stride, by_kind, rises, log_unit, usual_shape / 4
-    )
+    found = ImportanceFunction(base, goal, direction, kinds, stride, by_kind, rises, log_unit)
+    if is_ordered and system.is_preemptive:
+        found = found._replace(preempting=kinds[by_kind[:, kinds].sum(axis=2).argmax(axis=1)])
+    return found._replace(worthwhile=usual_shape / 4)
 
 
 def _local_rates(system: System, services: Floats, phases: PhaseType) -> Floats:

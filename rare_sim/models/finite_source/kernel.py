@@ -10,29 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from rare_sim.models.finite_source import measures
 from rare_sim.models.finite_source import state as states
 from rare_sim.models.finite_source.importance import ImportanceFunction
-from rare_sim.models.finite_source.measures import (
-    BUSY,
-    DEPARTURES,
-    HITS,
-    PRESENT,
-    SERVING,
-    STARTS,
-    TIME,
-    WAITING,
-)
-from rare_sim.models.finite_source.state import (
-    OTHERS,
-    REQUESTS,
-    SHARING,
-    SystemState,
-    Tables,
-    random,
-)
+from rare_sim.models.finite_source.state import OTHERS, REQUESTS, SHARING, SystemState, Tables
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.sampling.streams import Lanes, next_bits
+from rare_sim.sampling.alias import descend, pick
+from rare_sim.sampling.streams import Lanes, next_bits, next_uniform
 
 _ARRIVE, _END, _CHANGE, _SWITCH, _ADVANCE, _NOTHING = range(6)
 _LEAST_ROOM = 0.1
@@ -65,7 +50,8 @@ def run(
     """
     lanes, status, events = all_lanes[0], state.status[0], 0
     branching = min(_CHEAP_COPY / len(state.sources), 1.0)
-    is_starving = len(importance.starved_phases) > 0
+    is_starving, groups = len(importance.starved_phases) > 0, len(tables.services)
+    rare_total = measures.HITS if importance.direction > 0 else measures.STARTS
     for row in totals:
         for _ in range(steps):
             before, measured = status.level, status.measured
@@ -74,32 +60,25 @@ def run(
                 serving = tables.is_measured[tables.groups[status.head]]
             move, time = _step(tables, state, lanes, pace)
             events += move != _NOTHING
-            row[TIME] += time
-            row[BUSY] += time * (before > 0)
-            row[SERVING] += time * serving
-            row[PRESENT] += time * measured
-            row[WAITING] += time * (measured - serving)
-            row[DEPARTURES] += status.measured < measured
+            row[measures.TIME] += time
+            row[measures.BUSY] += time * (before > 0)
+            row[measures.SERVING] += time * serving
+            row[measures.PRESENT] += time * measured
+            row[measures.WAITING] += time * (measured - serving)
+            row[measures.DEPARTURES] += status.measured < measured
             if not importance.direction:
-                row[STARTS] += (before == 0) & (move == _ARRIVE)
-                row[HITS] += status.level == level
+                row[measures.STARTS] += (before == 0) & (move == _ARRIVE)
+                row[measures.HITS] += status.level == level
             elif before == importance.base == status.level - importance.direction:
-                promise = importance.shapes[
-                    1, _kind(tables, importance, state, status.head), status.server
-                ]
-                chance = branching * (
-                    1.0 if is_starving else min(promise / importance.worthwhile, 1.0)
-                )
-                if random(lanes) < chance:
+                kind = _kind(tables, importance, state, status.head)
+                promise = importance.shapes[1, kind, status.server] / importance.worthwhile
+                chance = branching * (1.0 if is_starving else min(promise, 1.0))
+                if next_uniform(lanes) < chance:
                     states.copy_state(state, copy)
-                    log_ratio = (
-                        _draw_phases(tables, importance, copy, lanes) if is_starving else 0.0
-                    )
-                    log_weight, more = _excursion(
-                        tables, importance, copy, lanes, len(tables.services)
-                    )
+                    log_ratio = _draw_phases(tables, importance, copy, lanes)
+                    log_weight, more = _excursion(tables, importance, copy, lanes, groups)
                     weight = math.exp(log_weight + log_ratio - importance.log_unit)
-                    row[HITS if importance.direction > 0 else STARTS] += weight / chance
+                    row[rare_total] += weight / chance
                     events += more
             if status.level == level:
                 states.reset(tables, state, lanes)
@@ -141,13 +120,10 @@ def visit_starved(
             common.s0[0], common.s1[0], common.s2[0], common.s3[0] = seed
             while status.level < importance.base:
                 is_served = status.level > 0 and tables.groups[status.head] == group
-                phase, speed = (
-                    visit.sources[status.head].phase,
-                    tables.services[group, status.server],
-                )
+                phase, server = visit.sources[status.head].phase, status.server
                 time = _step(tables, visit, common, 1.0)[1]
                 if is_served:
-                    work[count, first, phase] += speed * time
+                    work[count, first, phase] += tables.services[group, server] * time
         log_weights[count] = log_weight + log_ratio
         count += 1
     return count
@@ -159,22 +135,20 @@ def _draw_phases(
 ) -> float:
     """Give each starved group's first request a phase, tilted by h. Returns the log ratio."""
     log_ratio, first, status = 0.0, 0, state.status[0]
-    for number in range(len(state.sources)):
+    for number in range(len(state.sources) if len(importance.starved_phases) else 0):
         source, group = state.sources[number], tables.groups[number]
         if tables.groups[first] != group or _is_ahead(source, state.sources[first]):
             first = number
         is_last = number + 1 == len(state.sources) or tables.groups[number + 1] != group
         law = importance.starved_phases[group]
         if is_last and state.sources[first].is_present and law.sum():
-            shapes, total = (
-                importance.shapes[len(importance.shapes) - 2, importance.kinds[group] :],
-                0.0,
-            )
+            shapes = importance.shapes[len(importance.shapes) - 2, importance.kinds[group] :]
+            total = 0.0
             for phase in range(len(law)):
                 if law[phase]:
                     shape = shapes[phase * importance.phase_stride, status.server]
                     total += law[phase] * shape
-                    if random(lanes) * total < law[phase] * shape:
+                    if next_uniform(lanes) * total < law[phase] * shape:
                         state.sources[first].phase = phase
             shape = shapes[state.sources[first].phase * importance.phase_stride, status.server]
             log_ratio += math.log(total / shape)
@@ -194,9 +168,9 @@ def _step(tables: Tables, state: SystemState, lanes: Lanes, pace: float) -> tupl
     arriving, switching = pace * state.trees[1, REQUESTS], tables.server_leaving[status.server]
     rates = arriving, ending, state.trees[1, OTHERS], switching, advancing, idling
     total = sum(rates)
-    move = _choose(rates, total * random(lanes))
+    move = _choose(rates, total * next_uniform(lanes))
     if move == _SWITCH:
-        status.server = _switch(tables.server_switches[status.server], random(lanes) * switching)
+        status.server = pick(tables.server_switches[status.server], next_uniform(lanes) * switching)
     else:
         _apply(tables, state, lanes, move, job, slot)
     return move, 1 / total
@@ -215,7 +189,7 @@ def _service(
         return 0, 0, 0.0, 0.0, 0.0
     job, slot = status.head, 0
     if tables.discipline == SHARING:
-        slot = int(random(lanes) * status.level)
+        slot = int(next_uniform(lanes) * status.level)
         job = np.int64(state.slots[slot])
     group, phase = tables.groups[job], state.sources[job].phase
     speed = tables.services[group, status.server]
@@ -236,34 +210,23 @@ def _choose(rates: tuple[float, ...], point: float) -> int:
 
 
 @inlined
-def _switch(rates: Floats, point: float) -> int:
-    chosen = 0
-    for state in range(len(rates)):
-        if rates[state] and point >= 0:
-            chosen, point = state, point - rates[state]
-    return chosen
-
-
-@inlined
 def _apply(
     tables: Tables, state: SystemState, lanes: Lanes, move: int, job: int, slot: int
 ) -> None:
     if move == _ARRIVE:
-        states.arrive(tables, state, states.find(state, REQUESTS, random(lanes)))
+        states.arrive(tables, state, descend(state.trees, REQUESTS, next_uniform(lanes)))
     elif move == _END:
         states.depart(tables, state, job, slot)
     elif move == _CHANGE:
-        states.change(tables, state, lanes, states.find(state, OTHERS, random(lanes)))
+        states.change(tables, state, lanes, descend(state.trees, OTHERS, next_uniform(lanes)))
     elif move == _ADVANCE:
         state.sources[job].phase += 1
 
 
 @inlined
 def _kind(tables: Tables, importance: ImportanceFunction, state: SystemState, job: int) -> int:
-    kind: int = (
-        importance.kinds[tables.groups[job]] + importance.phase_stride * state.sources[job].phase
-    )
-    return kind
+    first: int = importance.kinds[tables.groups[job]]
+    return first + importance.phase_stride * int(state.sources[job].phase)
 
 
 @inlined
@@ -294,14 +257,17 @@ def _excursion(
         if is_tilted:
             following = _kind(tables, importance, state, state.slots[0]) if status.waiting else 0
             up = _gain(importance, place, importance.direction, kind, server) / here[server]
+            if len(importance.preempting):  # a preempted phase counts alike after any move
+                following = importance.kinds[tables.groups[state.slots[0]]] * (status.waiting > 0)
+                fresh = importance.kinds[tables.groups[job]]
+                up = _gain(importance, place, -1, importance.preempting[max(place - 1, 1)], server)
+                up /= importance.shapes[place, fresh, server]
             down = _gain(importance, place, -importance.direction, following, server) / here[server]
-            onward = importance.shapes[
-                place, kind + importance.phase_stride * (advancing > 0), server
-            ]
+            next_kind = kind + importance.phase_stride * (advancing > 0)
             switching = 0.0
             for other in range(len(switches)):
                 switching += switches[other] * here[other] / here[server]
-            advancing *= onward / here[server]
+            advancing *= importance.shapes[place, next_kind, server] / here[server]
             # h knows only mean rates. Leaving the level at its true pace keeps that error from
             # compounding over the moves within the level.
             moving = arriving * up + ending * down
@@ -312,9 +278,9 @@ def _excursion(
         total = sum(tilted)
         if not total:
             break
-        move = _choose(tilted, total * random(lanes))
+        move = _choose(tilted, total * next_uniform(lanes))
         if move == _SWITCH:
-            point = random(lanes) * tilted[_SWITCH]
+            point = next_uniform(lanes) * tilted[_SWITCH]
             for other in range(len(switches)):
                 if switches[other] and point >= 0:
                     factor = here[other] / here[server] if is_tilted else 1.0
@@ -325,10 +291,8 @@ def _excursion(
             _apply(tables, state, lanes, move, job, slot)
         log_weight += math.log(total / sum(rates) / factor)
         events += move != _NOTHING
-        if (
-            log_weight < 2 * importance.log_unit - _NEGLIGIBLE
-        ):  # Russian roulette ends a path that loops
-            if random(lanes) < 0.5:
+        if log_weight < 2 * importance.log_unit - _NEGLIGIBLE:  # Russian roulette ends a loop
+            if next_uniform(lanes) < 0.5:
                 break
             log_weight += math.log(2)
     return log_weight + math.log(visits), events

@@ -4,7 +4,7 @@ import math
 
 from rare_sim.models.contract import Answer, OutOfReach, Tilt
 from rare_sim.models.finite_source.parameters import FiniteSourceParameters
-from rare_sim.models.finite_source.space import Space, TooLarge, explore
+from rare_sim.models.finite_source.space import Space, explore
 from rare_sim.models.finite_source.system import build_system
 from rare_sim.numerics.arrays import Floats
 
@@ -41,7 +41,7 @@ class FiniteSourceModel:
             return None
         try:
             space = explore(self.system, top or None, seconds)
-        except TooLarge:
+        except OutOfReach:
             self._too_large.append((top, seconds))
             return None
         self._latest = top, space

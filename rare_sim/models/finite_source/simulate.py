@@ -18,7 +18,6 @@ from rare_sim.models.finite_source.measures import LONG_TIMES, RATIOS, TIME
 from rare_sim.models.finite_source.model import FiniteSourceModel
 from rare_sim.models.finite_source.run import Run
 from rare_sim.models.finite_source.starvation import find_starved, with_starved_phases
-from rare_sim.models.finite_source.state import as_tables
 from rare_sim.models.finite_source.system import System
 from rare_sim.numerics.arrays import Floats, log_of
 from rare_sim.sampling.batch_means import GROUP, batch_means, segment_length
@@ -28,7 +27,7 @@ from rare_sim.sampling.tally import Tally
 _BATCH_STEPS = 2**19
 _LONGEST_SEGMENT = 2**21
 _SHORTEST_SEGMENT = 100
-_STEPS_PER_STARVED_GROUP = 2**12  # about what the law of its phase costs
+_STARVED_STEPS = 2**12  # about what the law of a starved group's phase costs
 _SLOWEST_SWAPS = 0.005  # for each service, while the order of the queue settles
 
 
@@ -45,9 +44,7 @@ def standard(model: FiniteSourceModel, measure: str, levels: Sequence[float]) ->
 def tilted(model: FiniteSourceModel, measure: str, levels: Sequence[float]) -> Sampler:
     system, level, usual = model.system, int(levels[0]), usual_level(model.system)
     if measure not in LONG_TIMES or not (level or usual):
-        return _sampler(
-            system, measure, level, NO_TILT, "nothing here is rare, so there is no tilt"
-        )
+        return _sampler(system, measure, level, NO_TILT, "nothing is rare, so there is no tilt")
     base = min(usual, level - 1) if level else usual
     return _sampler(system, measure, level, importance_function(system, base, level))
 
@@ -63,17 +60,15 @@ def standard_cost(model: FiniteSourceModel, measure: str, *_: float) -> float:
 def _sampler(
     system: System, measure: str, level: int, importance: ImportanceFunction, note: str = ""
 ) -> Sampler:
-    tables, present = as_tables(system), 0 if level else usual_level(system)
+    present = 0 if level else usual_level(system)
     # A rare total needs the log scale of a weight, so a long time is one over a rate.
     ratio = list(RATIOS[measure][:: -1 if measure in LONG_TIMES else 1])
-    pilot_run = Run(system, np.random.SeedSequence(0), level, tables)
+    pilot_run = Run(system, np.random.SeedSequence(0), level)
     warm_up, starved, flaw = _pilot(pilot_run, present, importance, ratio)
     settling = _settling(system) if measure == "mean_busy_period" else None
     # A segment much shorter than what comes before it would waste what that has cost.
     before = settling[0] if settling else 0
-    steps = max(
-        warm_up, min(before // 2, _BATCH_STEPS // 8), _STEPS_PER_STARVED_GROUP * len(starved)
-    )
+    steps = max(warm_up, min(before // 2, _BATCH_STEPS // 8), _STARVED_STEPS * len(starved))
     is_restarted = bool(settling or starved)
 
     def one_run(run: Run, segments: int) -> Floats:
@@ -85,7 +80,7 @@ def _sampler(
         return np.vstack([first, rest])[:, ratio]
 
     def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:
-        run = Run(system, stream, level, tables)
+        run = Run(system, stream, level)
         runs = np.array([one_run(run, size) for size in ([1] * count if is_restarted else [count])])
         return [batch_means(log_of(runs[..., 0]) + importance.log_unit, runs[..., 1], run.events)]
 
@@ -119,9 +114,7 @@ def _pilot(run: Run, present: int, importance: ImportanceFunction, ratio: list[i
     if least * GROUP > longest:  # theory asks for long segments, so the test would only be slow
         return _Pilot(least, starved)
     importance = with_starved_phases(run, importance, starved)
-    steps = segment_length(
-        lambda n, size: run.totals(n, size, importance)[:, ratio], least, longest
-    )
+    steps = segment_length(lambda n, m: run.totals(n, m, importance)[:, ratio], least, longest)
     if steps is None:
         flaw = "the batch means stay correlated, so the interval may be too narrow"
         return _Pilot(longest // GROUP, starved, flaw)
@@ -131,17 +124,13 @@ def _pilot(run: Run, present: int, importance: ImportanceFunction, ratio: list[i
 def _memory(system: System) -> float:
     """A time in which the environments forget, and in a few of which they visit every state."""
     times = [0.0]
-    for copies, (switches, log_law) in [
-        (1, system.server),
-        *((g.count, g.environment) for g in system.groups),
-    ]:
+    environments = [(1, system.server), *((g.count, g.environment) for g in system.groups)]
+    for copies, (switches, log_law) in environments:
         if len(log_law) > 1:
             leaving = switches.sum(axis=1)
             gap = -np.sort(np.linalg.eigvals(switches - np.diag(leaving)).real)[-2]
-            times += [
-                8 / max(gap, 1e-300),
-                0.25 / max((copies * np.exp(log_law) * leaving).min(), 1e-300),
-            ]
+            rarest = (copies * np.exp(log_law) * leaving).min()
+            times += [8 / max(gap, 1e-300), 0.25 / max(rarest, 1e-300)]
     return max(times)
 
 

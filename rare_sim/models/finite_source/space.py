@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from rare_sim.cancellation import checkpoint
+from rare_sim.models.contract import OutOfReach
 from rare_sim.models.finite_source.system import Group, System
 from rare_sim.numerics.arrays import Floats, Integers
 
@@ -24,10 +25,6 @@ class State(NamedTuple):
     server: int
     idle: tuple[tuple[Source, int], ...]
     queue: tuple[Source, ...]
-
-
-class TooLarge(Exception):
-    """The chain would take too long to solve."""
 
 
 class Space(NamedTuple):
@@ -70,7 +67,7 @@ def explore(system: System, top: int | None, seconds: float) -> Space:
                 spent += 5e-5 + 6e-10 * widths[len(after.queue)] ** 2
             entries.append((rate, origin, target))
             if spent > seconds:
-                raise TooLarge
+                raise OutOfReach("there are too many states")
     order = np.argsort([len(state.queue) for state in states], kind="stable")
     rates, origins, targets = map(np.array, zip(*entries, strict=True))
     places = np.argsort(order)
@@ -94,7 +91,7 @@ def _empty_states(system: System, seconds: float) -> dict[State, float]:
     """With log chances. The environments are stationary, and request times have just begun."""
     ways = (math.comb(g.count + len(g.requests) - 1, g.count) for g in system.groups)
     if len(system.server.law) * math.prod(ways) > (seconds / 2e-10) ** (1 / 3):
-        raise TooLarge
+        raise OutOfReach("there are too many states")
     options = [list(_placements(number, group)) for number, group in enumerate(system.groups)]
     states = {}
     for (server, log), *placements in itertools.product(enumerate(system.server.log_law), *options):

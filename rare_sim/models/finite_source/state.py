@@ -4,6 +4,7 @@ Two sum trees hold the sources' rates: of making a request, and of all else that
 requests are in a heap, whose keys are the discipline.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from rare_sim.models.finite_source.system import System
 from rare_sim.numerics.arrays import Floats, private_zeros
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.alias import pick
-from rare_sim.sampling.streams import Lanes, next_bits, uniform
+from rare_sim.sampling.streams import Lanes, next_uniform
 
 REQUESTS, OTHERS = range(2)
 FCFS, SHARING, PRIORITY, PREEMPTIVE, POLLING = range(5)
@@ -52,6 +53,7 @@ class SystemState(NamedTuple):
     trees: Floats  # [node, REQUESTS or OTHERS]; the root is node 1
 
 
+@functools.lru_cache(maxsize=8)
 def as_tables(system: System) -> Tables:
     def padded(arrays: list[Floats]) -> Floats:
         size = max(map(len, arrays))
@@ -90,19 +92,14 @@ def new_state(size: int) -> SystemState:
 
 
 @inlined
-def random(lanes: Lanes) -> float:
-    return uniform(next_bits(lanes, 0))
-
-
-@inlined
 def reset(tables: Tables, state: SystemState, lanes: Lanes) -> None:
     """Empty, with stationary environments."""
     status = state.status[0]
     status.level = status.measured = status.waiting = status.turn = 0
-    status.server = pick(tables.server_law, random(lanes))
+    status.server = pick(tables.server_law, next_uniform(lanes))
     for number in range(len(state.sources)):
         source = state.sources[number]
-        source.regime = pick(tables.regime_law[tables.groups[number]], random(lanes))
+        source.regime = pick(tables.regime_law[tables.groups[number]], next_uniform(lanes))
         source.phase = source.is_present = 0
         update(tables, state, number)
 
@@ -133,25 +130,11 @@ def update(tables: Tables, state: SystemState, number: int) -> None:
 
 
 @inlined
-def find(state: SystemState, tree: int, share: float) -> int:
-    """A source, in proportion to its rate."""
-    trees, node, one = state.trees, np.uint64(1), np.uint64(1)
-    point, leaves = share * trees[1, tree], np.uint64(len(trees) // 2)
-    while node < leaves:
-        node <<= one
-        left = trees[node, tree]
-        goes_right = (point >= left) & (trees[node + one, tree] > 0)
-        point -= left * goes_right
-        node += np.uint64(goes_right)
-    return int(np.int64(node - leaves))
-
-
-@inlined
 def change(tables: Tables, state: SystemState, lanes: Lanes, number: int) -> None:
     """A source's environment switches, or its request time enters the next phase."""
     source, group = state.sources[number], tables.groups[number]
     leaving = tables.regime_leaving[group, source.regime]
-    point = random(lanes) * state.trees[len(state.trees) // 2 + number, OTHERS]
+    point = next_uniform(lanes) * state.trees[len(state.trees) // 2 + number, OTHERS]
     if point < leaving:
         source.regime = pick(tables.regime_chances[group, source.regime], point / leaving)
     else:

@@ -16,9 +16,8 @@ from rare_sim.solvers.rates import Rates
 
 def phases_of(law: Coxian | None) -> PhaseType:
     rates = np.array(law.rates if law else [1.0])
-    return PhaseType.coxian(
-        rates, np.array(law.go_on) if law and law.go_on else np.ones(len(rates) - 1)
-    )
+    go_on = np.array(law.go_on) if law and law.go_on else np.ones(len(rates) - 1)
+    return PhaseType.coxian(rates, go_on)
 
 
 class Environment(NamedTuple):
@@ -52,7 +51,7 @@ class Group:
         return float(self.environment.law @ self.requests)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class System:
     """Groups are in order of priority, and of polling."""
 

@@ -10,19 +10,13 @@ import numpy as np
 
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel
-from rare_sim.sampling.streams import STRIDE, Lanes, next_bits
+from rare_sim.sampling.streams import Lanes, fields, next_bits
 from rare_sim.sampling.variates import VARIATE_FIELDS, draw_normals
 from rare_sim.sampling.weights import add_cycle, add_weight
 
 _STEPS = 16  # between collections
 _FIELDS = ("content", "lost", "steps", "running", "drift", "low", "high", "length", "log_ratio")
-_LAYOUT = np.dtype(
-    [
-        *VARIATE_FIELDS,
-        *((name, np.float64, STRIDE) for name in _FIELDS),
-        ("phase", np.int64, STRIDE),
-    ]
-)
+_LAYOUT = VARIATE_FIELDS + fields(np.float64, *_FIELDS) + fields(np.int64, "phase")
 _CYCLE, _CLIMB, _DESCENT = range(3)
 
 

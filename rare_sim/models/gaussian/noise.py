@@ -27,7 +27,7 @@ class Noise:
 
     def chunks(self, stream: np.random.SeedSequence, count: int) -> Iterator[Floats]:
         """`count` paths, as the rows of arrays that each hold only until the next."""
-        lanes = new_lanes(np.dtype(VARIATE_FIELDS), stream)
+        lanes = new_lanes(VARIATE_FIELDS, stream)
         rows = min(max(_CHUNK // self.size, 1), count)
         normals = np.empty(math.ceil(rows * self.size / (2 * LANES)) * 2 * LANES)
         for done in range(0, count, rows):

@@ -11,7 +11,6 @@ from rare_sim.models.jackson.importance import ImportanceFunction, Tuning
 from rare_sim.models.jackson.lattice import (
     EMPTY,
     Lattice,
-    TooLarge,
     as_walk,
     first_region,
     region_states,
@@ -32,23 +31,20 @@ _SCALED_FROM = 400.0
 
 
 def solve(model: JacksonModel, measure: str, levels: Sequence[float]) -> list[Answer]:
-    try:
-        log_value, longest = log_overflow(model.network, int(levels[0]))
-    except TooLarge:
-        raise OutOfReach("there are too many states for exact") from None
+    log_value, longest = log_overflow(model.network, int(levels[0]))
     return [Answer(levels[0], log_value, extras={"truncation": longest})]
 
 
 def seconds(model: JacksonModel, measure: str, level: float, patience: float) -> float:
     try:
         region_states(first_region(model.network, int(level), _DEPTH), patience)
-    except TooLarge:
+    except OutOfReach:
         return math.inf
     return patience
 
 
 def log_overflow(network: Network, level: int) -> tuple[float, int | None]:
-    """log p, and where the other queues were truncated. Raises `TooLarge`."""
+    """log p, and where the other queues were truncated. Raises `OutOfReach`."""
     is_reversible = network.is_stable and not network.slowdown
     eliminate = _backwards if is_reversible else _forwards
     region, previous = first_region(network, level, _DEPTH), math.inf

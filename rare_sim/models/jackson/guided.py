@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rare_sim.models.contract import OutOfReach
 from rare_sim.models.jackson import moments
 from rare_sim.models.jackson.importance import ImportanceFunction, Shape, Tuning
-from rare_sim.models.jackson.lattice import Lattice, TooLarge, first_region, region_states
+from rare_sim.models.jackson.lattice import Lattice, first_region, region_states
 from rare_sim.models.jackson.network import Network
 from rare_sim.models.jackson.parameters import Slowdown
 from rare_sim.numerics.arrays import Floats, Integers
@@ -136,6 +137,6 @@ def _stand_in(network: Network, level: int) -> Lattice | None:
         try:
             region = first_region(network, lower, moments.DEPTH)
             return Lattice(network, lower, region_states(region, _TUNING_SECONDS))
-        except TooLarge:
+        except OutOfReach:
             lower = lower * 3 // 4
     return None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rare_sim.models.contract import OutOfReach
 from rare_sim.models.jackson.network import NEVER, Network, Triple
 from rare_sim.models.jackson.paths import balanced_tilt, wander
 from rare_sim.numerics.arrays import Floats, Integers
@@ -14,10 +15,6 @@ from rare_sim.solvers.frontal import Walk
 
 OVERFLOW, EMPTY, RIM = -1, -2, -3  # the sinks, which stand in for a state's number
 _WALL = 0.5  # a tail that admits nobody
-
-
-class TooLarge(Exception):
-    """A lattice would take too long to solve."""
 
 
 class Region(NamedTuple):
@@ -89,7 +86,7 @@ def region_states(region: Region, seconds: float) -> Integers:
     for free, tail in zip(*region, strict=True):
         counts = np.floor(free + (1 - used) * tail + 1e-9) + 1
         if _seconds(counts.sum(), 0) > seconds:
-            raise TooLarge
+            raise OutOfReach("there are too many states for exact")
         parents = np.repeat(np.arange(len(used)), counts.astype(np.int64))
         lengths = np.arange(len(parents)) - np.searchsorted(parents, parents)
         states = np.vstack([states[:, parents], lengths])
@@ -97,7 +94,7 @@ def region_states(region: Region, seconds: float) -> Integers:
     width = float(np.count_nonzero(best_cut(_with_total(states)) == 0))
     is_countable = np.log2(region.longest + 3.0).sum() < 62
     if _seconds(states.shape[1], width) > seconds or not is_countable:
-        raise TooLarge
+        raise OutOfReach("there are too many states for exact")
     return states[:, 1:]
 
 

@@ -80,9 +80,5 @@ TANDEM = Family(
     routes=("formula", "cost"),
     columns=("psi", "truncation"),
 )
-NETWORK = replace(
-    TANDEM,
-    name="network",
-    parameters=NetworkParameters,
-    table=tuple(method for method in _TABLE if method.name != "guided"),
-)
+_UNGUIDED = tuple(method for method in _TABLE if method.name != "guided")
+NETWORK = replace(TANDEM, name="network", parameters=NetworkParameters, table=_UNGUIDED)

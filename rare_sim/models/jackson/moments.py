@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from rare_sim.models.contract import OutOfReach
 from rare_sim.models.jackson.lattice import (
     Lattice,
-    TooLarge,
     as_walk,
     first_region,
     region_states,
@@ -38,7 +38,7 @@ def settled_moment(
     while True:
         try:
             value = moment(Lattice(network, level, region_states(region, SECONDS)))
-        except TooLarge:
+        except OutOfReach:
             return previous
         is_settled = previous is not None and value - previous < _SETTLED
         if value == math.inf or is_settled or network.target is None:

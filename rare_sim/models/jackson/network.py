@@ -12,6 +12,7 @@ from scipy.special import exprel
 from rare_sim.models.jackson.parameters import Parameters, Slowdown, TandemParameters
 from rare_sim.numerics.arrays import Floats, Integers, log_of
 from rare_sim.solvers.gth import occupation
+from rare_sim.solvers.rates import Rates
 
 NEVER = 2**31 - 2  # a queue length that no path reaches
 _CRITICAL = 1 - 1e-12  # a load of 1 must not pass for stable by rounding
@@ -177,10 +178,8 @@ class Network:
 
 def _reached(rates: Floats) -> list[int]:
     """The nodes that an arrival can get to, and the outside."""
-    reached = [len(rates) - 1]
-    for node in reached:
-        reached += set(np.flatnonzero(rates[node]).tolist()).difference(reached)
-    return sorted(reached)
+    is_outside = np.arange(len(rates)) == len(rates) - 1
+    return list(map(int, np.flatnonzero(Rates.from_dense(rates).reachable(is_outside))))
 
 
 def build_network(parameters: Parameters) -> Network:

@@ -68,10 +68,8 @@ def tilted_zones(network: Network, level: int) -> list[Zone]:
     filling = zones.pop(0) if path[0].kind == HORIZONTAL else None
     threshold = network.threshold(level)
     if len(zones) == 2:
-        zones = [
-            zones[0]._replace(second_below=threshold),
-            zones[1]._replace(second_from=threshold),
-        ]
+        below, above = zones
+        zones = [below._replace(second_below=threshold), above._replace(second_from=threshold)]
     if filling is None:
         return zones
     # The paper switches for good once queue 1 has the customers that the climb will use up.

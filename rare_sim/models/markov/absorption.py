@@ -113,18 +113,13 @@ def _by_elimination(
     is_wide: bool,
 ) -> Floats:
     size, timed = len(in_target), np.flatnonzero(in_target)
-    walk = Walk(
-        coordinates,
-        np.concatenate([origins, np.arange(size), timed]),
-        np.concatenate(
-            [targets, np.full(size, size + _TIME), np.full(len(timed), size + _TIME_IN_TARGET)]
-        ),
-        np.concatenate([rates, np.ones(size + len(timed))]),
-        sinks=5,
-        rewards=2,
-    )
+    rewards = np.repeat([size + _TIME, size + _TIME_IN_TARGET], [size, len(timed)])
+    origins = np.concatenate([origins, np.arange(size), timed])
+    targets = np.append(targets, rewards)
+    weights = np.append(rates, np.ones(len(rewards)))
+    walk = Walk(coordinates, origins, targets, weights, sinks=5, rewards=2)
     if is_wide:
-        walk = walk._replace(weights=widened(walk.weights))
+        walk = walk._replace(weights=widened(weights))
     try:
         found: Floats = logs(absorption(walk, is_chain=True, fronts=fronts))
     except Divergent:

@@ -12,7 +12,7 @@ from rare_sim.errors import ModelFault
 from rare_sim.models.markov.expressions import Rule, Structure
 from rare_sim.models.markov.vectors import Code, Compiled, Value
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.sampling.streams import LANES, STRIDE
+from rare_sim.sampling.streams import STRIDE
 
 LARGEST = 2**31 - 1  # of a variable
 TARGET, STOP, SCORE = range(3)  # the first rows of an `Evaluation`
@@ -80,16 +80,11 @@ class Chain:
 
     def evaluate(self, states: Floats) -> Evaluation:
         """For up to `LANES` states, which are the columns."""
-        count, fields, rows = (
-            states.shape[1],
-            self.blank_evaluation(),
-            np.zeros((len(states), STRIDE)),
-        )
-        assert count <= LANES
+        count, fields = states.shape[1], self.blank_evaluation()
+        rows = np.zeros((len(states), STRIDE))
         rows[:, :count] = states
-        evaluation_code(self.structure).call(
-            fields.ctypes.data, rows.ctypes.data, self.constants.ctypes.data, count
-        )
+        addresses = fields.ctypes.data, rows.ctypes.data, self.constants.ctypes.data
+        evaluation_code(self.structure).call(*addresses, count)
         ends = np.cumsum([3, len(self.structure.rules), len(self.changes[1])])
         return Evaluation(*np.split(fields[:, :count], ends))
 
@@ -122,17 +117,13 @@ class Chain:
             elif rate < 0:
                 yield where, f"the rate is negative ({rate:g}); rule that state out with when"
             elif rate:
-                for (name, _), value in zip(
-                    rule.updates, updates[self.changes[0][index] :], strict=False
-                ):
+                values = updates[self.changes[0][index] :]
+                for (name, _), value in zip(rule.updates, values, strict=False):
                     if fault := _value_fault(value):
                         yield where, f"the update of {name} {fault}"
         if not rates.any():
-            yield (
-                "transitions",
-                "none can happen, which is a dead end; "
-                "add one, or one with an empty update to stay there",
-            )
+            remedy = "add one, or one with an empty update to stay there"
+            yield "transitions", f"none can happen, which is a dead end; {remedy}"
         yield f"transitions.{rates.argmax() + 1}", "the rate is too large; choose other units"
 
 

@@ -38,9 +38,8 @@ class Iterate(NamedTuple):
 
 def adapt(plain: Paths) -> Iterate | None:
     """None if the paths do not end."""
-    paths = replace(
-        plain, mode=Mode(plain.mode.measure, True, True, True), steps=min(plain.steps, 4)
-    )
+    mode = Mode(plain.mode.measure, is_tilted=True, is_scored=True, is_adapting=True)
+    paths = replace(plain, mode=mode, steps=min(plain.steps, 4))
     rules, effort = len(plain.settings.factors), _EFFORT / plain.step_cost
     goal, stalls, finals, iterate = -math.inf, 0, 0, None
     for number in range(_MOST_ROUNDS):
@@ -51,9 +50,8 @@ def adapt(plain: Paths) -> Iterate | None:
         # Where scores tie, the goal must still rise if enough paths have passed it.
         better = best[best > goal]
         elite = min(int(_ELITE * len(best)), len(better))
-        is_final = best[min(_FEWEST_ELITE, len(best) - 1)] == math.inf and (
-            finals or better[elite - 1] == math.inf
-        )
+        has_hits = best[min(_FEWEST_ELITE, len(best) - 1)] == math.inf
+        is_final = has_hits and (finals or better[elite - 1] == math.inf)
         stalls = 0 if elite >= _FEWEST_ELITE or is_final else stalls + 1
         if not is_final and not stalls:
             goal = float(better[elite - 1]) if math.isfinite(better[elite - 1]) else goal
@@ -65,15 +63,14 @@ def adapt(plain: Paths) -> Iterate | None:
         if not stalls and (top := pilot.rewards.max()) > -math.inf:
             weights = _tempered(pilot.rewards - top)
         counts, exposures = np.split(weights @ pilot.records[:, 1:] / weights.sum(), 2)
-        # Every transition keeps a chance where it is enabled, so that no way to the target goes unseen.
+        # Every enabled transition keeps a chance, so that no way to the target goes unseen.
         enabled = weights @ (pilot.records[:, 1 + rules :] > 0) / weights.sum()
         floor = min(0.05, 0.5 / rules) * enabled
         factors = np.divide(counts + floor, exposures, out=np.ones(rules), where=exposures > 0)
         factors = factors.clip(1 / _WIDEST_FACTOR, _WIDEST_FACTOR)
         paths = replace(paths, settings=paths.settings._replace(factors=factors))
-        iterate = Iterate(
-            factors, counts, exposures, float(weights @ pilot.lengths / weights.sum())
-        )
+        time = float(weights @ pilot.lengths / weights.sum())
+        iterate = Iterate(factors, counts, exposures, time)
         if (finals := finals + bool(is_final)) == _FINAL_ROUNDS:
             break
     return iterate
@@ -108,14 +105,7 @@ def linear_importance(plain: Paths, iterate: Iterate) -> Settings:
             steps = evaluation.updates[update] - states[changed[update]]
             changes[rule, changed[update]] = np.nan_to_num(steps[is_enabled]).mean()
     trust = np.sqrt(iterate.counts)
-    slopes = np.linalg.lstsq(changes * trust[:, None], np.log(iterate.factors) * trust, rcond=1e-3)[
-        0
-    ]
-    time_slope = (
-        (iterate.counts - iterate.exposures).sum() / (iterate.time or 1)
-        if plain.mode.measure == "within"
-        else 0.0
-    )
-    return plain.settings._replace(
-        slopes=slopes, own_share=0.0, time_slope=max(float(time_slope), 0.0)
-    )
+    slopes, *_ = np.linalg.lstsq(changes * trust[:, None], np.log(iterate.factors) * trust, 1e-3)
+    growth = float((iterate.counts - iterate.exposures).sum() / (iterate.time or 1))
+    time_slope = max(growth, 0.0) if plain.mode.measure == "within" else 0.0
+    return plain.settings._replace(slopes=slopes, own_share=0.0, time_slope=time_slope)

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from rare_sim.models.contract import Answer, NoAnswer, OutOfReach
@@ -21,6 +20,7 @@ from rare_sim.models.markov.space import IS_TARGET, Space, explore
 from rare_sim.numerics.arrays import Flags, Floats, Integers, log_add
 from rare_sim.numerics.jit import kernel
 from rare_sim.sampling.alias import pick
+from rare_sim.solvers.rates import reachable
 
 _MOST_STATES, _MOST_SECONDS = 2**22, 300
 _QUICK_STATES, _QUICK_SECONDS = 2**18, 3
@@ -67,7 +67,7 @@ def _log_value(chain: Chain, space: Space, measure: str, seconds: float) -> tupl
         source = _likely_state(space, int(recurrent.argmax()))
         _, _, time, in_target = log_totals(Excursions(space, source, recurrent, False), seconds)
         return min(in_target - time, 0.0), ""
-    hopeful = _reaching(graph, is_target)
+    hopeful = reachable(graph.T, is_target)
     if measure == "mean_time" and not hopeful.all():
         state = chain.describe(space.states[hopeful.argmin()])
         raise NoAnswer(
@@ -80,9 +80,8 @@ def _log_value(chain: Chain, space: Space, measure: str, seconds: float) -> tupl
         if transient.seconds(space, chain.horizon) > seconds:
             raise OutOfReach(f"exact would need too many steps over {len(hopeful):,} states")
         return transient.log_within(space, chain.horizon), ""
-    hit, stopped, time, _ = log_totals(
-        Excursions(space, 0, hopeful & (space.kinds == 0), True), seconds
-    )
+    inside = hopeful & (space.kinds == 0)
+    hit, stopped, time, _ = log_totals(Excursions(space, 0, inside, True), seconds)
     return time - hit if measure == "mean_time" else hit - log_add(hit, stopped), ""
 
 
@@ -108,17 +107,6 @@ def _walk(
         visits[state] += 1
         first = firsts[state]
         state = targets[first + pick(rates[first : firsts[state + 1]], point * leaving[state])]
-
-
-def _reaching(graph: Any, goals: Flags) -> Flags:
-    """The states from which some goal can be reached."""
-    backward, ends = graph.T.tocsr(), np.flatnonzero(goals)
-    size, firsts = len(goals), np.append(backward.indptr, backward.nnz + len(ends))
-    targets = np.append(backward.indices, ends)
-    rooted = sparse.csr_matrix((np.ones(len(targets)), targets, firsts), (size + 1, size + 1))
-    reached = np.zeros(size + 1, bool)
-    reached[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
-    return reached[:size]
 
 
 def _recurrent(chain: Chain, space: Space, graph: Any) -> Flags:

@@ -16,7 +16,7 @@ from rare_sim.models.markov.vectors import call_compiled
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch, lane_kernel
-from rare_sim.sampling.streams import LANES, logarithm, next_bits, uniform
+from rare_sim.sampling.streams import LANES, logarithm, next_uniform
 
 COUNTERS = np.dtype(
     [(name, np.int64) for name in ("started", "waiting", "events", "rounds", "recorded", "faults")]
@@ -75,12 +75,8 @@ def _survives(plan: Plan, batch: Batch, lane: int) -> bool:
         split = batch.memory.splits[counters.waiting]
         counters.waiting += 1
         batch.progress[0].wanted += 1
-        split[ROOT], split[TIME], split[FROM], split[TO] = (
-            lanes.root[lane],
-            lanes.time[lane],
-            old,
-            new,
-        )
+        split[ROOT], split[TIME] = lanes.root[lane], lanes.time[lane]
+        split[FROM], split[TO] = old, new
         split[LEFT] = plan.weights[old] / plan.weights[new] - 1
         for variable in range(len(plan.origin)):
             split[STATE + variable] = batch.memory.rows[variable, lane]
@@ -129,10 +125,9 @@ def _collect(plan: Plan, batch: Batch, lane: int) -> None:
         batch.memory.lengths[root] = lanes.time[lane]
     if len(batch.memory.records):
         batch.memory.records[root, 0] = math.inf if is_hit else lanes.best[lane]
-        for column in range(1, batch.memory.records.shape[1]):
-            batch.memory.records[root, column] = batch.memory.rows[
-                len(plan.origin) + column - 1, lane
-            ]
+        counts = batch.memory.rows[len(plan.origin) :]
+        for row in range(len(counts)):
+            batch.memory.records[root, 1 + row] = counts[row, lane]
 
 
 @inlined
@@ -152,10 +147,10 @@ def _advance(plan: Plan, batch: Batch, width: int) -> int:
         return 0
     for _ in range(plan.steps):
         for lane in range(width):
-            lanes.point[lane] = uniform(next_bits(lanes, lane))
+            lanes.point[lane] = next_uniform(lanes, lane)
         if plan.is_timed:
             for lane in range(width):
-                lanes.clock[lane] = uniform(next_bits(lanes, lane))
+                lanes.clock[lane] = next_uniform(lanes, lane)
             for lane in range(width):
                 lanes.clock[lane] = -logarithm(lanes.clock[lane])
         call_compiled(plan.address, batch.memory.fields, batch.memory.rows, plan.settings, width)
@@ -164,10 +159,8 @@ def _advance(plan: Plan, batch: Batch, width: int) -> int:
             lanes.log_ratio[lane] += logarithm(lanes.ratio[lane])
             lanes.ratio[lane] = 1.0
     counters.rounds += 1
-    if (
-        counters.recorded + width <= len(batch.memory.scores)
-        and not counters.rounds % batch.memory.stride
-    ):
+    has_room = counters.recorded + width <= len(batch.memory.scores)
+    if has_room and not counters.rounds % batch.memory.stride:
         for lane in range(width):
             batch.memory.scores[counters.recorded, 0] = lanes.score[lane]
             batch.memory.scores[counters.recorded, 1] = lanes.weight[lane]

@@ -16,7 +16,7 @@ from rare_sim.models.markov.step import ENDED, FAULTY, FIELDS, LAYOUT, Mode, Set
 from rare_sim.models.markov.vectors import Compiled
 from rare_sim.numerics.arrays import Floats, log_of, private_zeros
 from rare_sim.sampling.lanes import Efforts, LaneRun, Program
-from rare_sim.sampling.streams import LANES, STREAM_FIELDS, STRIDE, Lanes
+from rare_sim.sampling.streams import LANES, STRIDE, Lanes
 from rare_sim.sampling.tally import Tally
 from rare_sim.sampling.weights import log_tally
 
@@ -72,7 +72,7 @@ class Paths:
             lanes["status"] = ENDED
             rows = private_zeros((len(self.origin) + counts) * STRIDE, np.dtype(float))
             return Memory(
-                fields=lanes.view(float).reshape(-1, STRIDE)[: -len(STREAM_FIELDS)],
+                fields=lanes.view(float).reshape(-1, STRIDE)[: len(FIELDS)],
                 rows=rows.reshape(-1, STRIDE),
                 counters=private_zeros(1, kernel.COUNTERS),
                 rewards=np.zeros(count),
@@ -118,13 +118,9 @@ class Paths:
         memory = run.advance(8 * effort + _PATIENCE / self.step_cost).memory
         if run.unfinished:
             return None
-        rewards, lengths, events = (
-            memory.rewards[:count],
-            memory.lengths[:count],
-            counters["events"],
-        )
+        rewards, lengths = memory.rewards[:count], memory.lengths[:count]
         return Pilot(
-            self.tally(self.log_rewards(rewards), lengths, int(events)),
+            self.tally(self.log_rewards(rewards), lengths, int(counters["events"])),
             run.progress["spent"] / count,
             rewards,
             lengths,
@@ -143,11 +139,8 @@ class Paths:
 
     def _fault(self, memory: Memory) -> ModelFault:
         lane = (memory.fields[FIELDS.index("status")] == FAULTY).argmax()
-        conditions = (
-            TARGET,
-            *[STOP] * (self.mode.measure == "overflow"),
-            *[SCORE] * self.mode.is_scored,
-        )
+        needed = {TARGET: True, STOP: self.mode.measure == "overflow", SCORE: self.mode.is_scored}
+        conditions = tuple(row for row in needed if needed[row])
         return self.chain.fault(memory.rows[: len(self.origin), lane], conditions)
 
 
@@ -171,11 +164,8 @@ def plain_paths(chain: Chain, measure: str) -> Paths:
             "bound the variables, or use the measure within"
         )
     if pilot is None:
-        remedy = (
-            "shorten the horizon"
-            if measure == "within"
-            else "check that stop or the target is always reached"
-        )
+        is_timed = measure == "within"
+        remedy = "shorten the horizon" if is_timed else "check that stop or the target is reached"
         raise OutOfReach(f"paths do not end within millions of events; {remedy}")
     length = pilot.tally.events / pilot.tally.replications
     origin = paths.settings.regeneration if paths.mode.is_cyclic else chain.start

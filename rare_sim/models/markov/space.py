@@ -57,15 +57,13 @@ def explore(chain: Chain, measure: str, most_states: int) -> Space | None:
         scratch = chain.blank_evaluation(), np.zeros((len(chain.start), STRIDE)), chain.constants
         outcome = _explore(code.address, *scratch, *chain.changes, endings, space, table, size)
         if outcome >= 0:
-            raise chain.fault(
-                space.states[outcome].astype(float), (TARGET, STOP)[: 1 + (measure == "overflow")]
-            )
+            conditions = (TARGET, STOP) if measure == "overflow" else (TARGET,)
+            raise chain.fault(space.states[outcome].astype(float), conditions)
         if outcome == _DONE:
             states, kinds, firsts, targets, rates = space
             count, moves = size[0], firsts[size[0]]
-            return Space(
-                states[:count], kinds[:count], firsts[: count + 1], targets[:moves], rates[:moves]
-            )
+            arcs = firsts[: count + 1], targets[:moves], rates[:moves]
+            return Space(states[:count], kinds[:count], *arcs)
     return None
 
 
@@ -113,10 +111,8 @@ def _explore(
                 rows[variable, lane] = states[state + lane, variable]
         call_compiled(address, evaluation, rows, constants, width)
         for lane in range(width):
-            target, stop = (
-                evaluation[TARGET, lane],
-                evaluation[STOP, lane] if endings & IS_STOP else 0.0,
-            )
+            target = evaluation[TARGET, lane]
+            stop = evaluation[STOP, lane] if endings & IS_STOP else 0.0
             if math.isnan(target + stop):
                 return state
             space.kinds[state] = IS_TARGET if target else IS_STOP if stop else 0

@@ -40,10 +40,8 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
         if pilot is None:
             break
         tally = pilot.tally
-        found, length = (
-            (tally.events * tally.relative_error**2, paths),
-            tally.events / tally.replications,
-        )
+        found = tally.events * tally.relative_error**2, paths
+        length = tally.events / tally.replications
         plain_length = plain_length or length
         if has_hits or stalls > _MOST_STALLS:
             break
@@ -63,9 +61,8 @@ def _thresholds(scores: Floats, weights: Floats, first: float) -> Floats:
     """One wherever the true number of events above it halves, so that regions share the work."""
     values, places, counts = np.unique(scores, return_inverse=True, return_counts=True)
     above = np.bincount(places, weights)[::-1].cumsum()[::-1]
-    is_known = (counts[::-1].cumsum()[::-1] >= _FEWEST_SCORES) & (
-        values > first + 1e-9 * abs(first)
-    )
+    is_ahead = values > first + 1e-9 * abs(first)
+    is_known = is_ahead & (counts[::-1].cumsum()[::-1] >= _FEWEST_SCORES)
     if not is_known.any():
         return np.empty(0)
     regions = np.round(np.log2(above[0] / above[is_known])).astype(int)

@@ -12,7 +12,7 @@ from rare_sim.models.markov.chain import LARGEST, Chain, names_in, rate_of, scor
 from rare_sim.models.markov.expressions import Structure
 from rare_sim.models.markov.vectors import Code, Compiled, Value
 from rare_sim.numerics.arrays import Floats
-from rare_sim.sampling.streams import STREAM_FIELDS, STRIDE
+from rare_sim.sampling.streams import fields
 
 RUNNING, HIT, ENDED, FAULTY = range(4)
 FIELDS = (
@@ -21,7 +21,7 @@ FIELDS = (
     *("ratio", "log_ratio"),  # two factors of the likelihood ratio
     *("root", "region", "birth", "weight"),  # see `kernel`
 )
-LAYOUT = np.dtype([*((name, np.float64, STRIDE) for name in FIELDS), *STREAM_FIELDS])
+LAYOUT = fields(np.float64, *FIELDS)
 
 
 class Mode(NamedTuple):
@@ -64,12 +64,10 @@ class _Step(Code):
         super().__init__()
         self._structure, self._mode, self._names = structure, mode, names_in(self, structure)
         variables, rules = len(structure.variables), len(structure.rules)
-        ends = np.cumsum(
-            [len(structure.constants), variables, 1, variables, rules, variables, 1, 1, 1]
-        )
+        sizes = [len(structure.constants), variables, 1, variables, rules, variables, 1, 1, 1]
         self._start, (self._horizon,), self._regeneration, self._factors, self._slopes, *scalars = (
             [self.setting(index) for index in range(*span)]
-            for span in itertools.pairwise(ends.tolist())
+            for span in itertools.pairwise(itertools.accumulate(sizes))
         )
         (self._own_share,), (self._time_slope,), (self._goal,) = scalars
         self._build()
@@ -87,24 +85,17 @@ class _Step(Code):
     def _build(self) -> None:
         do, mode, status = self.do, self._mode, self._get("status")
         rates = [rate_of(self, rule, self._names) for rule in self._structure.rules]
-        tilted = (
-            [do("*", *pair) for pair in zip(rates, self._factors, strict=True)]
-            if mode.is_tilted
-            else rates
-        )
+        pairs = zip(rates, self._factors, strict=True)
+        tilted = [do("*", *pair) for pair in pairs] if mode.is_tilted else rates
         total, tilted_total = do("+", *rates), do("+", *tilted)
-        is_sound = do(
-            "and", *(do(">=", r, 0) for r in rates), do(">", total, 0), do("<", total, math.inf)
-        )
+        signs = [do(">=", rate, 0) for rate in rates]
+        is_sound = do("and", *signs, do(">", total, 0), do("<", total, math.inf))
         picks = self._picks(tilted, tilted_total)
         after, is_whole = self._updated(picks)
         is_running, stay, is_in_time = do("==", status, RUNNING), do("/", 1, total), True
         if mode.measure == "within":
-            stay, left = (
-                do("/", self._get("clock"), tilted_total),
-                do("-", self._horizon, self._get("time")),
-            )
-            is_in_time = do("<", stay, left)
+            stay = do("/", self._get("clock"), tilted_total)
+            is_in_time = do("<", stay, do("-", self._horizon, self._get("time")))
         is_sound = do("and", is_sound, is_whole)
         moves = do("and", is_running, is_sound, is_in_time)
         state = {name: self.choose(moves, after[name], self._names[name]) for name in after}
@@ -158,11 +149,8 @@ class _Step(Code):
             moves = self.do("and", moves, self.do(">", self._get("events"), 1))
         amounts = [*picks, *(self.do("*", rate, stay) for rate in rates)]
         for row, amount in enumerate(amounts, len(self._structure.variables)):
-            self.store(
-                self.rows,
-                row,
-                self.do("+", self.load(self.rows, row), self.choose(moves, amount, 0)),
-            )
+            total = self.do("+", self.load(self.rows, row), self.choose(moves, amount, 0))
+            self.store(self.rows, row, total)
 
     def _judge(self, state: dict[str, Value], moves: Value, stay: Value, time: Value) -> Value:
         """Pay the rewards, score the new state, and return its status. May restart `state`."""
@@ -183,10 +171,8 @@ class _Step(Code):
             hits = ends = False
         hits = do("and", hits, counts)
         if mode.is_cyclic:
-            is_back = (
-                do("==", *pair) for pair in zip(state.values(), self._regeneration, strict=True)
-            )
-            ends = do("or", ends, do("and", *is_back))
+            pairs = zip(state.values(), self._regeneration, strict=True)
+            ends = do("or", ends, do("and", *(do("==", *pair) for pair in pairs)))
         elif mode.measure == "overflow":
             stops, fault = self.evaluate(structure.stop, self._names | state)
             ends, is_undefined = do("or", ends, stops), do("or", is_undefined, fault)
@@ -198,10 +184,8 @@ class _Step(Code):
             self._set("score", score)
             if mode.is_adapting:
                 goes_on = do("and", moves, do("not", ends))
-                self._set(
-                    "best", do("max", self._get("best"), self.choose(goes_on, score, -math.inf))
-                )
+                reached = self.choose(goes_on, score, -math.inf)
+                self._set("best", do("max", self._get("best"), reached))
                 hits = do("or", hits, do("and", goes_on, do(">=", score, self._goal)))
-        return self.choose(
-            is_undefined, FAULTY, self.choose(hits, HIT, self.choose(ends, ENDED, RUNNING))
-        )
+        status = self.choose(hits, HIT, self.choose(ends, ENDED, RUNNING))
+        return self.choose(is_undefined, FAULTY, status)

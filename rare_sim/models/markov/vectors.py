@@ -46,9 +46,8 @@ def call_compiled(
         pairs = zip(signature.args[1:4], arguments[1:4], strict=True)
         starts = [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
         function = builder.inttoptr(arguments[0], _SIGNATURE.as_pointer())
-        builder.call(
-            function, [*(builder.ptrtoint(start, _WORD) for start in starts), arguments[4]]
-        )
+        addresses = [builder.ptrtoint(start, _WORD) for start in starts]
+        builder.call(function, [*addresses, arguments[4]])
         return context.get_dummy_value()
 
     return types.void(types.int64, fields, rows, settings, types.int64), generate
@@ -138,9 +137,8 @@ class Code:
     def _call(self, function: str, *numbers: Value) -> Value:
         name = f"llvm.{function}.v{WIDTH}f64"
         kind = ir.FunctionType(_NUMBERS, [_NUMBERS] * len(numbers))
-        return self._ir.call(
-            self._module.globals.get(name) or ir.Function(self._module, kind, name), numbers
-        )
+        declared = self._module.globals.get(name) or ir.Function(self._module, kind, name)
+        return self._ir.call(declared, numbers)
 
     def evaluate(self, tree: Tree, names: Mapping[str, Value]) -> tuple[Value, Value]:
         """The value, and where it is undefined. An operand that is not needed may be undefined."""
@@ -161,11 +159,8 @@ class Code:
                     value = self.choose(needed[-1], operand, value)
         else:
             needed, value = [True] * len(values), self.do(operator, *values)
-        found = [
-            self.do("and", *pair)
-            for pair in zip(needed, faults, strict=True)
-            if pair[1] is not False
-        ]
+        pairs = zip(needed, faults, strict=True)
+        found = [self.do("and", *pair) for pair in pairs if pair[1] is not False]
         if operator in ("/", "//", "%", "**"):
             found.append(self.do("not", self.do("<", self.do("abs", value), math.inf)))
         if operator in ("//", "%"):
@@ -185,11 +180,8 @@ class Code:
             return self.distance(parts[0], names, not wanted)
         if operator in ("and", "or"):
             gaps = [self.distance(part, names, wanted) for part in parts]
-            return (
-                self.do("+" if (operator == "and") == wanted else "min", gaps[0], *gaps[1:])
-                if gaps[1:]
-                else gaps[0]
-            )
+            join = "+" if (operator == "and") == wanted else "min"
+            return self.do(join, *gaps) if gaps[1:] else gaps[0]
         if operator not in OPPOSITES:
             return self.choose(self.evaluate(tree, names)[0], 1 - wanted, 0 + wanted)
         operator = operator if wanted else OPPOSITES[operator]
@@ -201,9 +193,8 @@ class Code:
         following = self._ir.add(self._lane, _WORD(WIDTH))
         self._lane.add_incoming(following, self._loop)
         end = self._function.append_basic_block()
-        self._ir.cbranch(
-            self._ir.icmp_signed("<", following, self._function.args[3]), self._loop, end
-        )
+        has_more = self._ir.icmp_signed("<", following, self._function.args[3])
+        self._ir.cbranch(has_more, self._loop, end)
         ir.IRBuilder(end).ret_void()
         with global_compiler_lock:
             binding.initialize_native_target()
@@ -211,9 +202,8 @@ class Code:
             machine = binding.Target.from_default_triple().create_target_machine(
                 binding.get_host_cpu_name(), get_host_cpu_features(), opt=2, jit=True
             )
-            engine = binding.create_mcjit_compiler(
-                binding.parse_assembly(str(self._module)), machine
-            )
+            module = binding.parse_assembly(str(self._module))
+            engine = binding.create_mcjit_compiler(module, machine)
             engine.finalize_object()
             address = engine.get_function_address("run")
         return Compiled(address, ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)(address), engine)

@@ -23,9 +23,8 @@ def settled(queue: Queue) -> Queue:
     """Without its start and its transient states, which the long run forgets."""
     components = tuple(map(_settled, queue.components))
     is_spared = any(np.ptp(component.chain.outflow) for component in components)
-    return Queue(
-        components, queue.work, float(not queue.is_fluid), queue.fails_when_idle or not is_spared
-    )
+    fails_when_idle = queue.fails_when_idle or not is_spared
+    return Queue(components, queue.work, float(not queue.is_fluid), fails_when_idle)
 
 
 def _settled(component: Component) -> Component:
@@ -41,11 +40,9 @@ def certainty(queue: Queue, measure: str) -> tuple[float | None, str] | None:
     if obstacle := queue.obstacle:
         return -math.inf, f"cannot happen: {obstacle}"
     if measure == "tail" and queue.load >= 1:
-        return (
-            None,
-            f"the load is {queue.load:.4g}, so the queue is unstable and has no stationary tail; "
-            "use the measure loss, or lower the load",
-        )
+        reason = "so the queue is unstable and has no stationary tail"
+        remedy = "use the measure loss, or lower the load"
+        return None, f"the load is {queue.load:.4g}, {reason}; {remedy}"
     chains = [component.chain for component in queue.components]
     emptiest = [c.flows[:, (queue.is_fluid * c.inflow - c.outflow).argmin()] for c in chains]
     least_input, most_output = queue.counts @ emptiest
@@ -53,10 +50,8 @@ def certainty(queue: Queue, measure: str) -> tuple[float | None, str] | None:
         return math.log1p(-1 / queue.load), "the buffer never drains, so all excess is lost"
     most_input = queue.counts @ [chain.inflow.max() for chain in chains]
     if not queue.fails_when_idle and not queue.rises(most_input, most_output):
-        return (
-            -math.inf,
-            "cannot happen: a server that never fails when idle keeps up with the input",
-        )
+        reason = "a server that never fails when idle keeps up with the input"
+        return -math.inf, f"cannot happen: {reason}"
     return None
 
 
@@ -65,17 +60,16 @@ def has_dual(queue: Queue, measure: str) -> bool:
     return queue.fails_when_idle and (measure == "tail" or not queue.has_general_service)
 
 
+def _reversed(chain: ModulatingChain) -> ModulatingChain:
+    return replace(chain, rates=chain.rates.reversed().conjugate(chain.log_start))
+
+
 def dual(
     queue: Queue, measure: str, theta: float, levels: Sequence[float]
 ) -> tuple[Queue, list[float]]:
     """A queue and its levels whose overflow probabilities are the measure. `theta` is the decay."""
-    components = tuple(
-        replace(
-            c, chain=replace(c.chain, rates=c.chain.rates.reversed().conjugate(c.chain.log_start))
-        )
-        for c in queue.components
-    )
-    queue = replace(queue, components=components)
+    components = (replace(c, chain=_reversed(c.chain)) for c in queue.components)
+    queue = replace(queue, components=tuple(components))
     if measure == "loss":
         return replace(queue, weighs_start=True), [queue.start_level + level for level in levels]
     # The tail has no floor. By Lundberg's bound, one this deep changes no digit.

@@ -21,7 +21,7 @@ from rare_sim.sampling.alias import alias_table
 from rare_sim.sampling.batch_means import batch_means
 from rare_sim.sampling.intervals import WeightLaw
 from rare_sim.sampling.sampler import Estimator, Sampler
-from rare_sim.sampling.streams import STREAM_FIELDS, new_generator, new_lanes
+from rare_sim.sampling.streams import new_generator, new_lanes
 from rare_sim.sampling.tally import Tally
 from rare_sim.solvers.perron import lifetime_solver
 
@@ -102,15 +102,11 @@ def _calls(
         counts=private_zeros(2 * nodes, np.dtype(float)).reshape(2, nodes),
         trees=private_zeros(12 * nodes, np.dtype(float)).reshape(2, 2 * nodes, 3),
         supply=np.empty((2, _CALL_STEPS)),
-        lanes=new_lanes(np.dtype(STREAM_FIELDS), stream),
+        lanes=new_lanes([], stream),
         segments=np.zeros((1 + count, 2)),
     )
-    run.counts[0] = np.concatenate(
-        [
-            generator.multinomial(c.count, np.exp(c.chain.log_start))
-            for c in tilted.original.components
-        ]
-    )
+    laws = [(c.count, np.exp(c.chain.log_start)) for c in tilted.original.components]
+    run.counts[0] = np.concatenate([generator.multinomial(*law) for law in laws])
     begin(tables, run)
     status, works = run.status[0], (tilted.original.work, tilted.queue.work)
     status["segment"], status["log_reward"] = first, -math.inf
@@ -162,16 +158,9 @@ def _tables(queue: Queue, tilted: TiltedQueue, measure: str, level: float) -> Ta
     nodes, moves = int(firsts[-1]), []
     for first, component, plain, changed in zip(firsts, queue.components, *laws, strict=False):
         # The original law leads out of the second copy that a defensive tilt may have added.
-        moves.append(
-            (
-                first + plain.rates.origin,
-                first + plain.rates.target % component.chain.size,
-                plain.rates.rate,
-            )
-        )
-        moves.append(
-            (nodes + first + changed.rates.origin, first + changed.rates.target, changed.rates.rate)
-        )
+        old, new, size = plain.rates, changed.rates, component.chain.size
+        moves.append((first + old.origin, first + old.target % size, old.rate))
+        moves.append((nodes + first + new.origin, first + new.target, new.rate))
         moves.append((nodes + first + np.arange(changed.size), np.array(nodes), changed.killing))
     rates = [
         np.vstack([np.column_stack([c.rates.leaving + law * c.killing, *c.flows]) for c in chains])
@@ -179,9 +168,8 @@ def _tables(queue: Queue, tilted: TiltedQueue, measure: str, level: float) -> Ta
     ]
     least_time = _MEMORIES * max(_memory(component.chain) for component in queue.components)
     server = queue.components[-1].chain
-    is_redrawn = (
-        queue.work and queue.fails_when_idle and server.size == 2 and not server.inflow.any()
-    )
+    is_server = server.size == 2 and not server.inflow.any()
+    is_redrawn = queue.work and queue.fails_when_idle and is_server
     return Tables(
         rates=np.array(rates),
         moves=alias_table([*moves, (2 * nodes, 0, 1.0)]),

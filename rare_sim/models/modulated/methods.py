@@ -18,10 +18,8 @@ _MEASURES = ("overflow", "tail", "loss")
 
 def _floor(parameters: Parameters, path: str) -> str:
     if path == "parameters.server.rate" and parameters.server and parameters.server.failure_rate:
-        return (
-            "however fast the server is, the buffer fills while it is down; shorten the repairs, "
-            "or raise the level"
-        )
+        reason = "however fast the server is, the buffer fills while it is down"
+        return f"{reason}; shorten the repairs, or raise the level"
     return ""
 
 

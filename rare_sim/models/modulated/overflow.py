@@ -42,9 +42,8 @@ def log_endings(
     outflow = np.where(queue.lost_states(chain), chain.flows.max() * 2, chain.outflow)
     if queue.work is None:
         spans = [span for span in (queue.start_level, levels[0] - queue.start_level) if span]
-        strip = fluid_strip(
-            chain, net_rate(chain.inflow, outflow), queue.start_level, min(spans), exp
-        )
+        drift = net_rate(chain.inflow, outflow)
+        strip = fluid_strip(chain, drift, queue.start_level, min(spans), exp)
     else:
         strip = customer_strip(chain, outflow, queue.work.phase_type(), queue.start_level, exp)
     ups, downs = len(strip.ends), len(strip.downward)

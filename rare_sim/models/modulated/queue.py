@@ -69,9 +69,8 @@ class Queue:
         """Why there is no tilt; empty if the load is below 1."""
         if self.load < 1:
             return ""
-        return (
-            f"the load is {self.load:.4g}: overflow does not decay exponentially; no tilt is needed"
-        )
+        reason = f"the load is {self.load:.4g}: overflow does not decay exponentially"
+        return f"{reason}; no tilt is needed"
 
     def rises(self, inflow: Floats, outflow: Floats) -> Flags:
         """Whether the content can grow at these rates."""
@@ -115,17 +114,14 @@ class Queue:
     def obstacle(self) -> str:
         """Why the content can never exceed its start; empty if it can."""
         if not self.can_rise:
-            return (
-                "the input never exceeds the service rate" if self.is_fluid else "nothing arrives"
-            )
+            never = "the input never exceeds the service rate"
+            return never if self.is_fluid else "nothing arrives"
         if self.start_level == 0:
             starts = [single for component in self.components for single in component.singles()]
             peaks = [n * self._peak(chain, np.isfinite(chain.log_start)) for chain, n in starts]
             if not self.rises(*np.sum(peaks, axis=0)):
-                return (
-                    "the buffer starts empty and not filling, so the path has already ended; "
-                    "change start"
-                )
+                reason = "the buffer starts empty and not filling, so the path has already ended"
+                return f"{reason}; change start"
         return ""
 
 
@@ -204,12 +200,6 @@ def _component(
     log_start = log_of(np.divide(placed, count)) if placed else log_stationary(rates)
     kept = rates.reachable(np.isfinite(log_start))
     values = np.array([inflow, outflow, log_start, *np.zeros((2, rates.size))])
-    return Component(
-        name,
-        tuple(
-            names[state] if names else str(state + 1) for state in range(rates.size) if kept[state]
-        ),
-        ModulatingChain(rates.within(kept), *values[:, kept]),
-        count,
-        np.array(placed)[kept] if placed else None,
-    )
+    states = tuple(names[n] if names else str(n + 1) for n in range(rates.size) if kept[n])
+    chain = ModulatingChain(rates.within(kept), *values[:, kept])
+    return Component(name, states, chain, count, np.array(placed)[kept] if placed else None)

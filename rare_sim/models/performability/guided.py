@@ -147,10 +147,8 @@ def _moves(queue: Queue, stratum: Stratum, count: int, pace: float) -> tuple[Int
         rates[move] = values[:, states]
     for state in range(len(states)):
         for move, other in enumerate(np.flatnonzero(stratum.switches[BUSY, state]), STAY + 1):
-            successors[state, move], rates[move, :, state] = (
-                other,
-                stratum.switches[:, state, other],
-            )
+            successors[state, move] = other
+            rates[move, :, state] = stratum.switches[:, state, other]
     return successors, rates
 
 

@@ -7,17 +7,12 @@ import numpy as np
 from rare_sim.models.jackson.guided import UNITS, ChangeOfMeasure
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel
-from rare_sim.sampling.streams import STREAM_FIELDS, STRIDE, Lanes, next_bits
+from rare_sim.sampling.streams import Lanes, fields, next_bits
 from rare_sim.sampling.weights import add_weight
 
 _STEPS = 16  # between collections
-_LAYOUT = np.dtype(
-    [
-        *STREAM_FIELDS,
-        *((name, np.uint64, STRIDE) for name in ("bits", "first", "second", "move", "steps")),
-        ("log_weight", np.float64, STRIDE),
-    ]
-)
+_LAYOUT = fields(np.uint64, "bits", "first", "second", "move", "steps")
+_LAYOUT += fields(np.float64, "log_weight")
 # A draw of 32 bits up to `arrive` is an arrival, and one above `stay` is a service at node 2.
 _CELL = np.dtype([("arrive", np.uint32), ("stay", np.uint32), ("log_ratios", np.float64, 3)])
 _ONE, _TWO = np.uint64(1), np.uint64(2)

@@ -18,25 +18,18 @@ from rare_sim.sampling.alias import AliasTable, alias_table, draw
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel, move_words
 from rare_sim.sampling.streams import (
     LANES,
-    STREAM_FIELDS,
     STRIDE,
     Lanes,
+    fields,
     logarithm,
     next_bits,
-    uniform,
+    next_uniform,
 )
 from rare_sim.sampling.weights import add_weight
 
 _STEPS = 8  # between collections
-_LAYOUT = np.dtype(
-    [
-        *STREAM_FIELDS,
-        *((name, np.uint64, STRIDE) for name in ("bits", "source", "destination")),
-        *((name, np.int64, STRIDE) for name in ("stage", "steps")),
-        *((name, np.float64, STRIDE) for name in ("serving", "point", "moved")),
-        *((name, np.float64, STRIDE) for name in ("goal", "potential")),
-    ]
-)
+_LAYOUT = fields(np.uint64, "bits", "source", "destination") + fields(np.int64, "stage", "steps")
+_LAYOUT += fields(np.float64, "serving", "point", "moved", "goal", "potential")
 
 
 class Tables(NamedTuple):
@@ -163,7 +156,7 @@ def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
 def _choose(tables: Tables, lanes: Lanes, queues: Floats, width: int) -> None:
     """Both passes add the rates in the same order, so rounding never picks an idle node."""
     for lane in range(width):
-        lanes.point[lane] = uniform(next_bits(lanes, lane))
+        lanes.point[lane] = next_uniform(lanes, lane)
         lanes.bits[lane] = next_bits(lanes, lane)
         lanes.serving[lane] = 0.0
     for node in range(len(tables.services)):

@@ -14,7 +14,7 @@ from rare_sim.models.jackson.tilt import Zone
 from rare_sim.numerics.arrays import Integers
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel
-from rare_sim.sampling.streams import STREAM_FIELDS, STRIDE, Lanes, next_bits
+from rare_sim.sampling.streams import STRIDE, Lanes, fields, next_bits
 from rare_sim.sampling.weights import add_weight
 
 _ROUNDS = 6  # of four steps, between collections
@@ -31,14 +31,8 @@ _WORDS = (
     *_WALLS,
     *_COUNTERS,
 )
-_LAYOUT = np.dtype(
-    [
-        *((name, np.int32, STRIDE) for name in _WORDS),
-        ("log_weight", np.float64, STRIDE),
-        ("bits", np.uint64, 2 * STRIDE),
-        *STREAM_FIELDS,
-    ]
-)
+_LAYOUT = fields(np.int32, *_WORDS) + fields(np.float64, "log_weight")
+_LAYOUT += [("bits", np.uint64, 2 * STRIDE)]
 _ZONE = np.dtype(
     [(name, np.int32) for name in (*_THRESHOLDS, *_WALLS[:3], "successor")]
     + [("log_moves", np.float64, 3), ("log_totals", np.float64, 3)]
@@ -191,11 +185,8 @@ def _contains(zone: Any, first: int, second: int) -> bool:
 @inlined
 def _log_ratio(zone: Any, lanes: Lanes, lane: int) -> float:
     """The number of steps and the two queues' gains tell how often each move was made."""
-    steps, first_idle, second_idle = (
-        lanes.steps[lane],
-        lanes.first_idle[lane],
-        lanes.second_idle[lane],
-    )
+    steps = lanes.steps[lane]
+    first_idle, second_idle = lanes.first_idle[lane], lanes.second_idle[lane]
     first_gain = lanes.first[lane] - lanes.first_entered[lane]
     second_gain = lanes.second[lane] - lanes.second_entered[lane]
     passed = (steps - first_gain + second_gain) // 3

@@ -10,21 +10,13 @@ from typing import Any
 import numpy as np
 
 from rare_sim.models.modulated.chains import FLOW_ROUNDING
-from rare_sim.models.modulated.kernels.overflow import (
-    LANE_FIELDS,
-    Pass,
-    draw_clocks,
-    is_running,
-)
+from rare_sim.models.modulated.kernels.overflow import LANE_FIELDS, Pass, draw_clocks, is_running
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch
-from rare_sim.sampling.streams import STRIDE, Lanes, next_bits, uniform
+from rare_sim.sampling.streams import Lanes, fields, next_uniform, uniform
 
-BUFFER_FIELDS = [
-    *LANE_FIELDS,
-    *((name, np.float64, STRIDE) for name in ("inflow", "outflow", "total", "point")),
-]
+BUFFER_FIELDS = LANE_FIELDS + fields(np.float64, "inflow", "outflow", "total", "point")
 
 
 def buffer_pass(queue: Queue) -> Pass:
@@ -58,7 +50,7 @@ def _fluid(tables: Any, batch: Batch, width: int) -> None:
 def _customers(tables: Any, batch: Batch, width: int) -> None:
     lanes = batch.lanes[0]
     for lane in range(width):
-        lanes.point[lane] = uniform(next_bits(lanes, lane))
+        lanes.point[lane] = next_uniform(lanes, lane)
     for lane in range(width):
         running, total = is_running(lanes, lane), lanes.total[lane]
         not_serving = total + lanes.inflow[lane]

@@ -13,18 +13,16 @@ import numpy as np
 from rare_sim.models.modulated.chains import FLOW_ROUNDING
 from rare_sim.numerics.arrays import Floats, log_add
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.sampling.alias import AliasTable, draw
-from rare_sim.sampling.streams import Lanes, logarithm, next_bits, uniform
+from rare_sim.sampling.alias import AliasTable, descend, draw
+from rare_sim.sampling.streams import Lanes, logarithm, next_bits, next_uniform
 
 _LEAVING, _INFLOW, _OUTFLOW = range(3)
 _RUNNING, _CLIMBING, _FALLING = range(3)
 STATUS = np.dtype(
     [
         *((name, "i8") for name in ("segment", "phase", "branches", "server")),
-        *(
-            (name, "f8")
-            for name in ("time", "length", "reward", "log_reward", "log_weight", "idle")
-        ),
+        *((name, "f8") for name in ("time", "length", "reward", "idle")),
+        *((name, "f8") for name in ("log_reward", "log_weight")),
         *((name, "f8", 2) for name in ("content", "residual")),  # by path
         ("steps", "i8", 2),  # by path
         ("supplied", "i8", 2),  # by law
@@ -80,11 +78,6 @@ def advance(tables: Tables, run: Run, effort: int) -> None:
 
 
 @inlined
-def _random(run: Run) -> float:
-    return uniform(next_bits(run.lanes[0], 0))
-
-
-@inlined
 def _drift(root: Floats) -> float:
     drift: float = root[_INFLOW] - root[_OUTFLOW]
     return drift if abs(drift) > FLOW_ROUNDING * (root[_INFLOW] + root[_OUTFLOW]) else 0.0
@@ -104,7 +97,7 @@ def _account(tables: Tables, run: Run, path: int, time: float, reward: float) ->
 @inlined
 def _fluid_step(tables: Tables, run: Run, path: int, law: int) -> None:
     status, root = run.status[0], run.trees[path, 1]
-    time, drift = -logarithm(_random(run)) / root[_LEAVING], _drift(root)
+    time, drift = -logarithm(next_uniform(run.lanes[0])) / root[_LEAVING], _drift(root)
     start = status.content[path]
     end = start + drift * time if drift else start
     if law and end >= tables.level:  # a sojourn is memoryless, so it resumes from the level
@@ -116,14 +109,14 @@ def _fluid_step(tables: Tables, run: Run, path: int, law: int) -> None:
         reward = time if is_above else (max(start, end) - tables.level) / abs(drift)
     _account(tables, run, path, time, reward)
     status.content[path] = min(max(end, 0.0), tables.capacity)
-    _switch(tables, run, path, law, _random(run) * root[_LEAVING])
+    _switch(tables, run, path, law, next_uniform(run.lanes[0]))
 
 
 @inlined
 def _customer_step(tables: Tables, run: Run, path: int, law: int) -> None:
     status, root = run.status[0], run.trees[path, 1]
     present, total = status.content[path], root[_LEAVING] + root[_INFLOW]
-    time = -logarithm(_random(run)) / total
+    time = -logarithm(next_uniform(run.lanes[0])) / total
     served = root[_OUTFLOW] * time if present else 0.0
     departs = present > 0 and served > status.residual[path]
     if departs:
@@ -133,9 +126,9 @@ def _customer_step(tables: Tables, run: Run, path: int, law: int) -> None:
     if not present:
         status.idle += time
     status.residual[path] -= served
-    point = _random(run) * total
+    point = next_uniform(run.lanes[0]) * total
     if not departs and point < root[_LEAVING]:
-        _switch(tables, run, path, law, point)
+        _switch(tables, run, path, law, point / root[_LEAVING])
         return
     status.content[path] = min(present + (-1 if departs else 1), tables.capacity)
     if departs or not present:
@@ -150,15 +143,10 @@ def _begin_service(run: Run, path: int, law: int) -> None:
 
 
 @inlined
-def _switch(tables: Tables, run: Run, path: int, law: int, point: float) -> None:
-    """Move the copy that `point`, uniform below the total rate of leaving, falls on."""
-    tree, status, nodes = run.trees[path], run.status[0], len(tables.log_harmonic)
-    place = 1
-    while place < nodes:
-        left = tree[2 * place, _LEAVING]
-        is_right = (point >= left) & (tree[2 * place + 1, _LEAVING] > 0)
-        place, point = 2 * place + is_right, point - left * is_right
-    old = place - nodes
+def _switch(tables: Tables, run: Run, path: int, law: int, share: float) -> None:
+    """Move a copy, which a uniform `share` picks by its rate of leaving."""
+    status, nodes = run.status[0], len(tables.log_harmonic)
+    old = descend(run.trees[path], _LEAVING, share)
     new = np.int64(draw(tables.moves, np.uint64(law * nodes + old), next_bits(run.lanes[0], 0)))
     if new == nodes:
         status.content[path] = 0
@@ -216,10 +204,9 @@ def _follow_run(tables: Tables, run: Run, before: float) -> bool:
         status.time = status.length = status.reward = 0.0
     if tables.server >= 0 and before and not content:
         status.idle, status.server = 0.0, run.counts[0, tables.server + 1]
-    starts = (
-        not content and _drift(run.trees[0, 1]) > 0 if tables.is_fluid else content and not before
-    )
-    return bool(starts and status.segment and _random(run) < tables.branching)
+    is_filling = not content and _drift(run.trees[0, 1]) > 0
+    starts = is_filling if tables.is_fluid else content > 0 and not before
+    return bool(starts and status.segment and next_uniform(run.lanes[0]) < tables.branching)
 
 
 @inlined
@@ -247,7 +234,7 @@ def _draw_server(tables: Tables, run: Run) -> float:
     changed = -math.expm1(-(away + back) * status.idle) * away / (away + back)
     log_changed = math.log(changed) + tables.log_harmonic[other]
     log_mean = log_add(log_changed, math.log1p(-changed) + tables.log_harmonic[same])
-    node = other if _random(run) < math.exp(log_changed - log_mean) else same
+    node = other if next_uniform(run.lanes[0]) < math.exp(log_changed - log_mean) else same
     run.counts[1, same], run.counts[1, other] = node == same, node == other
     log_ratio: float = log_mean - tables.log_harmonic[node]
     return log_ratio
@@ -257,9 +244,8 @@ def _draw_server(tables: Tables, run: Run) -> float:
 def _follow_excursion(tables: Tables, run: Run) -> None:
     status = run.status[0]
     if status.phase == _CLIMBING and status.content[1] >= tables.level:
-        status.log_weight -= (
-            _build_tree(tables, run, 1, 0) + tables.work_exponent * status.residual[1]
-        )
+        status.log_weight -= _build_tree(tables, run, 1, 0)
+        status.log_weight -= tables.work_exponent * status.residual[1]
         status.phase = _FALLING
     elif status.content[1] == 0:
         status.log_reward = log_add(status.log_reward, status.log_weight + math.log(status.reward))

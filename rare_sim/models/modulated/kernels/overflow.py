@@ -17,18 +17,17 @@ from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch, Efforts, Program, lane_kernel
 from rare_sim.sampling.streams import (
     LANES,
-    STREAM_FIELDS,
     STRIDE,
     Lanes,
+    Layout,
     logarithm,
     next_bits,
-    uniform,
+    next_uniform,
 )
 from rare_sim.sampling.weights import add_weight
 
 STEPS = 8  # between collections
-LANE_FIELDS = [
-    *STREAM_FIELDS,
+LANE_FIELDS: Layout = [
     ("bits", np.uint64, STRIDE),
     ("clock", np.float64, STRIDE),  # an exponential variate
     ("level", np.float64, STRIDE),
@@ -62,7 +61,7 @@ class Environment(NamedTuple):
 
     kernel: Kernel
     tables: Any
-    layout: np.dtype[np.void]
+    layout: Layout
     start_effort: int = 1  # in lane steps
     lane_memory: Any = np.empty(0, np.uint8)  # a blank of one lane's share
 
@@ -111,7 +110,7 @@ def is_running(lanes: Lanes, lane: int) -> bool:
 def draw_clocks(lanes: Lanes, width: int) -> None:
     """Fill `clock` and `bits`, in two loops: the processor overlaps short iterations far better."""
     for lane in range(width):
-        lanes.clock[lane] = uniform(next_bits(lanes, lane))
+        lanes.clock[lane] = next_uniform(lanes, lane)
         lanes.bits[lane] = next_bits(lanes, lane)
     for lane in range(width):
         lanes.clock[lane] = -logarithm(lanes.clock[lane])

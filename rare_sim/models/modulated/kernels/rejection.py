@@ -21,20 +21,15 @@ from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.alias import AliasTable, alias_table, draw, split_bits
 from rare_sim.sampling.lanes import Batch
-from rare_sim.sampling.streams import STRIDE, next_bits
+from rare_sim.sampling.streams import STRIDE, fields, next_bits
 
 _MOST_BANDS = 24
 _BAND_RATIO = 2.0
 _MOST_LUMPED_STATES = 10_000
 _DRAIN = 1e300  # the outflow of the node that discarded paths are sent to
 
-_LAYOUT = np.dtype(
-    [
-        *BUFFER_FIELDS,
-        ("sizes", np.float64, (_MOST_BANDS, STRIDE)),
-        *((name, np.uint64, STRIDE) for name in ("band", "movers", "place", "old", "last", "new")),
-    ]
-)
+_LAYOUT = BUFFER_FIELDS + fields(np.uint64, "band", "movers", "place", "old", "last", "new")
+_LAYOUT += [("sizes", np.float64, (_MOST_BANDS, STRIDE))]
 _NODE = np.dtype([("inflow", "f8"), ("outflow", "f8"), ("band", "u4"), ("offset", "u4")])
 
 
@@ -63,19 +58,14 @@ def rejection_environment(queue: Queue) -> Environment:
         for first, chain in zip(firsts, chains, strict=False)
     ]
     moves.append((states, states, tops[band[:-1]] - leaving + (leaving == 0)))
-    moves += [
-        (states, lost, killing),
-        (lost, lost, 1.0),
-        (lost + 1 + kind, states, np.exp(log_start)),
-    ]
+    moves += [(states, lost, killing), (lost, lost, 1.0)]
+    moves.append((lost + 1 + kind, states, np.exp(log_start)))
     # A sum of inputs weighs the start: one chain is picked by its mean, and weighted by its own.
     weighing, inputs = len(chains) * queue.weighs_start, np.exp(log_start) * inflow
     if weighing:
         means = np.repeat(np.bincount(kind, inputs), copies)
-        moves += [
-            (lost + 1 + weighing + kind, states, inputs),
-            (lost + 1 + 2 * weighing, np.arange(len(means)), means),
-        ]
+        moves.append((lost + 1 + weighing + kind, states, inputs))
+        moves.append((lost + 1 + 2 * weighing, np.arange(len(means)), means))
 
     visits = np.zeros((len(chains), len(tops)), dtype=bool)
     visits[kind, band[:-1]] = True

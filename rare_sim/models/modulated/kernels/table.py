@@ -17,16 +17,9 @@ from rare_sim.numerics.arrays import Floats, log_of
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.alias import AliasTable, alias_table, draw
 from rare_sim.sampling.lanes import Batch
-from rare_sim.sampling.streams import STRIDE, Lanes, next_bits
+from rare_sim.sampling.streams import Lanes, fields, next_bits
 
-_LAYOUT = np.dtype(
-    [
-        *LANE_FIELDS,
-        ("state", np.uint64, STRIDE),
-        ("drawn", np.uint64, STRIDE),
-        ("pace", np.float64, STRIDE),
-    ]
-)
+_LAYOUT = LANE_FIELDS + fields(np.uint64, "state", "drawn") + fields(np.float64, "pace")
 # An outcome is 4 × the next state + one of these.
 _DOWN, _STAY, _UP = range(3)
 _TWO = np.uint64(2)

@@ -15,19 +15,14 @@ from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, inlined_sum
 from rare_sim.sampling.lanes import Batch
-from rare_sim.sampling.streams import LANES, STRIDE, next_bits, uniform
+from rare_sim.sampling.streams import LANES, STRIDE, fields, next_uniform
 
 _SLOTS_PER_SWITCH = 16
 _MOST_SWITCHES_PER_COMPONENT = 16  # on average; larger groups are better counted
 _LEAST_ACCEPTANCE = 0.2  # below this, `rejection` is faster
 
-_LAYOUT = np.dtype(
-    [
-        *BUFFER_FIELDS,
-        ("slot", np.uint32, 2 * STRIDE),
-        *((name, np.float64, STRIDE) for name in ("chance", "more_inflow", "more_outflow")),
-    ]
-)
+_LAYOUT = BUFFER_FIELDS + fields(np.float64, "chance", "more_inflow", "more_outflow")
+_LAYOUT += [("slot", np.uint32, 2 * STRIDE)]
 _FLIP = np.dtype([("chance", "f8"), ("inflow", "f8"), ("outflow", "f8")])
 
 
@@ -97,7 +92,7 @@ def _start(switches: Switches, batch: Batch, lane: int) -> float:
         chances = switches.start_chances[first : first + LANES]
         states = batch.memory.states[np.int64(lanes.home[lane]) + first :]
         for index in range(len(chances)):
-            lanes.clock[index] = uniform(next_bits(lanes, index))
+            lanes.clock[index] = next_uniform(lanes, index)
         for index in range(len(chances)):
             states[index] = lanes.clock[index] < chances[index]
     lanes.total[lane] = switches.slot_rate * (len(switches.owners) - 1)

@@ -11,18 +11,12 @@ from rare_sim.numerics.arrays import Flags, Floats
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.alias import pick
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel
-from rare_sim.sampling.streams import STREAM_FIELDS, STRIDE, Lanes, next_bits, uniform
+from rare_sim.sampling.streams import Lanes, fields, next_bits, next_uniform
 from rare_sim.sampling.weights import add_weight
 
 _STEPS = 16  # between choices of the tilt
 _WORDS = ("bits", "length", "left", "state", "sheet", "cell", "move", "steps", "events")
-_LAYOUT = np.dtype(
-    [
-        *STREAM_FIELDS,
-        *((name, np.uint64, STRIDE) for name in _WORDS),
-        ("log_weight", np.float64, STRIDE),
-    ]
-)
+_LAYOUT = fields(np.uint64, *_WORDS) + fields(np.float64, "log_weight")
 _DRAW = np.uint64(2**31 - 1)
 
 
@@ -78,11 +72,9 @@ def guided_program(change: ChangeOfMeasure) -> Program:
 @inlined
 def _start(tables: Tables, batch: Batch, lane: int) -> None:
     lanes = batch.lanes[0]
-    stratum = pick(tables.probabilities, uniform(next_bits(lanes, lane)))
-    lanes.state[lane], lanes.log_weight[lane] = (
-        tables.firsts[stratum],
-        -math.log(tables.probabilities[stratum]),
-    )
+    stratum = pick(tables.probabilities, next_uniform(lanes, lane))
+    lanes.state[lane] = tables.firsts[stratum]
+    lanes.log_weight[lane] = -math.log(tables.probabilities[stratum])
     lanes.length[lane], lanes.left[lane] = 0, len(tables.rows) - 1
     lanes.steps[lane] = lanes.events[lane] = 0
 

@@ -16,7 +16,7 @@ from rare_sim.numerics.arrays import Floats, log_add
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.alias import AliasTable, alias_table, draw, pick
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel
-from rare_sim.sampling.streams import STRIDE, Lanes, next_bits, uniform
+from rare_sim.sampling.streams import Lanes, fields, next_bits, next_uniform, uniform
 from rare_sim.sampling.variates import VARIATE_FIELDS, draw_exponentials
 from rare_sim.sampling.weights import add_weight
 
@@ -24,13 +24,8 @@ _STEPS = 12  # between collections
 # A price is what the twist adds to the server's rates, whether or not it is in force.
 _RATES = ("arrival", "service", "switch_idle", "switch_busy", "price_idle", "price_busy")
 _PATH = ("length", "left", "time", "running", "events", "open_time", "paid", "log_mixture")
-_LAYOUT = np.dtype(
-    [
-        *VARIATE_FIELDS,
-        *((name, np.float64, STRIDE) for name in (*_PATH, *_RATES, "point", "next_point")),
-        *((name, np.int64, STRIDE) for name in ("state", "stage", "handover")),
-    ]
-)
+_LAYOUT = VARIATE_FIELDS + fields(np.float64, *_PATH, *_RATES, "point", "next_point")
+_LAYOUT += fields(np.int64, "state", "stage", "handover")
 _REGIME = np.dtype([(name, np.float64) for name in _RATES])
 _HALF = np.uint64(32)
 
@@ -83,11 +78,8 @@ def tilted_program(queue: Queue, event: Event, twist: Twist) -> Program:
 @inlined
 def _enter(tables: Tables, lanes: Lanes, lane: int) -> None:
     rates = tables.regimes[int(lanes.stage[lane] > lanes.handover[lane]), lanes.state[lane]]
-    lanes.running[lane], lanes.arrival[lane], lanes.service[lane] = (
-        1.0,
-        rates.arrival,
-        rates.service,
-    )
+    lanes.running[lane] = 1.0
+    lanes.arrival[lane], lanes.service[lane] = rates.arrival, rates.service
     lanes.switch_idle[lane], lanes.switch_busy[lane] = rates.switch_idle, rates.switch_busy
     lanes.price_idle[lane], lanes.price_busy[lane] = rates.price_idle, rates.price_busy
 
@@ -98,7 +90,7 @@ def _start(tables: Tables, batch: Batch, lane: int) -> None:
     lanes.length[lane] = lanes.events[lane] = lanes.open_time[lane] = lanes.paid[lane] = 0.0
     lanes.left[lane], lanes.time[lane] = tables.departures, tables.spans[0]
     lanes.state[lane], lanes.stage[lane], lanes.log_mixture[lane] = 0, 0, -math.inf
-    lanes.handover[lane] = pick(tables.chances, uniform(next_bits(lanes, lane)))
+    lanes.handover[lane] = pick(tables.chances, next_uniform(lanes, lane))
     _enter(tables, lanes, lane)
 
 

@@ -1,0 +1,33 @@
+"""Long statistical checks, for `make verify`."""
+
+import numpy as np
+import pytest
+from coverage_check import assert_coverage
+from sources import DISCIPLINES, MEANS, machines, random_system
+
+pytestmark = pytest.mark.verify
+
+
+def test_finite_source_standard():
+    def task(seed):
+        measure = [*MEANS, "mean_time_to_level"][seed % 7]
+        return "finite_source", random_system(seed), measure, 2
+
+    assert_coverage(task, "standard", most_flagged=0.05)
+
+
+def test_finite_source_is():
+    """Half have environments or Coxian times, and the others more sources, all different."""
+
+    def task(seed):
+        generator = np.random.default_rng([seed, 1])
+        fast, speed = ["service", "request"][seed % 2], 10 ** generator.uniform(0.5, 5)
+        parameters = random_system(seed, **{fast: speed})
+        if seed % 4 < 2:
+            rates = np.exp(generator.uniform(-1, 1, (5, 2))) * [speed ** (seed % 2 * 2 - 1), 1]
+            parameters = machines(*((1, *pair) for pair in rates.tolist()), **DISCIPLINES[seed % 5])
+        size = sum(source["count"] for source in parameters["sources"])
+        measure = "mean_busy_period" if seed % 2 else "mean_time_to_level"
+        return "finite_source", parameters, measure, size
+
+    assert_coverage(task, "is", most_flagged=0.25)

@@ -1,0 +1,16 @@
+"""Long statistical checks, for `make verify`."""
+
+import pytest
+from chains import MEASURES, random_chain, random_repairable
+from coverage_check import assert_coverage
+
+pytestmark = pytest.mark.verify
+
+
+@pytest.mark.parametrize("method", ["splitting", "cross_entropy", "standard"])
+def test_markov(method):
+    def task(seed):
+        parameters, level = random_repairable(seed) if seed % 3 == 0 else random_chain(seed)
+        return "markov", parameters, MEASURES[seed % (2 if method == "cross_entropy" else 4)], level
+
+    assert_coverage(task, method, most_flagged=0.6, models=600)

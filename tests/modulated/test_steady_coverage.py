@@ -1,0 +1,20 @@
+"""Long statistical checks, for `make verify`."""
+
+import pytest
+from coverage_check import assert_coverage
+from random_models import random_outages, random_steady
+
+pytestmark = pytest.mark.verify
+
+
+@pytest.mark.parametrize("method", ["is", "standard"])
+@pytest.mark.parametrize("spread", [1, 5], ids=["mild", "stiff"])
+def test_tail_and_loss(spread, method):
+    def task(seed):
+        return *random_steady(seed, spread), ["tail", "loss"][seed // 2 % 2], [3, 10][seed // 4 % 2]
+
+    assert_coverage(task, method, most_flagged=0.2 if method == "is" else 0.55)
+
+
+def test_tail_and_loss_with_rare_outages():
+    assert_coverage(random_outages, "is", most_flagged=0.9)
