@@ -13,10 +13,7 @@ from rare_sim.results import Row
 from rare_sim.runner.provenance import versions
 from rare_sim.sampling.tally import Tally
 
-INTERRUPTED: dict[str, Any] = {
-    "status": "interrupted",
-    "note": "stopped early; go on with --resume",
-}
+INTERRUPTED = dict[str, Any](status="interrupted", note="stopped early; go on with --resume")
 
 
 @dataclass(frozen=True)

@@ -46,9 +46,7 @@ def prepare(job: Job, levels: Sequence[float], method: str) -> Group | Prepared:
     for candidate in _candidates(job, model, levels[0], method):
         group = levels[:1]
         try:
-            group = _plan(
-                job, model, levels, candidate, is_chosen=method == "auto" and not refusals
-            )
+            group = _plan(job, model, levels, candidate, method == "auto" and not refusals)
             if job.gives_way(candidate.name):
                 return job.group([job.blank(level, candidate.name) for level in group])
             found = candidate.prepare(model, job.measure, group)
@@ -101,9 +99,8 @@ def _plan(
     def is_served(level: float) -> bool:
         if model.certainty(job.measure, level) or method.refusal(model, job.measure, level):
             return False
-        return (
-            not is_chosen or first_choice(job.variant.family, model, job.measure, level) is method
-        )
+        family = job.variant.family
+        return not is_chosen or first_choice(family, model, job.measure, level) is method
 
     if method.group is None:
         return levels[:1]

@@ -68,10 +68,8 @@ def perform(
         except Cancelled:
             break
         except Exception as error:
-            is_advice = isinstance(task, Question)
-            outcomes.append(
-                "" if is_advice else task.job.failure(task.levels[:1], task.method, error)
-            )
+            failure = task.job.failure(task.levels[:1], task.method, error)
+            outcomes.append("" if isinstance(task, Question) else failure)
         if time.monotonic() > end:
             break
     return outcomes

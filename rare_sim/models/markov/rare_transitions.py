@@ -34,9 +34,8 @@ class TransitionCounts(NamedTuple):
         hits *= tally.lengths / tally.replications if measure == "mean_time" else 1
         matters = self.means > hits * tally.relative_error / 2
         matters[0] |= (self.means[0] > 0) & (tally.lengths > 0)
-        is_rare = (self.effective * tally.replications < _FEWEST_TAKEN) & (
-            self.chances < _SMALL_CHANCE
-        )
+        is_unseen = self.effective * tally.replications < _FEWEST_TAKEN
+        is_rare = is_unseen & (self.chances < _SMALL_CHANCE)
         found = np.flatnonzero((matters & is_rare).any(axis=0))
         return int(found[0]) if len(found) else None
 

@@ -99,9 +99,7 @@ def _for_each_alternative(
         flaw = "the target hides its causes, so the estimate may miss some"
         remedy = "write them in it, joined by or"
     elif not split_target(question.chain.structure):
-        flaw = (
-            f"the target has over {MOST_ALTERNATIVES} alternatives, so the estimate may miss some"
-        )
+        flaw = f"the target has over {MOST_ALTERNATIVES} alternatives, so some may be missed"
         remedy = "give a score for splitting"
     return _piloted(changed, question.level, flaw, remedy)
 
@@ -142,9 +140,8 @@ def _piloted(each: Sequence[Paths], level: float, flaw: str = "", remedy: str = 
         blind_spot=partial(_blind_spot, counts, mode.measure),
         revision=2,
     )
-    return Piloted(
-        Sampler(estimator, partial(_sample, each, chances)), pilots[sizes.argmax()].tally
-    )
+    sampler = Sampler(estimator, partial(_sample, each, chances))
+    return Piloted(sampler, pilots[sizes.argmax()].tally)
 
 
 def _sample(

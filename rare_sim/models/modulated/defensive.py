@@ -54,7 +54,6 @@ def with_second_copy(
 def resolvent(rates: Rates, deficit: Floats, log_guess: Floats) -> tuple[Floats, Floats]:
     """log w and the rates of discarding, where (diag(deficit) − Q) w = exp(`log_guess`)."""
     conjugated = rates.conjugate(log_guess)
-    lifetime = lifetime_solver(conjugated, deficit + rates.leaving - conjugated.leaving)(
-        np.ones(rates.size)
-    )
+    exits = deficit + rates.leaving - conjugated.leaving
+    lifetime = lifetime_solver(conjugated, exits)(np.ones(rates.size))
     return log_guess + np.log(lifetime), 1 / lifetime

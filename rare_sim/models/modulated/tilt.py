@@ -116,9 +116,8 @@ def _defensive_harmonics(queue: Queue, theta: float) -> list[Harmonic] | None:
             is_starved = starved(component.chain, log_guess, slack / component.count)
             component, log_guess = with_second_copy(component, log_guess, is_starved, share)
         deficit = growths[index] + share - factors @ component.chain.flows
-        harmonics[index] = Harmonic(
-            component, *resolvent(component.chain.rates, deficit, log_guess)
-        )
+        log_vector, killing = resolvent(component.chain.rates, deficit, log_guess)
+        harmonics[index] = Harmonic(component, log_vector, killing)
     return harmonics if needy else None
 
 

@@ -20,6 +20,7 @@ from rare_sim.sampling.streams import (
     STRIDE,
     Lanes,
     Layout,
+    fields,
     logarithm,
     next_bits,
     next_uniform,
@@ -27,16 +28,12 @@ from rare_sim.sampling.streams import (
 from rare_sim.sampling.weights import add_weight
 
 STEPS = 8  # between collections
-LANE_FIELDS: Layout = [
-    ("bits", np.uint64, STRIDE),
-    ("clock", np.float64, STRIDE),  # an exponential variate
-    ("level", np.float64, STRIDE),
-    ("goal", np.float64, STRIDE),
-    ("stage", np.int64, STRIDE),  # the goal's place among the levels
-    ("events", np.int64, STRIDE),
-    ("share", np.float64, STRIDE),  # of the input at the start, what the server cannot take
-    ("residual", np.float64, STRIDE),  # the work left of a general service; negative if none
-    ("home", np.uint64, STRIDE),  # where the lane's share of `Memory.states` begins
+LANE_FIELDS = [
+    *fields(np.float64, "level", "goal", "clock"),  # the clock is an exponential variate
+    *fields(np.int64, "events", "stage"),  # the stage is the goal's place among the levels
+    *fields(np.float64, "share"),  # of the input at the start, what the server cannot take
+    *fields(np.float64, "residual"),  # the work left of a general service; negative if none
+    *fields(np.uint64, "bits", "home"),  # home is where the lane's `Memory.states` begin
 ]
 _EFFORTS = Efforts(call=2**22, pilot=2**19, batch=2**24)
 _CALL_EFFORT_WITH_SUPPLY = 2**17
