@@ -11,6 +11,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so numba's reference counting, which blocks vectorisation, is off.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_OPTIONS["no_cfunc_wrapper"] = True  # nothing calls one, and it is a fifth of the compiling
 _unregistered: list[tuple[Callable[..., Any], dict[str, Any]]] = []
 _registering = threading.Lock()
 

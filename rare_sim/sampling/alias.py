@@ -1,5 +1,6 @@
 """Draws from discrete laws: by Walker's alias method, by a scan, or down a tree of sums."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.jit import inlined, kernel
+from rare_sim.sampling.streams import Lanes, next_uniform
 
 _CELL = np.dtype([("threshold", np.uint64), ("outcomes", np.uint32, 2)])
 
@@ -97,3 +99,21 @@ def descend(tree: Floats, column: int, share: float) -> int:
         point -= left * goes_right
         node += np.uint64(goes_right)
     return int(np.int64(node - leaves))
+
+
+@inlined
+def binomial(lanes: Lanes, lane: int, trials: int, success: float, failure: float) -> int:
+    """The successes, for the odds `success` to `failure`. It inverts the law of the rarer outcome."""
+    if not (trials and success and failure):
+        return trials if success else 0
+    if trials == 1:
+        return int(next_uniform(lanes, lane) * (success + failure) < success)
+    odds, left, rarer = min(success, failure) / max(success, failure), trials, 0
+    while left:
+        some, found = int(min(left, 200 / odds)), 0  # so few that the chance of none fits a double
+        point, chance = next_uniform(lanes, lane), math.exp(-some * math.log1p(odds))
+        while point > chance and found < some:
+            point, found = point - chance, found + 1
+            chance *= odds * (some - found + 1) / found
+        left, rarer = left - some, rarer + found
+    return rarer if success < failure else trials - rarer

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 from rare_sim.models.contract import QUICK, SLOW, Family, Method, all_levels, costs
 from rare_sim.models.modulated import asymptotic, exact, simulate
+from rare_sim.models.modulated.guided import sampler as guided
 from rare_sim.models.modulated.model import ModulatedModel
 from rare_sim.models.modulated.parameters import FluidParameters, MmppParameters, Parameters
 
 _TABLE = (
     Method("exact", "solver", exact.solve, exact.seconds, all_levels, exact.obstacle),
     Method("is", "accelerated", simulate.tilted, costs(QUICK), simulate.tilted_group),
+    Method("guided", "accelerated", guided.prepare, costs(QUICK), obstacle=guided.obstacle),
     Method("standard", "plain", simulate.standard, costs(SLOW), simulate.standard_group),
     Method("asymptotic", "limit", asymptotic.decay, group=all_levels),
 )

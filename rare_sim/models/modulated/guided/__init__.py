@@ -1,0 +1,1 @@
+"""The method `guided`: a mixture of tilts, one for each time that the buffer may take to fill."""

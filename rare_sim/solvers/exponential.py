@@ -1,0 +1,64 @@
+"""Exponentials of many small matrices whose entries off the diagonal are not negative."""
+
+import math
+
+import numpy as np
+
+from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.jit import inlined, kernel
+
+_TERMS = 10
+
+
+def scaled_exponentials(matrices: Floats) -> tuple[Floats, Floats]:
+    """Each exponential over its largest entry, and the log of that. The last two axes are a matrix.
+
+    Scaling and squaring, after a shift that leaves nothing to subtract.
+    """
+    results = np.array(matrices, float, order="C").reshape(-1, *matrices.shape[-2:])
+    log_scales = np.empty(len(results))
+    _exponentiate(results, log_scales, np.empty((2, *results.shape[1:])))
+    return results.reshape(matrices.shape), log_scales.reshape(matrices.shape[:-2])
+
+
+@kernel
+def _exponentiate(matrices: Floats, log_scales: Floats, scratch: Floats) -> None:
+    size, small, product = matrices.shape[1], scratch[0], scratch[1]
+    for index in range(len(matrices)):
+        matrix, shift, norm = matrices[index], math.inf, 0.0
+        for i in range(size):
+            shift = min(shift, matrix[i, i])
+        for i in range(size):
+            matrix[i, i] -= shift
+            for j in range(size):
+                norm = max(norm, size * matrix[i, j])
+        squarings = max(math.frexp(norm)[1], 0)
+        for i in range(size):
+            for j in range(size):
+                small[i, j], matrix[i, j] = math.ldexp(matrix[i, j], -squarings), i == j
+        for term in range(_TERMS, 0, -1):
+            _multiply(small, matrix, product)
+            for i in range(size):
+                for j in range(size):
+                    matrix[i, j] = product[i, j] / term + (i == j)
+        log_scale = math.ldexp(shift, -squarings)
+        for _ in range(squarings):
+            largest = _multiply(matrix, matrix, product)
+            log_scale = 2 * log_scale + math.log(largest)
+            for i in range(size):
+                for j in range(size):
+                    matrix[i, j] = product[i, j] / largest
+        log_scales[index] = log_scale
+
+
+@inlined
+def _multiply(left: Floats, right: Floats, product: Floats) -> float:
+    """Returns the product's largest entry."""
+    largest = 0.0
+    for i in range(len(left)):
+        for j in range(len(left)):
+            total = 0.0
+            for k in range(len(left)):
+                total += left[i, k] * right[k, j]
+            product[i, j], largest = total, max(largest, total)
+    return largest
