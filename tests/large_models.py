@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from chains import MEASURES, step
 from helpers import breaking, on_off, rows
 
 
@@ -82,3 +83,130 @@ def outages_and_bursts(seed):
     outage = mean / server["repair_rate"]
     level = between(random, 0.5 * min(burst, outage), 15 * max(burst, outage))
     return _buffer_task(random, seed, sources, server, level)
+
+
+def _slightly(rate, number):
+    return rate * (1 + 1e-10 * number)
+
+
+def disk_groups(seed):
+    """Like groups, with shared or own repair, and perhaps shocks that fail several disks at once.
+
+    The twin counts the groups that have each number of failed disks.
+    """
+    random = np.random.default_rng([seed, 3])
+    groups, level, disks = int(random.integers(8, 25)), int(random.integers(3, 5)), 12
+    repair, measure = between(random, 0.05, 2), MEASURES[seed % 4]
+    wear = repair * between(random, 1e-9, 3e-4)
+    is_shared, size = random.random() < 0.5, int(random.choice([0, 2, level]))
+    shock = wear * (wear / repair) ** (size - 1) * between(random, 10, 1e4) if size else 0
+    keys = {"horizon": between(random, 100, 8760)}
+
+    def rules(failed, copies, busy, moved):
+        when = f"{copies} > 0 and {failed} < level"
+        yield step(when, f"{copies} * ({disks} - {failed}) * wear", **moved(1))
+        yield step(f"{copies} > 0 and {failed} > 0", f"{copies} * repair / {busy}", **moved(-1))
+        if size:
+            when = f"{copies} > 0 and {failed} <= level - {size}"
+            yield step(when, f"{copies} * shock", **moved(size))
+
+    names = [f"d{n}" for n in range(groups)]
+    busy = f"({' + '.join(f'min({name}, 1)' for name in names)})" if is_shared else 1
+    large = keys | {
+        "constants": {"wear": wear, "repair": repair, "shock": shock},
+        "variables": dict.fromkeys(names, 0),
+        "transitions": [
+            rule
+            for n, name in enumerate(names)
+            for rule in rules(name, _slightly(1, n), busy, lambda by, x=name: {x: f"{x} + {by}"})
+        ],
+        "target": " or ".join(f"{name} >= level" for name in names),
+        "stop": f"{' + '.join(names)} == 0",
+    }
+    busy = f"({groups} - n0)" if is_shared else 1
+
+    def moves(k):
+        return lambda by: {f"n{k}": f"n{k} - 1", f"n{min(max(k + by, 0), level)}": f"n{min(max(k + by, 0), level)} + 1"}
+
+    twin = large | {
+        "variables": {f"n{k}": groups * (k == 0) for k in range(level + 1)},
+        "transitions": [rule for k in range(level + 1) for rule in rules(k, f"n{k}", busy, moves(k))],
+        "target": f"n{level} > 0",
+        "stop": f"n0 == {groups}",
+    }
+    for rule in twin["transitions"]:  # more failures than this are too rare to count
+        rule["when"] += f" and (n0 > {groups} - 6 or {'repair' in rule['rate']})"
+    return Task("markov", large, measure, level, solved("markov", twin, measure, level))
+
+
+def k_out_of_n(seed):
+    """Two or three kinds of unit, each unit a variable. Later kinds may wait for the first's repair."""
+    random = np.random.default_rng([seed, 4])
+    level, measure, kinds = int(random.integers(3, 8)), MEASURES[seed % 4], int(random.integers(2, 4))
+    rarity, waits = between(random, 1e-9, 3e-3), random.random() < 0.5
+    counts = random.integers(6, 17, kinds).tolist()
+    rates = [(rarity * between(random, 0.1, 10), between(random, 0.2, 5)) for _ in counts]
+
+    def model(units):
+        """From each variable's name, kind and number of units."""
+        total, first = (" + ".join(x for x, k, _ in units if k < most) for most in (kinds, 1))
+        transitions = []
+        for n, (name, kind, count) in enumerate(units):
+            wear, repair = _slightly(rates[kind][0], n), rates[kind][1]
+            is_tended = f"{name} > 0" + f" and {first} == 0" * (waits and kind > 0)
+            transitions += [
+                step(f"{name} < {count}", f"({count} - {name}) * {wear}", **{name: f"{name} + 1"}),
+                step(is_tended, f"{name} * {repair}", **{name: f"{name} - 1"}),
+            ]
+        variables, target = {name: 0 for name, *_ in units}, f"{total} >= level"
+        keys = {"stop": f"{total} == 0", "horizon": horizon}
+        return {"variables": variables, "transitions": transitions, "target": target, **keys}
+
+    horizon = between(random, 3, 8760)
+    large = model([(f"u{k}_{n}", k, 1) for k, count in enumerate(counts) for n in range(count)])
+    twin = model([(f"n{k}", k, count) for k, count in enumerate(counts)])
+    return Task("markov", large, measure, level, solved("markov", twin, measure, level))
+
+
+def queueing_network(seed):
+    """Unbounded queues with feedback, whose product form gives `stationary` and `overflow`."""
+    random = np.random.default_rng([seed, 5])
+    size, measure = int(random.integers(3, 8)), ["stationary", "overflow"][seed % 2]
+    routing, heaviest = np.eye(size, k=1), random.uniform(0.35, 0.65)
+    if random.random() < 0.5:
+        node = random.integers(1, size)
+        routing[node] *= 0.8
+        routing[node, random.integers(node)] = 0.2
+    flows = np.linalg.solve(np.eye(size) - routing.T, np.eye(size)[0])
+    loads = random.uniform(0.5, 1.1, size).clip(max=1)
+    loads *= heaviest / loads.max()
+    services, names = (flows / loads).tolist(), [f"q{n}" for n in range(size)]
+    transitions = [step("true", 1, q0="q0 + 1")]
+    for name, service, row in zip(names, services, routing, strict=True):
+        onward = [({to: f"{to} + 1"}, share) for to, share in zip(names, row, strict=True)]
+        transitions += [
+            step(f"{name} > 0", float(service * share), **{name: f"{name} - 1"}, **update)
+            for update, share in [*onward, ({}, 1 - row.sum())]
+            if share > 1e-9
+        ]
+    node = int(random.integers(size)) if random.random() < 0.4 else None
+    decay = math.log10(heaviest if node is None else loads[node])
+    level, total = int(-random.uniform(8, 30) / decay), " + ".join(names)
+    large = {
+        "variables": dict.fromkeys(names, 0),
+        "transitions": transitions,
+        "target": f"{total if node is None else names[node]} >= level",
+        "stop": f"{total} == 0",
+    }
+
+    def truth():
+        if measure == "overflow":  # by simulation backwards in time, to 0.1%
+            network = {"arrival_rates": np.eye(size)[0].tolist(), "service_rates": services}
+            network |= {"routing": routing.tolist(), "target": "total" if node is None else node + 1}
+            return rows("network", network, level, "reversal", relative_error=0.001)[0].log10_estimate
+        law = np.ones(1)
+        for load in loads if node is None else loads[node : node + 1]:
+            law = np.convolve(law, (1 - load) * load ** np.arange(level + 200))[: level + 200]
+        return math.log10(law[level:].sum())
+
+    return Task("markov", large, measure, level, truth)

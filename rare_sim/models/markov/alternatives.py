@@ -14,13 +14,17 @@ MOST_ALTERNATIVES = 64
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 
 
+def alternatives(structure: Structure) -> list[Tree] | None:
+    """Conditions of which one holds whenever the target does. None if there are too many."""
+    aims = list(itertools.islice(_alternatives(structure.target, True), MOST_ALTERNATIVES + 1))
+    return aims if len(aims) <= MOST_ALTERNATIVES else None
+
+
 def split_target(structure: Structure) -> list[Structure] | None:
     """A hit counts for the first alternative that holds. None if there are too many."""
-    aims = list(itertools.islice(_alternatives(structure.target, True), MOST_ALTERNATIVES + 1))
-    if len(aims) == 1:
-        return [structure]
-    if len(aims) > MOST_ALTERNATIVES:
-        return None
+    aims = alternatives(structure)
+    if aims is None or len(aims) == 1:
+        return aims and [structure]
     # The last one takes whatever is left, so every hit counts once.
     tests = [*aims[:-1], 1.0]
     return [
@@ -31,7 +35,24 @@ def split_target(structure: Structure) -> list[Structure] | None:
     ]
 
 
-def has_hidden_causes(structure: Structure) -> bool:
+def doubts(structure: Structure) -> tuple[str, str]:
+    """Why paths that are led to the target's alternatives may miss some, and the remedy."""
+    if _has_hidden_causes(structure):
+        flaw = "the target hides its causes, so the estimate may miss some"
+        return flaw, "write them in it, joined by or"
+    if not alternatives(structure):
+        flaw = f"the target has over {MOST_ALTERNATIVES} alternatives, so some may be missed"
+        return flaw, "give a score for splitting"
+    return "", ""
+
+
+def unreached(count: int, total: int) -> str:
+    """A note on the alternatives that no pilot has reached."""
+    note = f"no pilot reached {count} of the target's {total} alternatives"
+    return f"{note}, so the estimate may leave them out" if 0 < count < total else ""
+
+
+def _has_hidden_causes(structure: Structure) -> bool:
     """Whether the target reads a flag: a variable that several transitions set, and none counts."""
     for name, start in zip(structure.variables, structure.starts, strict=True):
         values = [tree for rule in structure.rules for key, tree in rule.updates if key == name]

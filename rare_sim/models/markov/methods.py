@@ -1,7 +1,8 @@
 """The methods of `markov`."""
 
-from rare_sim.models.contract import Family, Method
+from rare_sim.models.contract import QUICK, Family, Method, costs
 from rare_sim.models.markov import exact, simulate
+from rare_sim.models.markov.guided import sampler as guided
 from rare_sim.models.markov.model import MarkovModel
 from rare_sim.models.markov.parameters import MarkovParameters
 from rare_sim.models.markov.simulate import simulator
@@ -9,6 +10,7 @@ from rare_sim.models.markov.simulate import simulator
 _TABLE = (
     Method("exact", "solver", exact.solve, exact.seconds),
     simulator("standard", "plain", simulate.standard, simulate.standard_cost),
+    Method("guided", "accelerated", guided.prepare, costs(QUICK)),
     simulator("cross_entropy", "accelerated", simulate.cross_entropy, simulate.cross_entropy_cost),
     simulator("splitting", "accelerated", simulate.splitting, simulate.splitting_cost),
 )

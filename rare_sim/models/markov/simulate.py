@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW, Method, OutOfReach
-from rare_sim.models.markov.alternatives import MOST_ALTERNATIVES, has_hidden_causes, split_target
+from rare_sim.models.markov.alternatives import doubts, split_target, unreached
 from rare_sim.models.markov.cross_entropy import Iterate, adapt, tilted_paths
 from rare_sim.models.markov.model import MarkovModel, Question
 from rare_sim.models.markov.paths import MOST_ROOTS, Paths, pilot_stream, plain_paths
@@ -94,14 +94,9 @@ def _iterates(question: Question) -> list[tuple[Paths, Iterate | None]]:
 def _for_each_alternative(
     question: Question, change: Callable[[Paths, Iterate | None], Paths], remedy: str = ""
 ) -> Piloted:
-    changed, flaw = [change(*pair) for pair in question.kept(_iterates)], ""
-    if has_hidden_causes(question.chain.structure):
-        flaw = "the target hides its causes, so the estimate may miss some"
-        remedy = "write them in it, joined by or"
-    elif not split_target(question.chain.structure):
-        flaw = f"the target has over {MOST_ALTERNATIVES} alternatives, so some may be missed"
-        remedy = "give a score for splitting"
-    return _piloted(changed, question.level, flaw, remedy)
+    changed = [change(*pair) for pair in question.kept(_iterates)]
+    flaw, own_remedy = doubts(question.chain.structure)
+    return _piloted(changed, question.level, flaw, own_remedy or remedy)
 
 
 def _piloted(each: Sequence[Paths], level: float, flaw: str = "", remedy: str = "") -> Piloted:
@@ -111,14 +106,9 @@ def _piloted(each: Sequence[Paths], level: float, flaw: str = "", remedy: str = 
     if len(pilots) < len(each):
         raise OutOfReach("; ".join(filter(None, ["the paths of this method do not end", remedy])))
     sizes = np.array([pilot.tally.log_mean_square / 2 for pilot in pilots])
-    chances, note, unseen = np.ones(len(each)), "", int((sizes == -math.inf).sum())
+    chances, unseen = np.ones(len(each)), int((sizes == -math.inf).sum())
     if unseen < len(each):
         chances = np.maximum(np.exp(sizes - sizes.max()), _LEAST_CHANCE)
-        if unseen:
-            note = (
-                f"no pilot reached {unseen} of the target's {len(each)} alternatives, "
-                "so the estimate may leave them out"
-            )
     pairs = list(zip(each, pilots, strict=True))
     cost = chances @ [paths.step_cost * pilot.effort for paths, pilot in pairs]
     counts = [
@@ -132,7 +122,7 @@ def _piloted(each: Sequence[Paths], level: float, flaw: str = "", remedy: str = 
         # Enough to keep the lanes busy while the last long paths end.
         int(np.clip(_BATCH_EFFORT / cost, 4 * LANES, MOST_ROOTS)),
         is_weighted=is_changed or mode.is_cyclic,
-        note=note,
+        note=unreached(unseen, len(each)),
         flaw=flaw,
         remedy=remedy,
         may_hide_weights=is_changed,

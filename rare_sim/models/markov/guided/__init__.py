@@ -1,0 +1,1 @@
+"""The method `guided`: importance sampling with rates that depend on the state."""
