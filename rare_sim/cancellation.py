@@ -14,6 +14,10 @@ class Cancelled(Exception):
     """The work was abandoned at a checkpoint."""
 
 
+class OutOfTime(Cancelled):
+    """Its time was up, though it is still wanted."""
+
+
 class _Thread(threading.local):
     deadline = math.inf
     is_cancelled: Callable[[], bool] = bool
@@ -43,5 +47,7 @@ def cancellable(seconds: float, is_cancelled: Callable[[], bool]) -> Iterator[No
 
 
 def checkpoint() -> None:
-    if _thread.is_cancelled() or working_time() > _thread.deadline:
+    if _thread.is_cancelled():
         raise Cancelled
+    if working_time() > _thread.deadline:
+        raise OutOfTime

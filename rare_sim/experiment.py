@@ -22,7 +22,7 @@ class Variant:
     """One case at one sweep point, with every default filled in.
 
     `published` maps (measure, level, method) to an estimate, its relative error, and values for
-    the family's own columns.
+    the family's own columns. Only a spec that `sets_time` can stop a solver that it names.
     """
 
     case: str
@@ -36,6 +36,7 @@ class Variant:
     confidence: float
     seed: int
     published: Mapping[tuple[str, float, str], tuple[float, float | None, Mapping[str, float]]]
+    sets_time: bool = False
 
     def levels_of(self, measure: str) -> tuple[float, ...]:
         return (0,) if measure in self.family.measures_without_level else self.levels or (0,)

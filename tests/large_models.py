@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from chains import MEASURES, step
 from helpers import breaking, on_off, rows
+from sources import DISCIPLINES
 
 
 class Task(NamedTuple):
@@ -126,11 +127,16 @@ def disk_groups(seed):
     busy = f"({groups} - n0)" if is_shared else 1
 
     def moves(k):
-        return lambda by: {f"n{k}": f"n{k} - 1", f"n{min(max(k + by, 0), level)}": f"n{min(max(k + by, 0), level)} + 1"}
+        return lambda by: {
+            f"n{k}": f"n{k} - 1",
+            f"n{min(max(k + by, 0), level)}": f"n{min(max(k + by, 0), level)} + 1",
+        }
 
     twin = large | {
         "variables": {f"n{k}": groups * (k == 0) for k in range(level + 1)},
-        "transitions": [rule for k in range(level + 1) for rule in rules(k, f"n{k}", busy, moves(k))],
+        "transitions": [
+            rule for k in range(level + 1) for rule in rules(k, f"n{k}", busy, moves(k))
+        ],
         "target": f"n{level} > 0",
         "stop": f"n0 == {groups}",
     }
@@ -140,9 +146,13 @@ def disk_groups(seed):
 
 
 def k_out_of_n(seed):
-    """Two or three kinds of unit, each unit a variable. Later kinds may wait for the first's repair."""
+    """Two or three kinds of unit, with a variable for each unit. The first may have priority."""
     random = np.random.default_rng([seed, 4])
-    level, measure, kinds = int(random.integers(3, 8)), MEASURES[seed % 4], int(random.integers(2, 4))
+    level, measure, kinds = (
+        int(random.integers(3, 8)),
+        MEASURES[seed % 4],
+        int(random.integers(2, 4)),
+    )
     rarity, waits = between(random, 1e-9, 3e-3), random.random() < 0.5
     counts = random.integers(6, 17, kinds).tolist()
     rates = [(rarity * between(random, 0.1, 10), between(random, 0.2, 5)) for _ in counts]
@@ -202,11 +212,72 @@ def queueing_network(seed):
     def truth():
         if measure == "overflow":  # by simulation backwards in time, to 0.1%
             network = {"arrival_rates": np.eye(size)[0].tolist(), "service_rates": services}
-            network |= {"routing": routing.tolist(), "target": "total" if node is None else node + 1}
-            return rows("network", network, level, "reversal", relative_error=0.001)[0].log10_estimate
+            network |= {
+                "routing": routing.tolist(),
+                "target": "total" if node is None else node + 1,
+            }
+            return rows("network", network, level, "reversal", relative_error=0.001)[
+                0
+            ].log10_estimate
         law = np.ones(1)
         for load in loads if node is None else loads[node : node + 1]:
             law = np.convolve(law, (1 - load) * load ** np.arange(level + 200))[: level + 200]
         return math.log10(law[level:].sum())
 
     return Task("markov", large, measure, level, truth)
+
+
+def coxian_machines(seed):
+    """Up to 40 sources of one or two kinds, with Coxian times."""
+    random = np.random.default_rng([seed, 6])
+    discipline, is_busy = DISCIPLINES[seed // 2 % 5], seed % 2 and seed // 2 % 5 < 2
+    is_shared = discipline["discipline"] == "processor_sharing"
+    counts = [int(random.integers(12, 41))]
+    if is_shared and random.random() < 0.5:
+        counts = random.integers(5, 9, 2).tolist()
+
+    def law():
+        rates = [between(random, 0.2, 5) for _ in range(2)]
+        return {"rates": rates, "go_on": [between(random, 0.1, 1)]}
+
+    load = between(random, 2, 10) if is_busy else between(random, 0.02, 0.5)
+    sources = []
+    for count in counts:
+        service = between(random, 0.5, 2)
+        source = {"count": count, "request_rate": load * service / sum(counts)}
+        source |= {"service_rate": service, "service_time": law()}
+        sources.append(
+            source | ({"request_time": law()} if not is_shared and seed % 3 == 0 else {})
+        )
+    twin = {"sources": sources, **discipline}
+    large = twin | {"sources": unlike(sources, 10, "service_rate")}
+    if discipline.get("preemptive") or discipline["discipline"] in ("priority", "polling"):
+        twin = {"sources": sources}  # like sources, of which none is interrupted, have no order
+        large |= {"preemptive": False}
+    level = None if is_busy else int(sum(counts) * random.uniform(0.4, 0.8))
+    measure = "mean_busy_period" if is_busy else "mean_time_to_level"
+    return Task(
+        "finite_source", large, measure, level, solved("finite_source", twin, measure, level)
+    )
+
+
+def jackson_network(seed):
+    """The networks of `queueing_network`, in their own family, whose `exact` takes three nodes."""
+    random = np.random.default_rng([seed, 7])
+    size, load = int(random.integers(5, 25)), random.uniform(0.3, 0.95)
+    routing = random.dirichlet(np.full(size + 2, 0.3), size)[:, :size] * random.uniform(0.4, 0.9)
+    arrivals = random.random(size) * (random.random(size) < 0.5) + np.eye(size)[0]
+    flows = np.linalg.solve(np.eye(size) - routing.T, arrivals)
+    loads = random.uniform(0.3, 1.05, size).clip(max=1) * load
+    node = int(random.integers(size)) if seed % 2 else None
+    level = (
+        int(-between(random, 2, 30) / math.log10(loads.max() if node is None else loads[node])) + 2
+    )
+    level += int((loads / (1 - loads)).sum()) * (node is None)
+    parameters = {
+        "arrival_rates": arrivals.tolist(),
+        "service_rates": (flows / loads).tolist(),
+        "routing": routing.tolist(),
+        "target": "total" if node is None else node + 1,
+    }
+    return Task("network", parameters, "overflow", level, lambda: 0.0)

@@ -19,18 +19,19 @@ if TYPE_CHECKING:
 
 
 @contextlib.contextmanager
-def progress_bar(name: str, is_shown: bool) -> Iterator[Callable[[float], None]]:
+def progress_bar(name: str, is_shown: bool) -> Iterator[Callable[[float, str], None]]:
     if not is_shown:
-        yield lambda share: None
+        yield lambda share, activity: None
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
     label = TextColumn("{task.description}", markup=False)
-    columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    detail = TextColumn("{task.fields[activity]}", markup=False)
+    columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), detail
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(one_line(name), total=1)
-        yield lambda share: bar.update(task, completed=share)
+        task = bar.add_task(one_line(name), total=1, activity="")
+        yield lambda share, activity: bar.update(task, completed=share, activity=activity)
 
 
 def show(results: Sequence[Result], output_format: str, is_last: bool) -> None:

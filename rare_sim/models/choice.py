@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterator
 
-from rare_sim.models.contract import QUICK, Family, Method, Model, OutOfReach
+from rare_sim.models.contract import QUICK, SLOW, Family, Method, Model, OutOfReach
 
 _PATIENCE = 60.0
 
@@ -35,7 +35,7 @@ def first_choice(family: Family, model: Model, measure: str, level: float) -> Me
 
 
 def alternative(
-    family: Family, model: Model, measure: str, level: float, tried: str, has_run: bool = False
+    family: Family, model: Model, measure: str, level: float, *tried: str, has_run: bool = False
 ) -> str:
     """The best other method that can serve the row, or nothing.
 
@@ -44,12 +44,27 @@ def alternative(
     """
     is_outranked = False
     for method, cost in ranking(family, model, measure, level):
-        if method.name == tried:
+        if method.name in tried:
             is_outranked = has_run
         elif cost < math.inf and (
             method.kind == "solver"
             or (not is_outranked and _can_sample(method, model, measure, level))
         ):
+            return method.name
+    return ""
+
+
+def successor(
+    family: Family, model: Model, measure: str, level: float, *tried: str, seconds: float
+) -> str:
+    """The method that `auto` should try next, in a budget of `seconds`, or nothing."""
+    for method, cost in ranking(family, model, measure, level):
+        if method.name in tried:
+            continue
+        if method.kind == "solver":
+            if cost < seconds:
+                return method.name
+        elif cost < SLOW and _can_sample(method, model, measure, level):
             return method.name
     return ""
 

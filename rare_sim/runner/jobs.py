@@ -3,9 +3,10 @@
 import hashlib
 import itertools
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from rare_sim.errors import ModelFault
 from rare_sim.experiment import Experiment, Variant
@@ -14,6 +15,16 @@ from rare_sim.runner.provenance import versions
 from rare_sim.sampling.tally import Tally
 
 INTERRUPTED = dict[str, Any](status="interrupted", note="stopped early; go on with --resume")
+
+
+class Attempts(NamedTuple):
+    """The methods that `auto` has given up on for a row.
+
+    It goes back to the one that was only `interrupted`, if no other does better.
+    """
+
+    methods: Sequence[str] = ()
+    interrupted: str = ""
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,8 @@ class Group:
     seconds: float = 0.0
     is_final: bool = True
     has_failed: bool = False
+    is_late: bool = False  # whether time ran out in the preparation
+    attempts: Attempts = field(default_factory=Attempts)
 
     @property
     def levels(self) -> tuple[float, ...]:
@@ -74,13 +87,25 @@ class Job:
         rows = [self.blank(level, method, status="skipped", note=note) for level in levels]
         return self.group(rows, has_failed=True)
 
-    def entropy(self, method: str, levels: Sequence[float]) -> list[int]:
+    @property
+    def seconds(self) -> float:
+        """For one group. The default does not stop a solver that the spec asks for by name."""
+        variant, method = self.variant, self.variant.family.methods.get(self.method)
+        is_spared = method and method.kind == "solver" and not variant.sets_time
+        return math.inf if is_spared else variant.budget.max_seconds or math.inf
+
+    def timeout(self, levels: Sequence[float], method: str, seconds: float) -> Group:
+        note = "time ran out before the method was ready; raise max_seconds"
+        fields = {"status": "budget", "note": note, "seconds": seconds / len(levels)}
+        return self.group([self.blank(level, method, **fields) for level in levels], is_late=True)
+
+    def entropy(self, method: str, levels: Sequence[float], attempts: Attempts) -> list[int]:
         """The seed and a hash of the task, so that other cases and methods move no numbers."""
         variant = self.variant
         parameters = variant.parameters.model_dump(by_alias=True, exclude_defaults=True)
         task = [variant.family.name, parameters, self.measure, method, [x or None for x in levels]]
         digest = hashlib.sha256(json.dumps(task, sort_keys=True).encode()).digest()
-        return [int.from_bytes(digest), variant.seed]
+        return [int.from_bytes(digest), variant.seed, *[1] * (method in attempts.methods)]
 
     def gives_way(self, method: str) -> bool:
         """Whether this is `auto`, and its choice is a job of its own."""

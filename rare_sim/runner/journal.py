@@ -17,11 +17,15 @@ from filelock import FileLock, Timeout
 
 from rare_sim.atomic import write_atomically
 from rare_sim.errors import SpecError
-from rare_sim.runner.jobs import INTERRUPTED, Group, Job
+from rare_sim.runner.jobs import INTERRUPTED, Attempts, Group, Job
 from rare_sim.sampling.tally import Tally
 
 FORMAT_VERSION = 2
-_FORMAT_1 = {"revision": 1, "made_by": [{"rare-sim": "0.1.0"}]}  # what its lines leave out
+_FORMAT_1 = {
+    "revision": 1,
+    "made_by": [{"rare-sim": "0.1.0"}],
+    "attempts": [],
+}  # its lines lack these
 _FREE_KEYS = (
     *("replications", "relative_error", "max_seconds", "confidence"),
     *("description", "published"),
@@ -105,8 +109,9 @@ class Journal:
         return groups
 
     def write(self, groups: Iterable[Group], jobs: Sequence[Job]) -> None:
-        """A failure is left out, so that a resumed run tries again."""
-        lines = {g.key: _encoded(_record(g, jobs[g.job])) for g in groups if not g.has_failed}
+        """What has failed or was never ready is left out, so that a resumed run tries again."""
+        kept = (group for group in groups if not (group.has_failed or group.is_late))
+        lines = {group.key: _encoded(_record(group, jobs[group.job])) for group in kept}
         self._outdated += sum(len(self._lines.get(key, b"")) for key in lines)
         self._lines |= lines
         self._append(b"".join(lines.values()))
@@ -159,6 +164,7 @@ class Journal:
             tallies,
             **{name: record[name] for name in ("batch_size", "revision", "seconds")},
             is_final=record["is_final"] and is_same,
+            attempts=Attempts(*record["attempts"]),
         )
 
 
@@ -167,7 +173,7 @@ def _terms(job: Job) -> list[float | None]:
 
 
 def _record(group: Group, job: Job) -> dict[str, Any]:
-    names = "job", "is_final", "batch_size", "revision", "seconds", "made_by"
+    names = "job", "is_final", "batch_size", "revision", "seconds", "made_by", "attempts"
     record, columns = {name: getattr(group, name) for name in names}, ("level", "method")
     rows = [{name: getattr(row, name) for name in columns + _ROW_FIELDS} for row in group.rows]
     return record | {"terms": _terms(job), "rows": rows, "tallies": list(map(vars, group.tallies))}

@@ -10,6 +10,8 @@ from rare_sim.sampling.sampler import Estimator
 from rare_sim.sampling.tally import Tally
 
 _FAIR_TRY = 1_000_000
+_ORDINARY_ERROR = 0.01
+_FAR = 4
 
 
 def batch_sizes(estimator: Estimator, budget: Budget, first: int) -> Iterator[tuple[int, int]]:
@@ -61,6 +63,17 @@ class Merger:
             factor = (self.tallies[index].relative_error / target) ** 2
             likely = max(likely, self._batches(index) * (factor if 1 < factor < math.inf else 2))
         return min(math.ceil(likely), self.most_batches)
+
+    @property
+    def struggling(self) -> list[int]:
+        """The unfinished levels that are in doubt, or far from an ordinary precision."""
+        target = max(self._budget.relative_error or math.inf, _ORDINARY_ERROR)
+        return [
+            index
+            for index in self.unfinished
+            if self.tallies[index].relative_error > _FAR * target
+            or doubt(self.estimator, self.estimator.levels[index], self.tallies[index])
+        ]
 
     def _batches(self, index: int) -> int:
         return self.tallies[index].replications // self.estimator.batch_size

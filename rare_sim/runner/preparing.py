@@ -3,14 +3,16 @@
 Each process prepares for itself, and keeps its latest models and samplers.
 """
 
+import contextlib
 import itertools
 import os
 import threading
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from rare_sim.cancellation import Cancelled, working_time
-from rare_sim.models.choice import alternative, first_choice, ranking, with_advice
+from rare_sim.cancellation import Cancelled, OutOfTime, working_time
+from rare_sim.errors import ModelFault
+from rare_sim.models.choice import alternative, first_choice, ranking, successor, with_advice
 from rare_sim.models.contract import Answer, Method, Model, NoAnswer, OutOfReach, leading
 from rare_sim.runner.jobs import Group, Job
 from rare_sim.runner.verdict import answered
@@ -42,35 +44,46 @@ def prepare(job: Job, levels: Sequence[float], method: str) -> Group | Prepared:
         certain = itertools.takewhile(bool, (model.certainty(job.measure, x) for x in levels))
         name = next(_candidates(job, model, levels[0], method)).name
         return solved(name, list(filter(None, certain)))
-    refusals: list[tuple[str, Sequence[float], OutOfReach]] = []
-    for candidate in _candidates(job, model, levels[0], method):
-        group = levels[:1]
-        try:
-            group = _plan(job, model, levels, candidate, method == "auto" and not refusals)
-            if job.gives_way(candidate.name):
-                return job.group([job.blank(level, candidate.name) for level in group])
-            found = candidate.prepare(model, job.measure, group)
-        except OutOfReach as reason:
-            refusals.append((candidate.name, group, reason))
-            if isinstance(reason, NoAnswer):
+    refusals: list[tuple[str, Sequence[float], Exception]] = []
+    name, group = method, levels[:1]
+    try:
+        for candidate in _candidates(job, model, levels[0], method):
+            name, group = candidate.name, levels[:1]
+            try:
+                group = _plan(job, model, levels, candidate, method == "auto" and not refusals)
+                if job.gives_way(name):
+                    return job.group([job.blank(level, name) for level in group])
+                found = candidate.prepare(model, job.measure, group)
+            except Cancelled:
+                raise
+            except (NoAnswer, ModelFault) as reason:  # no other method would do better
+                refusals = [(name, group, reason)]
                 break
-            continue
-        except Cancelled:
-            raise
-        except Exception as error:
-            return job.failure(group, candidate.name, error)
-        if isinstance(found, list):
-            return solved(candidate.name, found)
-        key = job.run, job.number, candidate.name, *group
-        return _keep(key, Prepared(candidate.name, found))
-    name, group, refusal = refusals[-1 if isinstance(refusals[-1][2], NoAnswer) else 0]
-    has_advice = method != "auto" and not isinstance(refusal, NoAnswer)
-    note = with_advice(str(refusal), advice(job, group[-1], name, False) if has_advice else "")
+            except Exception as reason:
+                refusals.append((name, group, reason))
+                continue
+            if isinstance(found, list):
+                return solved(name, found)
+            return _keep((job.run, job.number, name, *group), Prepared(name, found))
+    except OutOfTime:
+        return job.timeout(group, name, working_time() - started)
+    name, group, refusal = refusals[0]
+    if not isinstance(refusal, OutOfReach):
+        return job.failure(group, name, refusal)
+    note = str(refusal)
+    if method != "auto" and not isinstance(refusal, NoAnswer):
+        with contextlib.suppress(OutOfTime):
+            note = with_advice(note, advice(job, group[-1], [name], has_run=False))
     return solved(name, [Answer(level, None, note) for level in group])
 
 
-def advice(job: Job, level: float, tried: str, has_run: bool) -> str:
-    return alternative(job.variant.family, _model(job), job.measure, level, tried, has_run)
+def advice(job: Job, level: float, tried: Sequence[str], has_run: bool) -> str:
+    return alternative(job.variant.family, _model(job), job.measure, level, *tried, has_run=has_run)
+
+
+def next_method(job: Job, level: float, tried: Sequence[str]) -> str:
+    family = job.variant.family
+    return successor(family, _model(job), job.measure, level, *tried, seconds=job.seconds)
 
 
 def forget_run(run: str) -> None:

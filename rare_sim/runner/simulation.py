@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from rare_sim.cancellation import Cancelled
-from rare_sim.runner.jobs import INTERRUPTED, Group, Job
+from rare_sim.runner.jobs import INTERRUPTED, Group
 from rare_sim.runner.merging import Merger
 from rare_sim.runner.provenance import versions
 from rare_sim.runner.tasks import Sample, Task
@@ -12,17 +12,24 @@ from rare_sim.runner.verdict import capped, judged
 from rare_sim.sampling.tally import Tally
 
 _MOST_BATCHES_IN_TASK = 256
+_TRIAL_BATCHES = 48
 
 
 class Simulation:
-    """It goes on from `saved`, which the same sampler must have drawn."""
+    """It goes on from `saved`, which the same sampler must have drawn.
 
-    def __init__(self, job: Job, first: Sample, saved: Group | None) -> None:
+    A method that `auto` has chosen is on trial. After a fixed number of batches it waits if it is
+    struggling, so that another can take over. The clock has no say in that.
+    """
+
+    def __init__(self, task: Task, first: Sample, saved: Group | None) -> None:
+        job, self.attempts = task.job, task.attempts
+        self.is_on_trial = job.method == "auto" and first.method not in task.attempts.methods
         self.job, self.method, self.estimator = job, first.method, first.estimator
         self.levels = tuple(self.estimator.levels)
         self._merger = Merger(self.estimator, job.variant.budget, saved.tallies if saved else ())
         self._seconds = saved.seconds if saved else 0.0
-        self._allowed = job.variant.budget.max_seconds or math.inf
+        self._allowed = task.seconds - first.preparation
         self._made_by = saved.made_by if saved and saved.tallies else ()
         self._early: dict[int, list[Tally] | Exception] = {}  # batches that wait for earlier ones
         self._asked, self._batch_seconds = len(first.batches), math.inf
@@ -30,24 +37,45 @@ class Simulation:
         self.add(0, first, workers=1)
 
     @property
+    def key(self) -> tuple[int, float]:
+        return self.job.number, self.levels[0]
+
+    @property
     def has_ended(self) -> bool:
         return self._merger.next_batch is None or self._seconds >= self._allowed or bool(self.error)
 
     @property
+    def is_waiting(self) -> bool:
+        is_due = self.is_on_trial and self._merger.next_batch == _TRIAL_BATCHES
+        return is_due and bool(self._merger.struggling) and self.seconds_left > 0
+
+    @property
+    def seconds_left(self) -> float:
+        return self._allowed - self._seconds
+
+    def spend(self, seconds: float) -> None:
+        """On something other than sampling."""
+        self._allowed -= seconds
+
+    def end_trial(self) -> None:
+        self.is_on_trial = False
+        self._merge()
+
+    @property
     def share_done(self) -> float:
         by_batches = (self._merger.next_batch or 0) / self._merger.likely_batches
-        return min(max(by_batches, self._seconds / self._allowed), 1.0)
+        return min(max(by_batches, self._seconds / max(self._allowed, 1e-9)), 1.0)
 
     def next_task(self, seconds: float, workers: int, may_guess: bool) -> Task | None:
         """Batches for about so long. Unless it `may_guess`, only those that are likely needed."""
         first = max(self._asked, self._merger.next_batch or 0)
         likely = self._merger.likely_batches - first
-        if first >= self._merger.most_batches or (likely <= 0 and not may_guess):
+        if self.is_waiting or first >= self._merger.most_batches or (likely <= 0 and not may_guess):
             return None
         count = min(seconds / self._batch_seconds, likely / workers, _MOST_BATCHES_IN_TASK)
         self._asked = first + max(round(count), 1)
-        left = self._allowed - self._seconds
-        return Task(self.job, self.levels, self.method, first, self._asked - first, left)
+        batches = first, self._asked - first
+        return Task(self.job, self.levels, self.method, *batches, self.seconds_left, self.attempts)
 
     def add(self, first: int, sample: Sample, workers: int) -> None:
         """The group's clock is shared by the `workers` that are drawing for it."""
@@ -60,19 +88,23 @@ class Simulation:
             self._seconds = max(self._seconds, self._allowed)
         elif sample.error:  # it counts only if that batch turns out to be needed
             self._early[first + len(sample.batches)] = sample.error
-        while (number := self._merger.next_batch) is not None and number in self._early:
+        self._merge()
+
+    def _merge(self) -> None:
+        while (number := self._merger.next_batch) in self._early and not self.is_waiting:
+            assert number is not None
             if isinstance(batch := self._early.pop(number), Exception):
                 self.error = batch
             else:
                 self._merger.add(number, batch)
 
-    def judged(self, advice: str = "") -> Group:
+    def judged(self, advice: str = "", is_final: bool = False) -> Group:
         """`advice` names another method, for the rows that are not ok."""
         job, estimator, tallies = self.job, self.estimator, self._merger.tallies
         if self.error:
             return job.failure(self.levels, self.method, self.error)
         rows, most_events = [], max(tally.events for tally in tallies)
-        unfinished = set() if self.has_ended else set(self._merger.unfinished)
+        unfinished = set() if self.has_ended or is_final else set(self._merger.unfinished)
         for index, (level, tally) in enumerate(zip(self.levels, tallies, strict=True)):
             # The levels shared their paths; each is charged what it would have taken alone.
             seconds = self._seconds * (tally.events / most_events if most_events else 1)
@@ -89,4 +121,5 @@ class Simulation:
             estimator.revision,
             self._seconds,
             self.has_ended,
+            attempts=self.attempts,
         )

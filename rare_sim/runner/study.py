@@ -16,14 +16,15 @@ from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
+from rare_sim.errors import ModelFault
 from rare_sim.experiment import Experiment
-from rare_sim.results import Result
+from rare_sim.results import Result, Row
 from rare_sim.runner.executors import Executor, local_executor
-from rare_sim.runner.jobs import Group, Job, list_jobs, table_rows
+from rare_sim.runner.jobs import INTERRUPTED, Attempts, Group, Job, list_jobs, table_rows
 from rare_sim.runner.preparing import forget_run
 from rare_sim.runner.provenance import versions
 from rare_sim.runner.simulation import Simulation
-from rare_sim.runner.tasks import Outcome, Question, Sample, Task, perform
+from rare_sim.runner.tasks import Outcome, Question, Reply, Sample, Task, perform
 
 if TYPE_CHECKING:
     from rare_sim.runner.journal import Journal
@@ -35,6 +36,7 @@ _SECONDS_BETWEEN_SAVES = 0.5
 _MOST_TASKS_AT_ONCE = 256
 _MOST_LEVELS_IN_TASK = 4096
 _MOST_CRASHES = 3
+_ADVICE_SECONDS = 2.0  # beyond the budget, at most
 
 
 def run_experiment(
@@ -60,13 +62,12 @@ class Study:
         self._groups = {group.key: group for group in saved}
         self._unsaved: dict[Key, Group] = {}
         self._simulations: dict[Key, Simulation] = {}  # under way, with the oldest first
-        self._ended: dict[Key, Simulation] = {}  # until there is advice for their rows
+        self._asking: dict[Key, Simulation] = {}  # until their `Question` is answered
         self._running: dict[Future[Any], tuple[list[Work], float]] = {}
         self._crashes, self._task_seconds = Counter[tuple[Key, int]](), math.inf
+        self._given_up: dict[Key, Row] = {}  # by level, what the last method of `auto` had found
         self._waiting = deque[Work](
-            Task(self._jobs[group.job], group.levels, group.rows[0].method, batches=0)
-            for group in saved
-            if not group.is_final
+            _resumption(self._jobs[group.job], group) for group in saved if not group.is_final
         )
         known = {(group.job, level) for group in saved for level in group.levels}
         for job in self._jobs:
@@ -93,9 +94,9 @@ class Study:
         self,
         threads: int | None,
         executor: Executor | None = None,
-        progress: Callable[[float], None] = lambda _: None,
+        progress: Callable[[float, str], None] = lambda *_: None,
     ) -> None:
-        """`progress` is told the share of the work that is done."""
+        """`progress` is told the share of the work that is done, and what is being prepared."""
         levels, saved_at = sum(len(job.levels) for job in self._jobs), time.monotonic()
         with contextlib.ExitStack() as stack:
             for job in self._jobs[:1]:
@@ -117,7 +118,7 @@ class Study:
                     under_way, saved_at = self._simulations.values(), time.monotonic()
                     self._record(*(simulation.judged() for simulation in under_way))
                     partly = sum(len(one.levels) * one.share_done for one in under_way)
-                    progress((self._levels_done + partly) / levels)
+                    progress((self._levels_done + partly) / levels, self._activity())
         if self._journal:
             self._journal.finish()
 
@@ -125,6 +126,13 @@ class Study:
     def _has_work(self) -> bool:
         running = (tasks[0] for tasks, _ in self._running.values())
         return bool(self._waiting or self._simulations or any(map(self._is_wanted, running)))
+
+    def _activity(self) -> str:
+        for (task, *_), sent in self._running.values():
+            if isinstance(task, Question) or not task.batches:
+                row = task.job.measure + f" at level {task.levels[0]:g}" * bool(task.levels[0])
+                return f"preparing {row} for {time.monotonic() - sent:.0f} s"
+        return ""
 
     def _hand_out(self, executor: Executor) -> None:
         """Nothing queues at a worker, so a task's time starts when it is sent."""
@@ -167,9 +175,9 @@ class Study:
     def _accept(self, task: Work, outcome: Outcome, executor: Executor) -> None:
         key = _key(task)
         if isinstance(task, Question):
-            self._record(self._ended.pop(key).judged(outcome if isinstance(outcome, str) else ""))
+            self._heed(task, outcome if isinstance(outcome, Reply) else Reply("", 0.0), executor)
             return
-        assert not isinstance(outcome, str)
+        assert not isinstance(outcome, Reply)
         if not task.batches:
             self._begin(task, outcome)
         elif isinstance(outcome, Sample):
@@ -178,13 +186,18 @@ class Study:
         else:
             reason = outcome.rows[0].note.removeprefix("failed: ")
             self._simulations[key].error = RuntimeError(reason)
-        if key in self._simulations and self._simulations[key].has_ended:
-            executor.cancel([f for f, (tasks, _) in self._running.items() if _key(tasks[0]) == key])
-            self._judge(self._simulations.pop(key))
+        if key in self._simulations and key not in self._asking:
+            self._judge(self._simulations[key], executor)
+
+    def _stop(self, simulation: Simulation, executor: Executor) -> None:
+        if self._simulations.pop(simulation.key, None):
+            running = self._running.items()
+            executor.cancel([f for f, (tasks, _) in running if _key(tasks[0]) == simulation.key])
 
     def _begin(self, task: Task, outcome: Group | Sample) -> None:
         """The levels that the group has left out go on as the next one."""
         job, saved = task.job, self._groups.get(_key(task))
+        saved = saved if saved and saved.batch_size else None
         if saved and not _goes_on(saved, outcome):
             self._start_again(job, saved)
             return
@@ -193,7 +206,7 @@ class Study:
         if isinstance(outcome, Group):
             self._record(outcome)
         else:
-            self._simulations[_key(task)] = Simulation(job, outcome, saved)
+            self._simulations[_key(task)] = Simulation(task, outcome, saved)
 
     def _start_again(self, job: Job, saved: Group) -> None:
         """Rows that had finished are kept, whoever drew them."""
@@ -207,32 +220,79 @@ class Study:
             "changed since the journal was written, so its unfinished rows start again"
         )
 
-    def _judge(self, simulation: Simulation) -> None:
-        group, job = simulation.judged(), simulation.job
-        doubtful = tuple(row.level or 0 for row in group.rows if row.status != "ok")
-        if group.has_failed or not doubtful:
+    def _judge(self, simulation: Simulation, executor: Executor) -> None:
+        """Record a simulation that has ended, or ask what else could serve its doubtful rows."""
+        if simulation.has_ended:
+            self._stop(simulation, executor)
+        elif not simulation.is_waiting:
+            return
+        group, seconds = simulation.judged(), simulation.seconds_left
+        takes_over = simulation.is_on_trial and seconds > 0
+        takes_over &= not isinstance(simulation.error, ModelFault)
+        takes_over &= any(row.status not in ("ok", "budget") for row in group.rows)
+        doubtful = [row.level or 0 for row in group.rows if row.status != "ok"]
+        if not doubtful or (group.has_failed and not takes_over):
             self._record(group)
             return
-        self._ended[group.key] = simulation
-        levels, has_run = (group.key[1], doubtful[-1]), not simulation.estimator.flaw
-        self._waiting.appendleft(Question(job, levels, simulation.method, has_run))
+        self._asking[group.key] = simulation
+        row = simulation.job, (group.key[1], doubtful[-1]), simulation.method
+        tried = [*simulation.attempts.methods, simulation.method]
+        seconds = seconds if takes_over else max(seconds, _ADVICE_SECONDS)
+        has_run = not simulation.estimator.flaw
+        self._waiting.appendleft(Question(*row, tried, has_run, takes_over, seconds))
+
+    def _heed(self, question: Question, reply: Reply, executor: Executor) -> None:
+        simulation = self._asking.pop(_key(question))
+        if not question.takes_over:
+            self._record(simulation.judged(reply.method))
+            return
+        simulation.spend(reply.seconds)
+        earlier = simulation.attempts.interrupted
+        if (method := reply.method or earlier) and simulation.seconds_left > 0:
+            self._stop(simulation, executor)
+            interrupted = earlier or simulation.method * simulation.is_waiting
+            self._hand_over(simulation, method, Attempts(question.tried, interrupted))
+        else:
+            simulation.end_trial()
+            self._judge(simulation, executor)
+
+    def _hand_over(self, simulation: Simulation, method: str, attempts: Attempts) -> None:
+        """Each row that is not ok starts again by `method`, with draws of its own."""
+        group, job = simulation.judged(), simulation.job
+        if kept := [row for row in group.rows if row.status == "ok"]:
+            self._record(replace(group, rows=kept, tallies=(), is_final=True))
+        for row in simulation.judged(is_final=True).rows:
+            if all(row.level != other.level for other in kept):
+                blank = job.blank(row.level or 0, method, **INTERRUPTED)
+                self._record(begun := job.group([blank], is_final=False, attempts=attempts))
+                self._given_up.setdefault(begun.key, row)
+                task = _resumption(job, begun)._replace(seconds=simulation.seconds_left)
+                self._waiting.appendleft(task)
 
     def _record(self, *groups: Group) -> None:
         for group in groups:
+            earlier = self._given_up.get(group.key)
+            if earlier and group.is_final and group.rows[0].log10_estimate is None:
+                group = self._jobs[group.job].group([earlier], has_failed=group.has_failed)
             self._groups[group.key] = self._unsaved[group.key] = group
             self._levels_done += len(group.rows) * group.is_final
 
     def _save(self, is_last: bool) -> None:
         if is_last:
-            self._record(*(one.judged() for one in (self._simulations | self._ended).values()))
+            unsettled = (one.judged() for one in (self._simulations | self._asking).values())
+            self._record(*(replace(group, is_final=False) for group in unsettled))
         groups, self._unsaved = list(self._unsaved.values()), {}
         if self._journal and groups:
             self._journal.write(groups, self._jobs)
 
 
 def _opening(job: Job, levels: Sequence[float]) -> list[Task]:
-    seconds = job.variant.budget.max_seconds or math.inf
-    return [Task(job, tuple(levels), job.method, seconds=seconds)] if levels else []
+    return [Task(job, tuple(levels), job.method, seconds=job.seconds)] if levels else []
+
+
+def _resumption(job: Job, group: Group) -> Task:
+    batches, method = 0 if group.batch_size else None, group.rows[0].method
+    return Task(job, group.levels, method, 0, batches, job.seconds, group.attempts)
 
 
 def _key(task: Work) -> Key:

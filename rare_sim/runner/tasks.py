@@ -1,5 +1,6 @@
 """What a worker does: plan, prepare and sample. Any worker can do any task."""
 
+import contextlib
 import itertools
 import math
 import time
@@ -8,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.cancellation import Cancelled, cancellable, working_time
-from rare_sim.runner.jobs import Group, Job
+from rare_sim.cancellation import Cancelled, OutOfTime, cancellable, working_time
+from rare_sim.runner.jobs import Attempts, Group, Job
 from rare_sim.runner.merging import Merger, batch_sizes
-from rare_sim.runner.preparing import advice, prepare
+from rare_sim.runner.preparing import advice, next_method, prepare
 from rare_sim.sampling.sampler import Estimator
 from rare_sim.sampling.tally import Tally
 
@@ -29,15 +30,24 @@ class Task(NamedTuple):
     first: int = 0
     batches: int | None = None
     seconds: float = math.inf
+    attempts: Attempts = Attempts()
 
 
 class Question(NamedTuple):
-    """Which other method could serve a row that is not ok?"""
+    """Which other method could serve the last of `levels`: to take over, or as advice?"""
 
     job: Job
     levels: tuple[float, ...]
     method: str
+    tried: Sequence[str]
     has_run: bool
+    takes_over: bool
+    seconds: float
+
+
+class Reply(NamedTuple):
+    method: str
+    seconds: float
 
 
 class Sample(NamedTuple):
@@ -48,9 +58,10 @@ class Sample(NamedTuple):
     batches: list[list[Tally]]
     seconds: float
     error: Exception | None
+    preparation: float  # in seconds
 
 
-Outcome = Group | Sample | str
+Outcome = Group | Sample | Reply
 
 
 def perform(
@@ -60,39 +71,50 @@ def perform(
     outcomes, end = list[Outcome](), time.monotonic() + seconds
     for task in tasks:
         try:
-            with cancellable(math.inf, is_cancelled):
-                if isinstance(task, Question):
-                    outcomes.append(advice(task.job, task.levels[-1], task.method, task.has_run))
-                else:
-                    outcomes.append(_sample(task, seconds, is_cancelled))
+            if isinstance(task, Question):
+                outcomes.append(_reply(task, is_cancelled))
+            else:
+                outcomes.append(_sample(task, seconds, is_cancelled))
         except Cancelled:
             break
         except Exception as error:
             failure = task.job.failure(task.levels[:1], task.method, error)
-            outcomes.append("" if isinstance(task, Question) else failure)
+            outcomes.append(Reply("", 0.0) if isinstance(task, Question) else failure)
         if time.monotonic() > end:
             break
     return outcomes
 
 
+def _reply(question: Question, is_cancelled: Callable[[], bool]) -> Reply:
+    began, method, row = working_time(), "", (question.job, question.levels[-1], question.tried)
+    with contextlib.suppress(OutOfTime), cancellable(question.seconds, is_cancelled):
+        method = next_method(*row) if question.takes_over else advice(*row, question.has_run)
+    return Reply(method, working_time() - began)
+
+
 def _sample(task: Task, seconds: float, is_cancelled: Callable[[], bool]) -> Group | Sample:
-    began, prepared = working_time(), prepare(task.job, task.levels, task.method)
+    # A group that is under way has had its preparation counted once.
+    began, is_opening = working_time(), task.batches is None
+    with cancellable(task.seconds if is_opening else math.inf, is_cancelled):
+        prepared = prepare(task.job, task.levels, task.method)
     if isinstance(prepared, Group):
         return prepared
     (estimator, sample), budget = prepared.sampler, task.job.variant.budget
     started, merger, batches, error = working_time(), Merger(estimator, budget), [], None
     # Another worker would have to prepare again, so a costly preparation earns a longer turn.
     end = started + (seconds and max(seconds, started - began))
-    entropy = task.job.entropy(prepared.method, estimator.levels)
+    entropy = task.job.entropy(prepared.method, estimator.levels, task.attempts)
+    deadline = task.seconds + (began if is_opening else started)
     for number, size in itertools.islice(batch_sizes(estimator, budget, task.first), task.batches):
         if task.batches is None and (merger.next_batch is None or working_time() >= end):
             break
         try:
-            with cancellable(task.seconds - (working_time() - started), is_cancelled):
+            with cancellable(deadline - working_time(), is_cancelled):
                 batches.append(sample(np.random.SeedSequence(entropy, spawn_key=(number,)), size))
         except Exception as raised:
             error = raised.with_traceback(None)
             break
         if task.batches is None:
             merger.add(number, batches[-1])
-    return Sample(prepared.method, estimator, batches, working_time() - started, error)
+    sampling, preparation = working_time() - started, (started - began) * is_opening
+    return Sample(prepared.method, estimator, batches, sampling, error, preparation)

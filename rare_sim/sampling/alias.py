@@ -103,7 +103,7 @@ def descend(tree: Floats, column: int, share: float) -> int:
 
 @inlined
 def binomial(lanes: Lanes, lane: int, trials: int, success: float, failure: float) -> int:
-    """The successes, for the odds `success` to `failure`. It inverts the law of the rarer outcome."""
+    """The successes at the odds `success` to `failure`, by inverting the rarer outcome's law."""
     if not (trials and success and failure):
         return trials if success else 0
     if trials == 1:

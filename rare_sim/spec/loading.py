@@ -164,6 +164,7 @@ def _variant(
         confidence=spec.confidence,
         seed=spec.seed,
         published=published,
+        sets_time=spec.max_seconds is not None,
     )
 
 

@@ -22,9 +22,10 @@ def alternatives(structure: Structure) -> list[Tree] | None:
 
 def split_target(structure: Structure) -> list[Structure] | None:
     """A hit counts for the first alternative that holds. None if there are too many."""
-    aims = alternatives(structure)
-    if aims is None or len(aims) == 1:
-        return aims and [structure]
+    if not (aims := alternatives(structure)):
+        return None
+    if len(aims) == 1:
+        return [structure]
     # The last one takes whatever is left, so every hit counts once.
     tests = [*aims[:-1], 1.0]
     return [

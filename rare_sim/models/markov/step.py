@@ -1,16 +1,16 @@
 """One event in every lane, compiled for a model and for what is asked of it."""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.models.markov.chain import LARGEST, Chain, names_in, rate_of, score_of
+from rare_sim.models.markov.chain import Chain, rate_of, score_of
+from rare_sim.models.markov.event import Event
 from rare_sim.models.markov.expressions import Structure
-from rare_sim.models.markov.vectors import Code, Compiled, Value
+from rare_sim.models.markov.vectors import Compiled, Value
 from rare_sim.numerics.arrays import Floats
 from rare_sim.sampling.streams import fields
 
@@ -59,28 +59,16 @@ def step_code(structure: Structure, mode: Mode) -> Compiled:
     return _Step(structure, mode).compiled()
 
 
-class _Step(Code):
+class _Step(Event):
     def __init__(self, structure: Structure, mode: Mode) -> None:
-        super().__init__()
-        self._structure, self._mode, self._names = structure, mode, names_in(self, structure)
+        super().__init__(structure, FIELDS)
+        self._mode = mode
         variables, rules = len(structure.variables), len(structure.rules)
-        sizes = [len(structure.constants), variables, 1, variables, rules, variables, 1, 1, 1]
-        self._start, (self._horizon,), self._regeneration, self._factors, self._slopes, *scalars = (
-            [self.setting(index) for index in range(*span)]
-            for span in itertools.pairwise(itertools.accumulate(sizes))
-        )
-        (self._own_share,), (self._time_slope,), (self._goal,) = scalars
+        self._start, (self._horizon,) = self._settings(variables), self._settings(1)
+        self._regeneration, self._factors = self._settings(variables), self._settings(rules)
+        self._slopes = self._settings(variables)
+        self._own_share, self._time_slope, self._goal = self._settings(3)
         self._build()
-
-    def _get(self, field: str) -> Value:
-        return self.load(self.fields, FIELDS.index(field))
-
-    def _set(self, field: str, value: Value) -> None:
-        self.store(self.fields, FIELDS.index(field), value)
-
-    def _add(self, field: str, test: Value, amount: Value) -> Value:
-        self._set(field, total := self.do("+", self._get(field), self.choose(test, amount, 0)))
-        return total
 
     def _build(self) -> None:
         do, mode, status = self.do, self._mode, self._get("status")
@@ -110,23 +98,6 @@ class _Step(Code):
         self._set("status", self.choose(moves, ending, unmoved))
         for row, name in enumerate(self._structure.variables):
             self.store(self.rows, row, state[name])
-
-    def _picks(self, rates: Sequence[Value], total: Value) -> list[Value]:
-        """Whether each transition is the one. The sums are `total`'s own, so one always is."""
-        point = self.do("*", self._get("point"), total)
-        sums = itertools.accumulate(rates, functools.partial(self.do, "+"))
-        reached = [self.do("<=", point, one) for one in sums]
-        later = (self.do("and", b, self.do("not", a)) for a, b in itertools.pairwise(reached))
-        return [reached[0], *later]
-
-    def _updated(self, picks: Sequence[Value]) -> tuple[dict[str, Value], Value]:
-        after = {name: self._names[name] for name in self._structure.variables}
-        for pick, rule in zip(picks, self._structure.rules, strict=True):
-            for name, tree in rule.updates:
-                after[name] = self.choose(pick, self.checked(tree, self._names), after[name])
-        whole = [self.do("==", self.do("floor", value), value) for value in after.values()]
-        small = [self.do("<=", self.do("abs", value), LARGEST) for value in after.values()]
-        return after, self.do("and", *whole, *small)
 
     def _weigh(
         self, moves: Value, picks: Sequence[Value], stay: Value, total: Value, tilted: Value

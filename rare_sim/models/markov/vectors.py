@@ -7,7 +7,7 @@ cached once for all models, and a new model takes some milliseconds.
 import ctypes
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from llvmlite import binding, ir
@@ -122,6 +122,11 @@ class Code:
         if operator in ("//", "%"):
             return self._divide(*numbers)[operator == "%"]
         return self._call({"abs": "fabs", "**": "pow"}.get(operator, operator), *numbers)
+
+    def dot(self, lefts: Sequence[Value], rights: Sequence[Value], first: Value = 0) -> Value:
+        for pair in zip(lefts, rights, strict=True):
+            first = self._call("fmuladd", *map(self.number, (*pair, first)))
+        return first
 
     def _divide(self, dividend: Value, divisor: Value) -> tuple[Value, Value]:
         """As Python's `divmod`. A rounded quotient can be one too high; the exact rest tells."""

@@ -20,7 +20,7 @@ from rare_sim.numerics.arrays import Flags, Floats
 from rare_sim.solvers.perron import lifetime_solver
 from rare_sim.solvers.rates import Rates
 
-_STARVING_FACTOR = 100
+_STARVING_FACTOR = 10
 _LEAST_BOOST = 4
 
 

@@ -10,7 +10,7 @@ from rare_sim.models.modulated.parameters import FluidParameters, MmppParameters
 
 _TABLE = (
     Method("exact", "solver", exact.solve, exact.seconds, all_levels, exact.obstacle),
-    Method("is", "accelerated", simulate.tilted, costs(QUICK), simulate.tilted_group),
+    Method("is", "accelerated", simulate.tilted, simulate.tilted_cost, simulate.tilted_group),
     Method("guided", "accelerated", guided.prepare, costs(QUICK), obstacle=guided.obstacle),
     Method("standard", "plain", simulate.standard, costs(SLOW), simulate.standard_group),
     Method("asymptotic", "limit", asymptotic.decay, group=all_levels),

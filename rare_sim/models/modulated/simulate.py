@@ -1,9 +1,10 @@
 """The methods `is` and `standard`, which is the same sampler with no tilt."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from rare_sim.models.contract import OutOfReach
+from rare_sim.models.contract import DOUBTFUL, QUICK, OutOfReach
 from rare_sim.models.modulated import duality
 from rare_sim.models.modulated.bandwidth import decay_rate
 from rare_sim.models.modulated.chains import joint_size
@@ -14,14 +15,17 @@ from rare_sim.models.modulated.kernels.thinning import thinning_environment
 from rare_sim.models.modulated.long_run import long_run_sampler
 from rare_sim.models.modulated.model import ModulatedModel, within_double_range
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.models.modulated.tilt import tilt_queue
+from rare_sim.models.modulated.tilt import perron_vectors, tilt_queue
 from rare_sim.models.modulated.weight_laws import MISSED_CAUSES, weight_laws
+from rare_sim.numerics.arrays import log_sum
 from rare_sim.sampling.intervals import WeightLaw
 from rare_sim.sampling.lanes import lane_sampler
 from rare_sim.sampling.sampler import Sampler
 from rare_sim.sampling.tally import Tally
+from rare_sim.solvers.perron import log_stationary
 
 _MOST_TABULATED_STATES = 4096
+_MOST_SPREAD = 2.5  # the log of the weights' mean square over their squared mean
 _SHARED_SPAN = 200  # beyond this factor, a far level would hold up a near one
 
 
@@ -32,6 +36,18 @@ def tilted(model: ModulatedModel, measure: str, levels: Sequence[float]) -> Samp
     if problem := _overflow_problem(queue, measure, levels):
         return _overflow_sampler(*problem, theta, levels, queue.overload)
     return long_run_sampler(queue, measure, levels[0], theta, queue.overload)
+
+
+def tilted_cost(model: ModulatedModel, measure: str, *_: float) -> float:
+    """Its weights are 1 / w at the end of a path, whose spread grows with every source."""
+    queue, spread = model.queue_for(measure), 0.0
+    with contextlib.suppress(OutOfReach), within_double_range():
+        for component, log_vector, _killing in perron_vectors(queue, decay_rate(queue)):
+            if component.chain.rates.is_irreducible:
+                log_law = log_stationary(component.chain.rates.conjugate(log_vector))
+                first, second = (log_sum(log_law - power * log_vector) for power in (1, 2))
+                spread += component.count * (second - 2 * first)
+    return QUICK if spread < _MOST_SPREAD else DOUBTFUL
 
 
 @within_double_range()

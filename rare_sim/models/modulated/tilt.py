@@ -64,7 +64,7 @@ def tilt_queue(queue: Queue, theta: float, level: float) -> TiltedQueue:
         return TiltedQueue(queue, queue)
     # This costs a factor of exp(1/2) in the weights, and leaves a slack of about 1 / 2 in a path.
     lower_theta = theta - min(theta, 1 / (level - queue.start_level)) / 2
-    if harmonics := _defensive_harmonics(queue, lower_theta):
+    if harmonics := _defensive_harmonics(queue, theta, lower_theta):
         theta = lower_theta
     else:
         harmonics = perron_vectors(queue, theta)
@@ -100,20 +100,23 @@ def perron_vectors(queue: Queue, theta: float) -> list[Harmonic]:
     return harmonics
 
 
-def _defensive_harmonics(queue: Queue, theta: float) -> list[Harmonic] | None:
-    """The vectors of `defensive`, which share the slack equally; None if no chain needs one."""
-    growths, harmonics = Growth(queue)(theta), perron_vectors(queue, theta)
+def _defensive_harmonics(queue: Queue, theta: float, lower: float) -> list[Harmonic] | None:
+    """The vectors of `defensive` at the `lower` θ, which share the slack equally.
+
+    None if the tilt at `theta` starves no chain.
+    """
+    growths, harmonics = Growth(queue)(lower), perron_vectors(queue, lower)
     slack = -float(queue.counts @ growths)
     needy = {
-        index: (component, log_vector)
-        for index, (component, log_vector, _) in enumerate(harmonics)
-        if not component.chain.rates.is_irreducible
-        or starved(component.chain, log_vector, slack / component.count).any()
+        index: flags
+        for index, (component, log_vector, _) in enumerate(perron_vectors(queue, theta))
+        if (flags := starved(component.chain, log_vector, slack / component.count)).any()
+        or not component.chain.rates.is_irreducible
     }
-    factors, share = gain_factors(queue, theta), slack / max(queue.counts[list(needy)].sum(), 1)
-    for index, (component, log_guess) in needy.items():
+    factors, share = gain_factors(queue, lower), slack / max(queue.counts[list(needy)].sum(), 1)
+    for index, is_starved in needy.items():
+        component, log_guess, _ = harmonics[index]
         if component.chain.rates.is_irreducible:
-            is_starved = starved(component.chain, log_guess, slack / component.count)
             component, log_guess = with_second_copy(component, log_guess, is_starved, share)
         deficit = growths[index] + share - factors @ component.chain.flows
         log_vector, killing = resolvent(component.chain.rates, deficit, log_guess)

@@ -1,24 +1,25 @@
 """Runs of the kernel for one question."""
 
-import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from rare_sim.models.markov.chain import SCORE, STOP, TARGET, Chain, evaluation_code
+from rare_sim.models.markov.chain import SCORE, STOP, TARGET, Chain
 from rare_sim.models.markov.expressions import Tree
 from rare_sim.models.markov.guided import kernel
 from rare_sim.models.markov.guided.kernel import Memory, Plan
 from rare_sim.models.markov.guided.measure import Measure
+from rare_sim.models.markov.guided.step import FAULTY, FIELDS, Form, step_code
 from rare_sim.models.markov.vectors import Compiled
 from rare_sim.numerics.arrays import Flags, Floats, private_zeros
 from rare_sim.sampling.lanes import Efforts, LaneRun, Program
-from rare_sim.sampling.streams import LANES, STRIDE
+from rare_sim.sampling.streams import LANES, STRIDE, Lanes, fields
 
 _MEASURES = ("overflow", "within", "stationary", "mean_time")
-_WIDTH = 128
+_LAYOUT = fields(np.float64, *FIELDS)
+_WIDTH = 64
 _CHOSEN = "(alternative)"  # no model can have this name
 _FAR = 1e12
 
@@ -58,11 +59,6 @@ class Excursions:
     fall: float = math.inf
     spacing: float = 0.0
 
-    @functools.cached_property
-    def _code(self) -> Compiled:
-        """Kept here, since the kernel has only its address."""
-        return evaluation_code(self.chain.structure)
-
     @property
     def constants(self) -> Floats:
         return np.append(self.chain.constants[:-1], max(self.alternative, 0))
@@ -90,8 +86,8 @@ class Excursions:
     @property
     def step_cost(self) -> float:
         """Against a small model's, so that effort stays a measure of time."""
-        size = self.change.zone_factors.shape[1] + len(self.origin)
-        return 1 + size / 8 + self.change.smooth_parameters / 64
+        size = len(self.change.floor_parts) + len(self.origin)
+        return 1 + size / 16 + self.change.smooth_parameters / 128
 
     def start(
         self, stream: np.random.SeedSequence, deadlines: Floats, goal: float | None = None
@@ -99,21 +95,15 @@ class Excursions:
         """A path for each deadline. With a `goal`, each is recorded for learning."""
         chain, change, count = self.chain, self.change, len(deadlines)
         rules, is_learning = change.zone_factors.shape[1], goal is not None
-        gradients = change.smooth_parameters * is_learning
+        code = step_code(chain.structure, Form(self.measure, len(change.slopes), is_learning))
+        rows = len(self.origin) + rules + (2 * rules + change.smooth_parameters) * is_learning
+        records = count * is_learning, 2 * change.zone_factors.size + change.smooth_parameters
         branches = count * math.ceil(chain.horizon / self.spacing + 1) if self.spacing else 0
 
-        def rows(size: int) -> Floats:
-            return private_zeros(size * STRIDE, np.dtype(float)).reshape(size, STRIDE)
-
-        def memory(*_: Any) -> Memory:
-            kept = len(self.origin), rules, rules * is_learning, rules * is_learning, gradients
-            records = count * is_learning, 2 * change.zone_factors.size + gradients
+        def memory(lanes: Lanes, *_: Any) -> Memory:
             return Memory(
-                *map(rows, kept),
-                evaluation=rows(len(chain.blank_evaluation())),
-                shares=rows(len(change.slopes)),
-                means=rows(rules) + 1,
-                tilted=rows(rules),
+                fields=lanes.view(float).reshape(-1, STRIDE),
+                rows=private_zeros(rows * STRIDE, np.dtype(float)).reshape(rows, STRIDE),
                 counters=private_zeros(1, kernel.COUNTERS),
                 deadlines=np.ascontiguousarray(deadlines, float),
                 log_rewards=np.full(count, math.nan),
@@ -122,32 +112,34 @@ class Excursions:
                 branches=np.empty((branches, 2)),
             )
 
-        def refill(memory: Memory, _: Any) -> Memory:
+        def refill(memory: Memory, _: Any, code: Compiled = code) -> Memory:
+            """It keeps the `code` alive, since the kernel has only its address."""
             if memory.counters["faults"][0]:
-                lane = (run.batch.lanes["status"][0] == kernel.FAULTY).argmax()
+                lane = (memory.fields[FIELDS.index("status")] == FAULTY).argmax()
                 conditions = (TARGET, STOP) if self.measure == "overflow" else (TARGET,)
-                raise chain.fault(memory.states[:, lane], conditions)
+                raise chain.fault(memory.rows[: len(self.origin), lane], conditions)
             return memory
 
-        firsts, changed = chain.changes
+        goal = math.inf if goal is None else float(goal)
+        settings = [self.constants, change.tilt_factors.ravel(), change.slopes.ravel()]
+        settings += [change.floor_parts, np.array([change.floor, change.extra_rate, min(goal, 0)])]
+        target = chain.evaluate(self.origin[:, None]).conditions[TARGET, 0]
         plan = Plan(
-            self._code.address,
-            self.constants,
+            code.address,
+            np.hstack([*settings, self.unit, self.leaves_at_once, self.regeneration]),
             _MEASURES.index(self.measure),
-            *map(np.ascontiguousarray, (chain.start, self.regeneration, self.origin)),
-            np.repeat(np.arange(rules), np.diff(firsts)),
-            changed,
-            Measure(*map(np.ascontiguousarray, change[:-2]), *map(float, change[-2:])),
+            np.ascontiguousarray(chain.start),
+            np.ascontiguousarray(self.origin),
+            np.array([target, self.first_score, (self.origin != self.regeneration).any()]),
+            bool((chain.start != self.regeneration).any()),
+            change.thresholds,
+            np.ascontiguousarray(change.zone_factors),
             self.alternative,
-            math.inf if goal is None else float(goal),
-            float(self.unit),
+            goal,
             float(self.fall),
             float(self.spacing),
-            float(chain.horizon),
-            self.leaves_at_once,
             self.steps,
         )
         efforts = Efforts(start=0, call=int(2**20 / self.step_cost))
-        program = Program(kernel.LAYOUT, kernel.run, plan, memory, refill, count, _WIDTH, efforts)
-        run = LaneRun(program, stream, count)
-        return run
+        program = Program(_LAYOUT, kernel.run, plan, memory, refill, count, _WIDTH, efforts)
+        return LaneRun(program, stream, count)

@@ -1,8 +1,8 @@
 """The change of measure: a factor for each transition's rate, which depends on the state.
 
 It is the product of two parts. One goes by the *zone*, which is how far the target is. The other
-is a mean of several *tilts*, each with a share that is log-linear in the variables. That is the form
-of Dupuis, Sezer and Wang, "Dynamic importance sampling for queueing networks", where one tilt
+is a mean of several *tilts*, each with a share that is log-linear in the variables. That is the
+form of Dupuis, Sezer and Wang, "Dynamic importance sampling for queueing networks", where one tilt
 applies while each queue is the long one.
 """
 
@@ -14,9 +14,11 @@ from rare_sim.numerics.arrays import Floats
 
 
 class Measure(NamedTuple):
-    """It sets the jump chain. Every transition that can happen also gets a part of `floor` × the total rate."""
+    """Every transition that can happen also gets its part of `floor` × the total rate."""
 
-    thresholds: Floats  # of the score, ascending; the zone after the last is for a path's first jump
+    thresholds: (
+        Floats  # of the score, ascending; the zone after the last is for a path's first jump
+    )
     zone_factors: Floats  # by zone and transition
     tilt_factors: Floats  # by tilt and transition
     slopes: Floats  # by tilt: of its log share in each variable, and a constant

@@ -1,8 +1,8 @@
 """The sampler of `guided`: each measure as a sum over excursions from a regeneration state.
 
 - `overflow` is one excursion from the start.
-- `stationary` and `mean_time` are ratios. An excursion gives the time in the target, or the hits, of
-  one cycle, and a plain cycle gives its length.
+- `stationary` and `mean_time` are ratios. An excursion gives one cycle's time in the target, or its
+  hits, and a plain cycle gives its length.
 - `within` runs a plain path to the horizon. Excursions branch off it at evenly spaced moments of
   its time in the regeneration state, each standing for the departures that are due in that space.
 """
@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.models.contract import DOUBTFUL, QUICK, OutOfReach
+from rare_sim.models.contract import OutOfReach
 from rare_sim.models.markov.alternatives import alternatives, doubts, unreached
-from rare_sim.models.markov.chain import TARGET, Chain
+from rare_sim.models.markov.chain import TARGET
 from rare_sim.models.markov.guided.excursions import Excursions, with_alternatives
 from rare_sim.models.markov.guided.kernel import Memory
 from rare_sim.models.markov.guided.learning import Learner
 from rare_sim.models.markov.guided.measure import Measure
-from rare_sim.models.markov.model import MarkovModel
+from rare_sim.models.markov.model import MarkovModel, Question
 from rare_sim.models.markov.paths import pilot_stream
 from rare_sim.numerics.arrays import Floats, log_sum
 from rare_sim.sampling.sampler import Estimator, Sampler
@@ -32,7 +32,7 @@ _BATCH_EFFORT = 2**23
 _LEARNING_EFFORT = 2**28
 _PLAIN_EFFORT = 2**26
 _FIRST_DEPTH = 12
-_PILOT_PATHS = 32
+_PILOT_PATHS, _WALKS = 32, 64
 _MOST_BRANCHES = 256  # of a path
 _AMPLE_BRANCHES = 16
 _LOG_NEGLIGIBLE = 9.0  # a first estimate so far below the largest is not worth a better measure
@@ -89,8 +89,11 @@ class _Replications:
 
 
 def prepare(model: MarkovModel, measure: str, levels: Sequence[float]) -> Sampler:
-    question = model.question(measure, levels[0])
-    chain = question.chain
+    return model.question(measure, levels[0]).kept(_sampler)
+
+
+def _sampler(question: Question) -> Sampler:
+    chain, measure = question.chain, question.measure
     aims = alternatives(chain.structure) or [chain.structure.target]
     chain, nowhere = with_alternatives(chain, aims), np.full(len(chain.start), math.nan)
     original = Measure.original(len(chain.structure.rules), len(chain.start))
@@ -135,7 +138,10 @@ def _part(first: Excursions, count: int, deadlines: Floats) -> _Part:
     for learner, deserves_effort in zip(learners, is_major, strict=True):
         learner.climb(math.inf, deserves_effort * _LEARNING_EFFORT / max(is_major.sum(), 1))
     log_means = np.array([learner.latest.log_mean() for learner in learners])
-    sizes, probabilities = np.array([one.latest.log_mean(2) / 2 for one in learners]), np.ones(count)
+    sizes, probabilities = (
+        np.array([one.latest.log_mean(2) / 2 for one in learners]),
+        np.ones(count),
+    )
     each = [learner.excursions for learner in learners]
     if sizes.max() > -math.inf:
         probabilities = np.exp(sizes - log_sum(sizes)) + 0.05 / count
@@ -144,7 +150,9 @@ def _part(first: Excursions, count: int, deadlines: Floats) -> _Part:
         each = [replace(one, fall=max(-4 * one.first_score / nats, 1.5)) for one in each]
     probabilities /= probabilities.sum()
     efforts = [(one.latest.events + 4) * one.excursions.step_cost for one in learners]
-    return _Part(each, probabilities, probabilities @ efforts, int((sizes == -math.inf).sum()))
+    return _Part(
+        each, probabilities, float(probabilities @ efforts), int((sizes == -math.inf).sum())
+    )
 
 
 def _plain_paths(start: Excursions) -> tuple[Excursions, float, Memory] | None:
@@ -171,15 +179,17 @@ def _plain_paths(start: Excursions) -> tuple[Excursions, float, Memory] | None:
 
 def _usual_state(start: Excursions) -> Floats:
     """The one that plain paths meet most often, unless the start is nearly as common."""
-    chain, run = start.chain, start.start(pilot_stream(9), np.zeros(64))
+    chain, run = start.chain, start.start(pilot_stream(9), np.zeros(_WALKS))
     steps = int(4000 / start.step_cost)
-    efforts = (64 + 16) * np.arange(steps // 2, steps, 1 + 2 * (steps // 400))
-    seen = np.vstack([run.advance(effort).memory.states[:, :64].T.copy() for effort in efforts])
+    rows, seen = run.batch.memory.rows[: len(chain.start), :_WALKS], []
+    for step in range(steps // 2, steps, 1 + 2 * (steps // 400)):
+        run.advance(step * (_WALKS + 16))
+        seen.extend(rows.T.copy())
     states, counts = np.unique(seen, axis=0, return_counts=True)
     order = np.argsort(-counts, kind="stable")[:256]
     if start.measure == "mean_time":  # no path stays in the target
         order = order[chain.evaluate(states[order].T).conditions[TARGET] == 0]
-    if not len(order) or 3 * (seen == chain.start).all(axis=1).sum() >= counts[order[0]]:
+    if not len(order) or 3 * (np.array(seen) == chain.start).all(axis=1).sum() >= counts[order[0]]:
         return chain.start
     usual: Floats = states[order[0]]
     return usual

@@ -65,9 +65,7 @@ def fewest_transitions(queue: Queue) -> int:
 
 
 def classify(queue: Queue, theta: float) -> list[SourceClass]:
-    singles = [
-        SourceClass((h.component,), h.log_vector[None]) for h in perron_vectors(queue, theta)
-    ]
+    singles = [SourceClass((c,), logs[None]) for c, logs, _ in perron_vectors(queue, theta)]
     classes, room = [], MOST_TRANSITIONS - fewest_transitions(queue)
     for index in _largest(queue):
         counted = _counting_episodes(singles[index])

@@ -1,8 +1,8 @@
 """Paths under a mixture of tilts whose rates change from one cell of time to the next.
 
-A lane keeps its sums of the original *rates*: the inflow, the outflow, and one for each transition
-of each class. Over a cell it counts their events and integrates them. That is all that the
-likelihood ratio of any tilt needs, so an event costs the same however many tilts there are.
+Over a cell, a lane counts the events of each of its rates, and integrates that rate. That is all
+that the likelihood ratio of any tilt needs, so an event's cost does not grow with the tilts. With
+general service, the outflow's count and integral are the services begun and their work.
 """
 
 import math
@@ -11,42 +11,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rare_sim.laws.distributions import Gamma
+from rare_sim.models.modulated.bandwidth import gain_factors
 from rare_sim.models.modulated.chains import FLOW_ROUNDING
 from rare_sim.models.modulated.guided.classes import MOST_TRANSITIONS, SourceClass
 from rare_sim.models.modulated.guided.mixture import Mixture
+from rare_sim.models.modulated.guided.sources import (
+    FLOWS,
+    INFLOW,
+    OUTFLOW,
+    Sources,
+    as_sources,
+    draw_start,
+    switch,
+)
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats, Integers, private_zeros
 from rare_sim.numerics.jit import inlined
-from rare_sim.sampling.alias import binomial, descend, pick
+from rare_sim.sampling.alias import pick
 from rare_sim.sampling.lanes import Batch, Efforts, Program, lane_kernel
 from rare_sim.sampling.streams import STRIDE, Lanes, fields, logarithm, next_uniform
 from rare_sim.sampling.weights import add_weight
 
-_INFLOW, _OUTFLOW, _FLOWS = range(3)
 _WIDTH = 64  # the lanes' rates then stay in the fastest cache
-_STEPS = 8
+_STEPS = 6
+_CALL_EFFORT = 2**17
 _BY_RATE = ("rates", "factors", "partial_sums", "counts", "integrals")
 _LAYOUT = [
-    *fields(np.float64, "level", "left", "clock", "point", "stay", "move", "log_weight"),
-    *fields(np.int64, "tilt", "cell", "home", "movers"),
-    *((name, np.float64, (_FLOWS + MOST_TRANSITIONS, STRIDE)) for name in _BY_RATE),
+    *fields(np.float64, "level", "log_weight", "clock", "point", "stay", "move"),
+    *fields(np.float64, "left", "residual"),  # of the cell, and of the work in general service
+    *fields(np.uint64, "tilt", "cell", "home", "movers"),
+    *((name, np.float64, (FLOWS + MOST_TRANSITIONS, STRIDE)) for name in _BY_RATE),
 ]
-_CLASS = np.dtype(
-    [(name, np.int64) for name in ("size", "states", "transitions", "is_placed")]
-    + [(f"first_{name}", np.int64) for name in ("member", "state", "rate")]
-)
-
-
-class Sources(NamedTuple):
-    """Arrays by member are padded to the largest class."""
-
-    classes: Any
-    owners: Integers  # by rate, its class
-    origins: Integers  # by rate
-    targets: Integers
-    copies: Integers  # by member
-    starts: Floats  # by member and state: the chance, or the number of copies that are placed
-    values: Floats  # by member and state: the inflow, the outflow and the transitions' rates
 
 
 class Tables(NamedTuple):
@@ -57,6 +53,7 @@ class Tables(NamedTuple):
     log_factors: Floats  # by cell, rate and tilt
     excesses: Floats  # likewise, the factors less 1
     first_alive: Integers  # by cell, the first tilt whose horizon is not past
+    work_scales: Floats  # by tilt; empty unless service is general
     start_level: float
     goal: float
     is_fluid: bool
@@ -65,83 +62,69 @@ class Tables(NamedTuple):
 
 class Memory(NamedTuple):
     log_ratios: Floats  # by lane and tilt: its probability × its density over the original
-    trees: Floats  # by lane: for each class, sums over its members of each transition's rate
-    chances: Floats  # by state, for a start
+    trees: Floats  # by lane
+    occupancies: Floats  # by state, at a class's start
     efforts: Floats  # by tilt: its paths and their steps
     records: Floats  # a pilot's `log_ratios` of its hits
+    supply: Floats  # amounts of work, drawn beforehand
+    supplied: Integers
 
 
 def guided_program(
     queue: Queue, classes: Sequence[SourceClass], mixture: Mixture, goal: float, records: int = 0
 ) -> Program:
-    sources, offset = _sources(classes), float(not queue.is_fluid)
-    log_starts = np.log(mixture.probabilities)
-    for one, record in zip(classes, sources.classes, strict=True):
-        factors = mixture.start_factors[:, record["first_state"] :][:, : record["states"]]
-        laws = np.exp([member.chain.log_start for member in one.members])
-        log_starts -= 0 if one.is_placed else np.log(factors @ laws.T) @ one.counts
-    by_tilt = np.ascontiguousarray(mixture.factors.swapaxes(1, 2))
-    by_tilt[:, :_FLOWS] += queue.is_fluid  # a fluid's flows are no events, and have no ratio
-    tables = Tables(
-        sources,
-        mixture._replace(factors=np.ascontiguousarray(mixture.factors)),
-        log_starts,
-        np.ascontiguousarray(np.log(mixture.start_factors).T),
-        np.log(by_tilt),
-        by_tilt - 1,
-        np.searchsorted(mixture.lives, np.arange(len(mixture.durations)), "right"),
-        float(queue.start_level - offset),
-        float(goal - offset),
-        queue.is_fluid,
-        queue.mean_input * queue.weighs_start,
-    )
-    tilts, (members, states, values) = len(log_starts), sources.values.shape
+    tables = _tables(queue, classes, mixture, goal)
+    tilts, (members, states, values) = len(mixture.lives), tables.sources.values.shape
+    supply = (2 * _CALL_EFFORT + 4 * _STEPS * _WIDTH) * queue.has_general_service
 
     def memory(lanes: Lanes, *_: Any) -> Memory:
         lanes["home"] = np.arange(STRIDE)
         return Memory(
             private_zeros(_WIDTH * tilts, np.dtype(float)).reshape(_WIDTH, tilts),
-            np.zeros((_WIDTH, 2 * members, max(values - _FLOWS, 1))),
+            np.zeros((_WIDTH, 2 * members, values - FLOWS)),
             private_zeros(states, np.dtype(float)),
             private_zeros(2 * tilts, np.dtype(float)).reshape(2, tilts),
             np.empty((records, tilts)),
+            np.empty(supply),
+            np.array([supply]),
         )
 
-    efforts = Efforts(start=32 + 4 * members, call=2**21, pilot=2**21, batch=2**23)
-    return Program(_LAYOUT, _run, tables, memory, width=_WIDTH, efforts=efforts)
+    def refill(memory: Memory, generator: np.random.Generator) -> Memory:
+        if queue.work and (used := memory.supplied[0]):
+            memory.supply[:used], memory.supplied[0] = queue.work.draw(generator, used), 0
+        return memory
+
+    efforts = Efforts(32 + 4 * members, _CALL_EFFORT if supply else 2**21, 2**21, 2**23)
+    return Program(_LAYOUT, _run, tables, memory, refill, width=_WIDTH, efforts=efforts)
 
 
-def _sources(classes: Sequence[SourceClass]) -> Sources:
-    chains, records = [one.mean_chain for one in classes], np.zeros(len(classes), _CLASS)
-    records["size"] = [len(one.members) for one in classes]
-    records["states"] = [chain.size for chain in chains]
-    records["transitions"] = [one.transitions for one in classes]
-    records["is_placed"] = [one.is_placed for one in classes]
-    for first, count in (("member", "size"), ("state", "states"), ("rate", "transitions")):
-        records[f"first_{first}"] = records[count].cumsum() - records[count]
-    records["first_rate"] += _FLOWS
-    members = [member for one in classes for member in one.members]
-    starts = np.zeros((len(members), records["states"].max()))
-    values = np.zeros((*starts.shape, _FLOWS + records["transitions"].max()))
-    for member, start, own in zip(members, starts, values, strict=True):
-        chain, rates = member.chain, member.chain.rates
-        start[: chain.size] = np.exp(chain.log_start) if member.placed is None else member.placed
-        own[: chain.size, :_FLOWS] = chain.flows.T
-        own[rates.origin, _FLOWS + np.arange(len(rates.rate))] = rates.rate
-    # On a grid every sum is exact, so a rate is 0 when no source is left that has it.
-    copies = np.array([member.count for member in members], np.int64)
-    highest = copies[:, None] * values.max(axis=1)
-    grids = np.repeat(np.add.reduceat(highest, records["first_member"]), records["size"], axis=0)
-    grids[:, :_FLOWS] = highest[:, :_FLOWS].sum(axis=0)
-    grids = np.spacing(grids + 1e-290)[:, None] * 2
-    return Sources(
-        records,
-        np.append([0] * _FLOWS, np.repeat(np.arange(len(classes)), records["transitions"])),
-        np.concatenate([[0] * _FLOWS, *(chain.rates.origin for chain in chains)]),
-        np.concatenate([[0] * _FLOWS, *(chain.rates.target for chain in chains)]),
-        copies,
-        starts,
-        np.round(values / grids) * grids,
+def _tables(queue: Queue, classes: Sequence[SourceClass], mixture: Mixture, goal: float) -> Tables:
+    sources, log_starts = as_sources(classes), np.log(mixture.probabilities)
+    for one, record in zip(classes, sources.classes, strict=True):
+        factors = mixture.start_factors[:, record["first_state"] :][:, : record["states"]]
+        laws = np.exp([member.chain.log_start for member in one.members])
+        log_starts -= 0 if one.is_placed else np.log(factors @ laws.T) @ one.counts
+    factors, work_scales = np.array(mixture.factors, order="C"), np.empty(0)
+    by_tilt = np.ascontiguousarray(factors.swapaxes(1, 2))
+    log_factors, excesses, offset = np.log(by_tilt), by_tilt - 1, float(not queue.is_fluid)
+    if queue.has_general_service:
+        strengths, factors[:, :, OUTFLOW] = log_factors[0, INFLOW], 0
+        excesses[:, OUTFLOW] = [gain_factors(queue, strength)[1] for strength in strengths]
+        shape = queue.work.shape if isinstance(queue.work, Gamma) else math.inf
+        work_scales = np.exp(strengths / shape)
+    return Tables(
+        sources,
+        mixture._replace(factors=factors),
+        log_starts,
+        np.ascontiguousarray(np.log(mixture.start_factors).T),
+        log_factors,
+        excesses,
+        np.searchsorted(mixture.lives, np.arange(len(mixture.durations)), "right"),
+        work_scales,
+        float(queue.start_level - offset),
+        float(goal - offset),
+        queue.is_fluid,
+        queue.mean_input * queue.weighs_start,
     )
 
 
@@ -149,61 +132,32 @@ def _sources(classes: Sequence[SourceClass]) -> Sources:
 def _start(tables: Tables, batch: Batch, lane: int) -> None:
     lanes, memory = batch.lanes[0], batch.memory
     tilt = lanes.tilt[lane] = pick(tables.mixture.probabilities, next_uniform(lanes, lane))
+    log_ratios = memory.log_ratios[lanes.home[lane]]
     memory.efforts[0, tilt] += 1
-    for other in range(len(tables.log_starts)):
-        memory.log_ratios[lanes.home[lane], other] = tables.log_starts[other]
+    for other in range(len(log_ratios)):
+        log_ratios[other] = tables.log_starts[other]
     for rate in range(len(tables.sources.owners)):
         lanes.rates[rate, lane] = lanes.counts[rate, lane] = lanes.integrals[rate, lane] = 0.0
-    for number in range(len(tables.sources.classes)):
-        _start_class(tables, batch, lane, tables.sources.classes[number])
-    inflow, outflow = lanes.rates[_INFLOW, lane], lanes.rates[_OUTFLOW, lane] * tables.is_fluid
+    for one in tables.sources.classes:
+        factors = tables.mixture.start_factors[tilt, one.first_state :]
+        draw_start(tables.sources, batch, lane, one, factors)
+        for state in range(0 if one.is_placed else one.states):
+            count = memory.occupancies[state]
+            logs = tables.log_start_factors[one.first_state + state]
+            for other in range(len(log_ratios)):
+                log_ratios[other] += count * logs[other]
+    inflow, outflow = lanes.rates[INFLOW, lane], lanes.rates[OUTFLOW, lane] * tables.is_fluid
     is_filling = inflow - outflow > FLOW_ROUNDING * (inflow + outflow)
     must_fill = tables.mean_input > 0 or (tables.is_fluid and tables.start_level == 0)
     lanes.level[lane] = tables.start_level if is_filling or not must_fill else -1.0
-    lanes.log_weight[lane] = 0.0
+    lanes.log_weight[lane], lanes.residual[lane] = 0.0, 0.0 if len(tables.work_scales) else math.inf
     if tables.mean_input and is_filling:
         lanes.log_weight[lane] = math.log((inflow - outflow) / tables.mean_input)
-    _enter_cell(tables, lanes, lane, 0)
+    _enter_cell(tables, lanes, lane, np.uint64(0))
 
 
 @inlined
-def _start_class(tables: Tables, batch: Batch, lane: int, one: Any) -> None:
-    lanes, sources, chances = batch.lanes[0], tables.sources, batch.memory.chances
-    tree = batch.memory.trees[lanes.home[lane], 2 * one.first_member :]
-    log_ratios = batch.memory.log_ratios[lanes.home[lane]]
-    factors = tables.mixture.start_factors[lanes.tilt[lane], one.first_state :]
-    for state in range(one.states):
-        chances[state] = 0.0  # for now, the copies in it
-    for place in range(one.size):
-        member = one.first_member + place
-        left = sources.copies[member]
-        for column in range(one.transitions):
-            tree[one.size + place, column] = 0.0
-        for state in range(one.states):
-            count = int(sources.starts[member, state])
-            if not one.is_placed:
-                own, later = sources.starts[member, state] * factors[state], 0.0
-                for other in range(state + 1, one.states):
-                    later += sources.starts[member, other] * factors[other]
-                count = binomial(lanes, lane, left, own, later)
-            left -= count
-            chances[state] += count
-            for flow in range(_FLOWS):
-                lanes.rates[flow, lane] += count * sources.values[member, state, flow]
-            for column in range(one.transitions):
-                tree[one.size + place, column] += count * sources.values[member, state, 2 + column]
-    for column in range(one.transitions):
-        for row in range(one.size - 1, 0, -1):
-            tree[row, column] = tree[2 * row, column] + tree[2 * row + 1, column]
-        lanes.rates[one.first_rate + column, lane] = tree[1, column]
-    for state in range(0 if one.is_placed else one.states):
-        count, log_factors = int(chances[state]), tables.log_start_factors[one.first_state + state]
-        for tilt in range(len(log_ratios)):
-            log_ratios[tilt] += count * log_factors[tilt]
-
-
-@inlined
-def _enter_cell(tables: Tables, lanes: Lanes, lane: int, cell: int) -> None:
+def _enter_cell(tables: Tables, lanes: Lanes, lane: int, cell: np.uint64) -> None:
     lanes.cell[lane], lanes.left[lane] = cell, tables.mixture.durations[cell]
     factors = tables.mixture.factors[cell, lanes.tilt[lane]]
     for rate in range(len(factors)):
@@ -216,15 +170,15 @@ def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
     is_hit = lanes.level[lane] >= tables.goal
     if lanes.left[lane] > 0 and lanes.level[lane] >= 0 and not is_hit:
         return True
-    cell, events = lanes.cell[lane], _close_cell(tables, batch, lane)
+    following, events = lanes.cell[lane] + np.uint64(1), _close_cell(tables, batch, lane)
     batch.sums[0].events += events
     batch.memory.efforts[1, lanes.tilt[lane]] += events + 2 * _STEPS
     if is_hit:
         _add_hit(tables, batch, lane)
     # A path ends at its tilt's horizon. The tilts with later ones account for the rest.
-    if is_hit or lanes.level[lane] < 0 or cell + 1 == tables.mixture.lives[lanes.tilt[lane]]:
+    if is_hit or lanes.level[lane] < 0 or following == tables.mixture.lives[lanes.tilt[lane]]:
         return False
-    _enter_cell(tables, lanes, lane, cell + 1)
+    _enter_cell(tables, lanes, lane, following)
     return True
 
 
@@ -233,7 +187,7 @@ def _close_cell(tables: Tables, batch: Batch, lane: int) -> int:
     """Add the cell to the likelihood ratios. Returns its events."""
     lanes, cell, events = batch.lanes[0], batch.lanes[0].cell[lane], 0.0
     log_ratios, first = batch.memory.log_ratios[lanes.home[lane]], tables.first_alive[cell]
-    for rate in range(_FLOWS * tables.is_fluid, len(tables.sources.owners)):
+    for rate in range(FLOWS * tables.is_fluid, len(tables.sources.owners)):
         count, integral = lanes.counts[rate, lane], lanes.integrals[rate, lane]
         lanes.counts[rate, lane] = lanes.integrals[rate, lane] = 0.0
         events += count
@@ -247,104 +201,106 @@ def _close_cell(tables: Tables, batch: Batch, lane: int) -> int:
 @inlined
 def _add_hit(tables: Tables, batch: Batch, lane: int) -> None:
     lanes, records, hits = batch.lanes[0], batch.memory.records, batch.sums[0].hits
-    log_ratios, first = (
-        batch.memory.log_ratios[lanes.home[lane]],
-        tables.first_alive[lanes.cell[lane]],
-    )
-    largest, total = -math.inf, 0.0
-    for tilt in range(first, len(log_ratios)):
-        largest = max(largest, log_ratios[tilt])
-    for tilt in range(first, len(log_ratios)):
-        total += math.exp(log_ratios[tilt] - largest) if log_ratios[tilt] > largest - 40 else 0.0
+    log_ratios, own = batch.memory.log_ratios[lanes.home[lane]], lanes.log_weight[lane]
+    first, largest, total = tables.first_alive[lanes.cell[lane]], -math.inf, 0.0
+    for log_ratio in log_ratios[first:]:
+        largest = max(largest, log_ratio)
+    for log_ratio in log_ratios[first:]:
+        total += math.exp(log_ratio - largest) if log_ratio > largest - 40 else 0.0
     for tilt in range(len(log_ratios) if hits < len(records) else 0):
-        records[hits, tilt] = (
-            log_ratios[tilt] - lanes.log_weight[lane] if tilt >= first else -math.inf
-        )
-    add_weight(batch.sums[0], lanes.log_weight[lane] - largest - math.log(total))
+        records[hits, tilt] = log_ratios[tilt] - own if tilt >= first else -math.inf
+    add_weight(batch.sums[0], own - largest - math.log(total))
 
 
 @inlined
 def _advance(tables: Tables, batch: Batch, width: int) -> int:
     lanes, rates = batch.lanes[0], len(tables.sources.owners)
-    first = _FLOWS * tables.is_fluid
+    first, is_general = FLOWS * tables.is_fluid, len(tables.work_scales) > 0
     for _ in range(_STEPS):
+        if is_general:
+            _begin_services(tables, batch, width)
         for lane in range(width):
-            lanes.clock[lane], lanes.point[lane] = (
-                next_uniform(lanes, lane),
-                next_uniform(lanes, lane),
-            )
+            lanes.clock[lane] = next_uniform(lanes, lane)
+            lanes.point[lane] = next_uniform(lanes, lane)
         for lane in range(width):
             lanes.clock[lane], lanes.stay[lane] = -logarithm(lanes.clock[lane]), 0.0
         for rate in range(first, rates):
             for lane in range(width):
                 lanes.stay[lane] += lanes.rates[rate, lane] * lanes.factors[rate, lane]
                 lanes.partial_sums[rate, lane] = lanes.stay[lane]
-        _wait(tables, lanes, width)
+        _flow(tables, lanes, width) if tables.is_fluid else _serve(tables, lanes, width)
         for rate in range(first, rates):
+            share = 0.0 if is_general and rate == OUTFLOW else 1.0
             for lane in range(width):
-                lanes.integrals[rate, lane] += lanes.rates[rate, lane] * lanes.stay[lane]
-                lanes.move[lane] += (
-                    1.0 if lanes.point[lane] >= lanes.partial_sums[rate, lane] else 0.0
-                )
-        for lane in range(0 if tables.is_fluid else width):
-            arrives, departs = 1.0 * (lanes.move[lane] == 0), 1.0 * (lanes.move[lane] == 1)
-            lanes.counts[_INFLOW, lane] += arrives
-            lanes.counts[_OUTFLOW, lane] += departs
-            lanes.level[lane] += arrives - departs
-        movers = np.uint64(0)
-        for lane in range(width):
-            lanes.movers[movers] = lane
-            movers += np.uint64((lanes.move[lane] >= _FLOWS) & (lanes.move[lane] < rates))
-        for mover in range(movers):
-            _switch(tables.sources, batch, lanes.movers[mover])
+                lanes.integrals[rate, lane] += share * lanes.rates[rate, lane] * lanes.stay[lane]
+                is_later = lanes.point[lane] >= lanes.partial_sums[rate, lane]
+                lanes.move[lane] += 1.0 if is_later else 0.0
+        _move(tables, batch, width)
     return _STEPS * (width + 8) * (8 + rates) // 12
 
 
 @inlined
-def _wait(tables: Tables, lanes: Lanes, width: int) -> None:
-    """Turn `stay` from the total rate into the time until an event, the cell's end or the goal."""
-    goal, flowing = tables.goal, 1.0 * tables.is_fluid
+def _begin_services(tables: Tables, batch: Batch, width: int) -> None:
+    lanes, memory = batch.lanes[0], batch.memory
     for lane in range(width):
-        level, left, total = lanes.level[lane], lanes.left[lane], lanes.stay[lane]
-        drift = flowing * (lanes.rates[_INFLOW, lane] - lanes.rates[_OUTFLOW, lane])
-        wait, climb = lanes.clock[lane] / total, (goal - level) / max(drift, 1e-300)
-        is_running = (level >= 0) & (level < goal)
-        limit = min(left, climb) if is_running else 0.0
-        stay = min(wait, limit)
-        lanes.level[lane] = goal if is_running & (stay == climb) else level + drift * stay
-        lanes.left[lane], lanes.stay[lane] = left - stay, stay
-        lanes.point[lane] = lanes.point[lane] * total if wait < limit else math.inf
-        lanes.move[lane] = _FLOWS * flowing
+        begins = (lanes.residual[lane] == 0) & (lanes.level[lane] >= 0)
+        work = begins * memory.supply[memory.supplied[0]] * tables.work_scales[lanes.tilt[lane]]
+        memory.supplied[0] += begins
+        lanes.residual[lane] += work
+        lanes.integrals[OUTFLOW, lane] += work
+        lanes.counts[OUTFLOW, lane] += begins
 
 
 @inlined
-def _switch(sources: Sources, batch: Batch, signed_lane: int) -> None:
-    lanes, lane = batch.lanes[0], np.uint64(signed_lane)
-    rate = np.uint64(np.int64(lanes.move[lane]))
-    one = sources.classes[np.uint64(sources.owners[rate])]
-    old, new = np.uint64(sources.origins[rate]), np.uint64(sources.targets[rate])
-    lanes.counts[rate, lane] += 1
-    member = np.uint64(one.first_member)
-    if one.size > 1:
-        tree = batch.memory.trees[lanes.home[lane], 2 * one.first_member :][: 2 * one.size]
-        place = descend(tree, np.int64(rate) - one.first_rate, next_uniform(lanes, signed_lane))
-        member = np.uint64(one.first_member + place)
-        for column in range(one.transitions):
-            change = (
-                sources.values[member, new, 2 + column] - sources.values[member, old, 2 + column]
-            )
-            row = np.uint64(one.size + place)
-            while row:
-                tree[row, column] += change
-                row >>= np.uint64(1)
-    for flow in range(_FLOWS):
-        lanes.rates[flow, lane] += (
-            sources.values[member, new, flow] - sources.values[member, old, flow]
-        )
-    for column in range(one.transitions):
-        own = np.uint64(_FLOWS + column)
-        change = sources.values[member, new, own] - sources.values[member, old, own]
-        lanes.rates[np.uint64(one.first_rate + column), lane] += change
+def _flow(tables: Tables, lanes: Lanes, width: int) -> None:
+    """Turn `stay` from the total rate into the time until an event, the cell's end or the goal."""
+    for lane in range(width):
+        level, left, total = lanes.level[lane], lanes.left[lane], lanes.stay[lane]
+        drift = lanes.rates[INFLOW, lane] - lanes.rates[OUTFLOW, lane]
+        wait = lanes.clock[lane] / total
+        limit = left if (level >= 0) & (level < tables.goal) else 0.0
+        stay = min(wait, limit)
+        reached = level + drift * stay
+        climb = (tables.goal - level) / drift
+        stay = climb if (limit > 0) & (reached >= tables.goal) else stay
+        lanes.level[lane], lanes.left[lane], lanes.stay[lane] = reached, left - stay, stay
+        jumps = (wait < limit) & (reached < tables.goal)
+        lanes.point[lane] = lanes.point[lane] * total if jumps else math.inf
+        lanes.move[lane] = FLOWS
+
+
+@inlined
+def _serve(tables: Tables, lanes: Lanes, width: int) -> None:
+    """Likewise, until an event, the cell's end or that of a general service."""
+    for lane in range(width):
+        level, left, total = lanes.level[lane], lanes.left[lane], lanes.stay[lane]
+        wait = lanes.clock[lane] / total
+        limit = left if (level >= 0) & (level < tables.goal) else 0.0
+        stay, outflow, residual = min(wait, limit), lanes.rates[OUTFLOW, lane], lanes.residual[lane]
+        departs = (limit > 0) & (outflow * stay >= residual)
+        stay = residual / outflow if departs else stay
+        lanes.residual[lane] = 0.0 if departs else residual - outflow * stay
+        lanes.level[lane] = level - (1.0 if departs else 0.0)
+        lanes.left[lane], lanes.stay[lane], lanes.move[lane] = left - stay, stay, 0.0
+        jumps = (wait < limit) & (not departs)
+        lanes.point[lane] = lanes.point[lane] * total if jumps else math.inf
+
+
+@inlined
+def _move(tables: Tables, batch: Batch, width: int) -> None:
+    lanes, movers, rates = batch.lanes[0], np.uint64(0), float(len(tables.sources.owners))
+    for lane in range(0 if tables.is_fluid else width):
+        arrives = 1.0 if lanes.move[lane] == INFLOW else 0.0
+        departs = 1.0 if lanes.move[lane] == OUTFLOW else 0.0
+        lanes.counts[INFLOW, lane] += arrives
+        lanes.counts[OUTFLOW, lane] += departs
+        lanes.level[lane] += arrives - departs
+    for lane in range(width):
+        lanes.movers[movers] = lane
+        movers += np.uint64((lanes.move[lane] >= FLOWS) & (lanes.move[lane] < rates))
+    for mover in range(movers):
+        own = lanes.movers[mover]
+        switch(tables.sources, batch, own, np.uint64(np.int64(lanes.move[own])))
 
 
 _run = lane_kernel(_start, _goes_on, _advance)

@@ -23,7 +23,7 @@ from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.solvers.exponential import scaled_exponentials
 
-_FEWEST_CELLS, _MOST_CELLS = 14, 64
+_FEWEST_CELLS, _MOST_CELLS = 16, 64
 _MOST_TILTS = 96
 _TRIED_HORIZONS = 40
 _NEGLIGIBLE_COST = 12.0  # above the least
@@ -63,12 +63,12 @@ def first_mixture(
     strengths, costs = np.stack([cause.best_tilts(ends) for cause in causes], axis=2)
     log_widths = np.log(np.gradient(np.log(ends)))
     scores = (costs.min() - costs) / 2 + log_widths[:, None]
-    scores[costs > costs.min() + _NEGLIGIBLE_COST] = -math.inf
+    scores[np.minimum(costs, np.roll(costs, 1, 0)) > costs.min() + _NEGLIGIBLE_COST] = -math.inf
     floor = np.sort(scores, axis=None)[-min(_MOST_TILTS, np.isfinite(scores).sum())]
     cells, numbers = np.nonzero(scores >= floor)
     durations = np.diff(ends, prepend=0)
     tilts = [
-        causes[number].factors(strengths[cell, number], durations, cell + 1)
+        causes[number].factors(strengths[cell, number], durations, int(cell) + 1)
         for cell, number in zip(cells, numbers, strict=True)
     ]
     factors, starts = zip(*tilts, _usual_factors(queue, classes, theta, len(ends)), strict=True)
@@ -99,7 +99,7 @@ class _Cause:
         for one, number in zip(classes, episodes, strict=True):
             rates = one.mean_chain.rates
             ending = np.ones(rates.size)
-            if one.episodes is not None:
+            if one.episodes is not None and number is not None:
                 ending = 1.0 * (one.episodes == number)[one.episodes <= number]
             generator = rates.dense() - np.diag(rates.leaving)
             self._generators.append(generator[: len(ending), : len(ending)])
@@ -126,7 +126,7 @@ class _Cause:
         vectors = [self._vectors(n, gains, remaining)[0] for n in range(len(self._classes))]
         factors = _rate_factors(self._queue, self._classes, strength, [v[:-1] for v in vectors])
         starts = [vector[-1] / vector[-1].max() for vector in vectors]
-        unused = np.ones((len(durations) + 1 - cells, factors.shape[1]))
+        unused = np.tile(factors[-1], (len(durations) + 1 - cells, 1))
         return np.vstack([factors, unused]), np.concatenate(starts)
 
     def _gains(self, strengths: Floats) -> Floats:
@@ -159,7 +159,7 @@ class _Cause:
 def _rate_factors(
     queue: Queue, classes: Sequence[SourceClass], strength: float, vectors: Sequence[Floats]
 ) -> Floats:
-    flows = [0.0, 0.0] if queue.is_fluid else [math.exp(strength), math.exp(-strength)]
+    flows = [1.0, 1.0] if queue.is_fluid else [math.exp(strength), math.exp(-strength)]
     columns = [np.tile(flows, (len(vectors[0]), 1))]
     for one, vector in zip(classes, vectors, strict=True):
         rates = one.mean_chain.rates
@@ -190,7 +190,7 @@ def _likely_horizons(causes: list[_Cause], bounds: Floats) -> tuple[Floats, Floa
     """Horizons and their costs, with a row for each cause that matters. The others are dropped."""
     spans = np.tile(bounds, (len(causes), 1))
     for _ in range(3):
-        horizons = np.geomspace(*spans.T, _TRIED_HORIZONS, axis=1)
+        horizons = np.geomspace(spans[:, 0], spans[:, 1], _TRIED_HORIZONS, axis=1)
         costs = np.array([c.best_tilts(row)[1] for c, row in zip(causes, horizons, strict=True)])
         if not np.isfinite(costs.min()):
             raise OutOfReach("guided finds no likely time to the level")
@@ -204,7 +204,9 @@ def _likely_horizons(causes: list[_Cause], bounds: Floats) -> tuple[Floats, Floa
 
 def _cell_ends(horizons: Floats, costs: Floats, count: int) -> Floats:
     """Half of the cells follow the likely horizons, and half divide the time before them."""
-    masses = np.exp(-costs / 4) * np.log(horizons[:, -1:] / horizons[:, :1])
+    # A tilt also serves paths that are early, but none that are late.
+    is_late = np.arange(costs.shape[1]) > costs.argmin(axis=1)[:, None]
+    masses = np.exp(-costs / np.where(is_late, 12, 3)) * np.log(horizons[:, -1:] / horizons[:, :1])
     masses *= costs <= _NEGLIGIBLE_COST + 2
     last = horizons[masses > 0].max()
     times = np.unique(np.append(horizons, np.geomspace(horizons.min() / 100, last, 200)))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rare_sim.laws.distributions import PhaseType
 from rare_sim.models.modulated import duality
 from rare_sim.models.modulated.bandwidth import decay_rate
 from rare_sim.models.modulated.guided.classes import (
@@ -32,10 +33,10 @@ def obstacle(model: ModulatedModel, measure: str, level: float) -> str:
     queue = model.queue_for(measure)
     if queue.overload:
         return "guided needs a load below 1"
-    if queue.has_general_service:
-        return "guided needs exponential service"
+    if isinstance(queue.work, PhaseType):
+        return "guided needs exponential, deterministic, erlang or gamma service"
     if measure != "overflow" and not duality.has_dual(queue, measure):
-        return f"for {measure}, guided needs a server that also fails when it is idle"
+        return "guided needs a server that also fails when idle, and for loss exponential service"
     if not all(component.chain.rates.is_irreducible for component in queue.components):
         return "guided needs chains without transient states"
     if fewest_transitions(queue) > MOST_TRANSITIONS:
@@ -90,4 +91,5 @@ def _best_probabilities(log_terms: Floats, used: Floats, costs: Floats, least: F
         gains = (squares / mixed**2) @ densities / (squares / mixed).sum()
         free *= np.sqrt(gains * (probabilities @ costs) / costs) + 1e-3
         free /= free.sum()
-    return least + spare * free
+    best: Floats = least + spare * free
+    return best

@@ -1,0 +1,163 @@
+"""One event in every lane under a `Measure`, compiled for a model."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rare_sim.models.markov.chain import rate_of, score_of
+from rare_sim.models.markov.event import Event
+from rare_sim.models.markov.expressions import Structure
+from rare_sim.models.markov.vectors import Compiled, Value
+
+ENDED, RUNNING, UNJUDGED, LATE, FAULTY = range(5)
+FIELDS = (
+    *("point", "clock"),  # a uniform and an exponential variate
+    *("status", "is_tilted", "events", "root", "time", "deadline", "reward"),
+    *("log_weight", "ratio"),  # the latter holds the weight's latest factors
+    *("target", "stop", "score", "is_away"),  # of the state; the last, from regeneration
+    *("zone", "low", "high"),  # a score beyond these bounds must be judged
+    "due",  # the time in the regeneration state until the next branch
+)
+
+
+class Form(NamedTuple):
+    """What the code depends on besides the model.
+
+    The rows are the variables, and the factors of the lane's zone. A path that `is_learning` adds
+    each transition's count, that count's mean, and the gradient of the path's log density.
+    """
+
+    measure: str
+    tilts: int
+    is_learning: bool
+
+
+@functools.lru_cache(maxsize=32)
+def step_code(structure: Structure, form: Form) -> Compiled:
+    return _Step(structure, form).compiled()
+
+
+class _Step(Event):
+    def __init__(self, structure: Structure, form: Form) -> None:
+        super().__init__(structure, FIELDS)
+        do, self._form, status = self.do, form, self._get("status")
+        self._state, rules = [self._names[x] for x in structure.variables], len(structure.rules)
+        self._tilt_factors = [self._settings(rules) for _ in range(form.tilts)]
+        self._slopes = [self._settings(len(self._state) + 1) for _ in range(form.tilts)]
+        rates = [rate_of(self, rule, self._names) for rule in structure.rules]
+        tilted, floored = self._tilt(rates, *self._settings(rules + 1))
+        total, tilted_total = do("+", *rates), do("+", *floored)
+        picks = self._picks(floored, tilted_total)
+        after, is_whole = self._updated(picks)
+        signs = [do(">=", rate, 0) for rate in rates]
+        is_sound = do("and", *signs, do(">", total, 0), do("<", tilted_total, math.inf), is_whole)
+        is_running = do("==", status, RUNNING)
+        moves = goes = do("and", is_running, is_sound)
+        extra_rate, goal, unit, leaves_at_once = self._settings(4)
+        ratio = do("*", self._picked(picks, rates), tilted_total)
+        ratio, surprise = do("/", ratio, do("*", self._picked(picks, floored), total)), 0
+        if form.measure == "within":
+            has_clock = do("and", goes, do("or", self._get("events"), do("not", leaves_at_once)))
+            steps = do("+", do("/", do("-", goal, self._get("score")), unit), 0.5)
+            moves, factor, surprise = self._wait(goes, has_clock, total, extra_rate, steps)
+            ratio = do("*", ratio, factor)
+        elif form.measure != "overflow":
+            self._add("time", goes, stay := do("/", self._get("ratio"), total))
+            if form.measure == "stationary":
+                self._add("reward", do("and", goes, self._get("target")), stay)
+        self._set("ratio", do("*", self._get("ratio"), self.choose(moves, ratio, 1)))
+        self._add("events", moves, 1)
+        if form.is_learning:
+            self._learn(moves, picks, tilted, tilted_total, surprise)
+        state = {name: self.choose(moves, after[name], self._names[name]) for name in after}
+        arrived = self.choose(self._arrive(state), UNJUDGED, RUNNING)
+        stayed = self.choose(is_running, self.choose(is_sound, LATE, FAULTY), status)
+        self._set("status", self.choose(moves, arrived, stayed))
+
+    def _picked(self, picks: Sequence[Value], values: Sequence[Value]) -> Value:
+        found = values[0]
+        for pick, value in zip(picks[1:], values[1:], strict=True):
+            found = self.choose(pick, value, found)
+        return found
+
+    def _tilt(self, rates: list[Value], *floor: Value) -> tuple[list[Value], list[Value]]:
+        """The rates under the factors, and those with the floor added."""
+        do, is_tilted = self.do, self._get("is_tilted")
+        factors = [self.load(self.rows, len(self._state) + rule) for rule in range(len(rates))]
+        if self._slopes:
+            logs = [self.dot(slopes[:-1], self._state, slopes[-1]) for slopes in self._slopes]
+            largest = do("max", *logs)
+            self._shares = [self._exponential(do("-", log, largest)) for log in logs]
+            self._means = [
+                self.dot(own, self._shares) for own in zip(*self._tilt_factors, strict=True)
+            ]
+            factors = [do("*", *pair) for pair in zip(factors, self._means, strict=True)]
+        pairs = zip(rates, factors, strict=True)
+        tilted = [do("*", rate, self.choose(is_tilted, factor, 1)) for rate, factor in pairs]
+        parts = [self.choose(do(">", r, 0), part, 0) for r, part in zip(rates, floor, strict=False)]
+        extra = do("/", do("*", floor[-1], do("+", *tilted)), do("+", *parts))
+        return tilted, [self.dot([p], [extra], one) for p, one in zip(parts, tilted, strict=True)]
+
+    def _exponential(self, log: Value) -> Value:
+        """Near enough, for a log that is not positive."""
+        power = self.do("max", self.dot([log], [1 / 256], 1), 0.8)
+        for _ in range(8):
+            power = self.do("*", power, power)
+        return power
+
+    def _wait(
+        self, goes: Value, has_clock: Value, total: Value, extra_rate: Value, steps: Value
+    ) -> tuple[Value, Value, Value]:
+        """Draw the holding time. An excursion hurries if its `steps` to the goal would not fit.
+
+        Returns whether it ends in time, its density's factor, and its gradient by the extra rate.
+        """
+        do, left = self.do, self.do("-", self._get("deadline"), self._get("time"))
+        usual, hurried = do("+", total, extra_rate), do("/", steps, left)
+        hurries = do("and", do(">", hurried, usual), self._get("is_tilted"))
+        pace = self.choose(hurries, hurried, usual)
+        stay = self.choose(has_clock, do("/", self._get("clock"), pace), 0)
+        self._add("log_weight", has_clock, do("*", do("-", pace, total), stay))
+        self._add("time", has_clock, spent := do("min", stay, left))
+        self._add("due", do("and", has_clock, do("not", self._get("is_away"))), do("-", 0, spent))
+        surprise = do("-", do("/", 1, pace), stay)
+        surprise = self.choose(do("and", has_clock, do("not", hurries)), surprise, 0)
+        factor = self.choose(has_clock, do("/", total, pace), 1)
+        return do("and", goes, do("<", stay, left)), factor, surprise
+
+    def _learn(
+        self, moves: Value, picks: list[Value], tilted: list[Value], total: Value, surprise: Value
+    ) -> None:
+        do, unit = self.do, self.choose(moves, self.do("/", 1, total), 0)
+        counts = [self.number(do("and", moves, pick)) for pick in picks]
+        means = [self.choose(moves, do("*", rate, unit), 0) for rate in tilted]
+        by_factor, by_slope = [], []
+        if self._slopes:
+            surprises = [do("-", *pair) for pair in zip(counts, means, strict=True)]
+            scaled = [do("/", *pair) for pair in zip(surprises, self._means, strict=True)]
+            mean_surprise = do("/", do("+", *surprises), do("+", *self._shares))
+            for share, factors in zip(self._shares, self._tilt_factors, strict=True):
+                own = [do("*", share, *pair) for pair in zip(scaled, factors, strict=True)]
+                by_share = do("-", do("+", *own), do("*", share, mean_surprise))
+                by_factor += own
+                by_slope += [*(do("*", by_share, value) for value in self._state), by_share]
+        amounts = [*counts, *means, *by_factor, *by_slope, surprise]
+        for row, amount in enumerate(amounts, len(self._state) + len(picks)):
+            self.store(self.rows, row, do("+", self.load(self.rows, row), amount))
+
+    def _arrive(self, state: dict[str, Value]) -> Value:
+        """Store the new state and its conditions. Returns whether it must be judged."""
+        do, names, structure = self.do, self._names | state, self._structure
+        for row, value in enumerate(state.values()):
+            self.store(self.rows, row, value)
+        pairs = zip(state.values(), self._settings(len(state)), strict=True)
+        is_back = do("and", *(do("==", *pair) for pair in pairs))
+        target, score = self.checked(structure.target, names), score_of(self, structure, names)
+        stop = self.checked(structure.stop if self._form.measure == "overflow" else 0.0, names)
+        found = {"target": target, "stop": stop, "score": score, "is_away": do("not", is_back)}
+        for field, value in found.items():
+            self._set(field, value)
+        is_plain = do("and", do("==", target, 0), do("==", stop, 0), do(">=", self._get("due"), 0))
+        is_in_zone = do("and", do(">=", score, self._get("low")), do("<", score, self._get("high")))
+        return do("or", is_back, do("not", do("and", is_plain, is_in_zone)))

@@ -1,0 +1,123 @@
+"""The classes as arrays for the kernel, and what a start and a transition do to a lane.
+
+A lane keeps its sums of the original *rates*: the inflow, the outflow, and one for each transition
+of each class. A class of several members also has a tree of sums over them, for each transition.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rare_sim.models.modulated.guided.classes import SourceClass
+from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.jit import inlined
+from rare_sim.sampling.alias import binomial, descend
+from rare_sim.sampling.lanes import Batch
+from rare_sim.sampling.streams import next_uniform
+
+INFLOW, OUTFLOW, FLOWS = range(3)
+_CLASS = np.dtype(
+    [(name, np.int64) for name in ("size", "states", "transitions", "is_placed")]
+    + [(f"first_{name}", np.int64) for name in ("member", "state", "rate")]
+)
+
+
+class Sources(NamedTuple):
+    """Arrays by member are padded to the largest class."""
+
+    classes: Any
+    owners: Any  # by rate, a copy of its class
+    copies: Integers  # by member
+    starts: Floats  # by member and state: the chance, or the number of copies that are placed
+    values: Floats  # by member and state: the inflow, the outflow and its transitions' rates
+    changes: Floats  # of those values, by member and transition
+    lone_changes: Floats  # the same by rate, for a class of one member
+
+
+def as_sources(classes: Sequence[SourceClass]) -> Sources:
+    records = np.zeros(len(classes), _CLASS)
+    records["size"] = [len(one.members) for one in classes]
+    records["states"] = [one.mean_chain.size for one in classes]
+    records["transitions"] = [one.transitions for one in classes]
+    records["is_placed"] = [one.is_placed for one in classes]
+    for first, count in (("member", "size"), ("state", "states"), ("rate", "transitions")):
+        records[f"first_{first}"] = records[count].cumsum() - records[count]
+    records["first_rate"] += FLOWS
+    members = [member for one in classes for member in one.members]
+    starts = np.zeros((len(members), records["states"].max()))
+    values = np.zeros((*starts.shape, FLOWS + max(records["transitions"].max(), 2)))
+    for member, start, own in zip(members, starts, values, strict=True):
+        chain, rates = member.chain, member.chain.rates
+        start[: chain.size] = np.exp(chain.log_start) if member.placed is None else member.placed
+        own[: chain.size, :FLOWS] = chain.flows.T
+        own[rates.origin, FLOWS + np.arange(len(rates.rate))] = rates.rate
+    # On a grid every sum is exact, so a rate is 0 when no source is left that has it.
+    copies = np.array([member.count for member in members], np.int64)
+    highest = copies[:, None] * values.max(axis=1)
+    grids = np.repeat(np.add.reduceat(highest, records["first_member"]), records["size"], axis=0)
+    grids[:, :FLOWS] = highest[:, :FLOWS].sum(axis=0)
+    grids = np.spacing(grids + 1e-290)[:, None] * 2
+    values = np.round(values / grids) * grids
+    changes = np.zeros((len(members), values.shape[2] - FLOWS, values.shape[2]))
+    for member, own, change in zip(members, values, changes, strict=True):
+        rates = member.chain.rates
+        change[: len(rates.rate)] = own[rates.target] - own[rates.origin]
+    owners = np.concatenate([records[[0] * FLOWS], np.repeat(records, records["transitions"])])
+    columns = np.maximum(np.arange(len(owners)) - owners["first_rate"], 0)
+    lone_changes = changes[owners["first_member"], columns]
+    return Sources(records, owners, copies, starts, values, changes, lone_changes)
+
+
+@inlined
+def draw_start(sources: Sources, batch: Batch, lane: int, one: Any, factors: Floats) -> None:
+    """Of one class, whose chances are multiplied by `factors`. It fills `occupancies`."""
+    lanes, occupancies = batch.lanes[0], batch.memory.occupancies
+    tree = batch.memory.trees[lanes.home[lane], 2 * one.first_member :]
+    for state in range(one.states):
+        occupancies[state] = 0.0
+    for place in range(one.size):
+        member, leaf = one.first_member + place, tree[one.size + place]
+        left = sources.copies[member]
+        for column in range(one.transitions):
+            leaf[column] = 0.0
+        for state in range(one.states):
+            count, values = int(sources.starts[member, state]), sources.values[member, state]
+            if not one.is_placed:
+                own, later = sources.starts[member, state] * factors[state], 0.0
+                for other in range(state + 1, one.states):
+                    later += sources.starts[member, other] * factors[other]
+                count = binomial(lanes, lane, left, own, later)
+            left -= count
+            occupancies[state] += count
+            for flow in range(FLOWS):
+                lanes.rates[flow, lane] += count * values[flow]
+            for column in range(one.transitions):
+                leaf[column] += count * values[FLOWS + column]
+    for column in range(one.transitions):
+        for row in range(one.size - 1, 0, -1):
+            tree[row, column] = tree[2 * row, column] + tree[2 * row + 1, column]
+        lanes.rates[one.first_rate + column, lane] = tree[1, column]
+
+
+@inlined
+def switch(sources: Sources, batch: Batch, lane: np.uint64, rate: np.uint64) -> None:
+    """One source takes the transition."""
+    lanes, one, changes = batch.lanes[0], sources.owners[rate], sources.lone_changes[rate]
+    if one.size > 1:
+        tree = batch.memory.trees[lanes.home[lane], 2 * one.first_member :][: 2 * one.size]
+        own = np.int64(rate) - one.first_rate
+        place = descend(tree, own, next_uniform(lanes, int(np.int64(lane))))
+        changes, row = sources.changes[one.first_member + place, own], np.uint64(one.size + place)
+        while row:
+            for column in range(one.transitions):
+                tree[row, column] += changes[FLOWS + column]
+            row >>= np.uint64(1)
+    first = np.uint64(one.first_rate)
+    lanes.counts[rate, lane] += 1
+    lanes.rates[INFLOW, lane] += changes[INFLOW]
+    lanes.rates[OUTFLOW, lane] += changes[OUTFLOW]
+    lanes.rates[first, lane] += changes[FLOWS]  # a chain that moves has two transitions at least
+    lanes.rates[first + np.uint64(1), lane] += changes[FLOWS + 1]
+    for column in range(2, one.transitions):
+        lanes.rates[first + np.uint64(column), lane] += changes[FLOWS + column]
