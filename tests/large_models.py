@@ -127,10 +127,11 @@ def disk_groups(seed):
     busy = f"({groups} - n0)" if is_shared else 1
 
     def moves(k):
-        return lambda by: {
-            f"n{k}": f"n{k} - 1",
-            f"n{min(max(k + by, 0), level)}": f"n{min(max(k + by, 0), level)} + 1",
-        }
+        def update(by):
+            after = f"n{min(max(k + by, 0), level)}"
+            return {f"n{k}": f"n{k} - 1", after: f"{after} + 1"}
+
+        return update
 
     twin = large | {
         "variables": {f"n{k}": groups * (k == 0) for k in range(level + 1)},
@@ -246,9 +247,8 @@ def coxian_machines(seed):
         service = between(random, 0.5, 2)
         source = {"count": count, "request_rate": load * service / sum(counts)}
         source |= {"service_rate": service, "service_time": law()}
-        sources.append(
-            source | ({"request_time": law()} if not is_shared and seed % 3 == 0 else {})
-        )
+        has_phases = not is_shared and seed % 3 == 0
+        sources.append(source | ({"request_time": law()} if has_phases else {}))
     twin = {"sources": sources, **discipline}
     large = twin | {"sources": unlike(sources, 10, "service_rate")}
     if discipline.get("preemptive") or discipline["discipline"] in ("priority", "polling"):
@@ -256,28 +256,5 @@ def coxian_machines(seed):
         large |= {"preemptive": False}
     level = None if is_busy else int(sum(counts) * random.uniform(0.4, 0.8))
     measure = "mean_busy_period" if is_busy else "mean_time_to_level"
-    return Task(
-        "finite_source", large, measure, level, solved("finite_source", twin, measure, level)
-    )
-
-
-def jackson_network(seed):
-    """The networks of `queueing_network`, in their own family, whose `exact` takes three nodes."""
-    random = np.random.default_rng([seed, 7])
-    size, load = int(random.integers(5, 25)), random.uniform(0.3, 0.95)
-    routing = random.dirichlet(np.full(size + 2, 0.3), size)[:, :size] * random.uniform(0.4, 0.9)
-    arrivals = random.random(size) * (random.random(size) < 0.5) + np.eye(size)[0]
-    flows = np.linalg.solve(np.eye(size) - routing.T, arrivals)
-    loads = random.uniform(0.3, 1.05, size).clip(max=1) * load
-    node = int(random.integers(size)) if seed % 2 else None
-    level = (
-        int(-between(random, 2, 30) / math.log10(loads.max() if node is None else loads[node])) + 2
-    )
-    level += int((loads / (1 - loads)).sum()) * (node is None)
-    parameters = {
-        "arrival_rates": arrivals.tolist(),
-        "service_rates": (flows / loads).tolist(),
-        "routing": routing.tolist(),
-        "target": "total" if node is None else node + 1,
-    }
-    return Task("network", parameters, "overflow", level, lambda: 0.0)
+    truth = solved("finite_source", twin, measure, level)
+    return Task("finite_source", large, measure, level, truth)

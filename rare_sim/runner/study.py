@@ -271,8 +271,8 @@ class Study:
 
     def _record(self, *groups: Group) -> None:
         for group in groups:
-            earlier = self._given_up.get(group.key)
-            if earlier and group.is_final and group.rows[0].log10_estimate is None:
+            earlier, row = self._given_up.get(group.key), group.rows[0]
+            if earlier and group.is_final and not (row.replications or row.status == "ok"):
                 group = self._jobs[group.job].group([earlier], has_failed=group.has_failed)
             self._groups[group.key] = self._unsaved[group.key] = group
             self._levels_done += len(group.rows) * group.is_final

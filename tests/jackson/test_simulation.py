@@ -7,7 +7,7 @@ from helpers import approx, assert_right, rows, spec
 from networks import FEEDBACK, log10_overflow, model_of, random_network, random_tandem, tandem
 
 import rare_sim
-from rare_sim.models.jackson import exact, guided, moments, reversal
+from rare_sim.models.jackson import exact, guided, metastable, moments, reversal, simulate
 
 
 def assert_agree(parameters, levels, methods, replications=40_000):
@@ -100,6 +100,31 @@ def test_auto_reaches_one_percent_on_twenty_nodes_that_never_empty():
     assert (row.method, row.relative_error <= 0.01) == ("reversal", True)
     assert_right(row, math.log10(flux * (1 - loads[0]) / np.prod(1 - loads) / loads.sum()))
     assert row.log10_estimate < -30
+
+
+def test_paths_that_are_cut_off_once_they_have_forgotten_their_start(monkeypatch):
+    """Three queues that are busy enough for many paths to outlast the cut."""
+    monkeypatch.setattr(simulate, "is_metastable", lambda *_: True)
+    monkeypatch.setattr(metastable, "forgetting_steps", lambda *_: 1500)
+    parameters = tandem(1, 1.3, 1.25, 1.35, target="total")
+    exact, row = rows("tandem", parameters, 45, ["exact", "reversal"], relative_error=0.03)
+    assert_right(row, exact.log10_estimate)
+
+
+def test_a_network_that_seldom_empties_and_seldom_overflows(monkeypatch):
+    level, loads = 14, np.linspace(0.45, 0.55, 15).tolist()
+    parameters = {"arrival_rates": loads, "service_rates": [1] * 15, "routing": [], "target": 1}
+    (cut,) = rows("network", parameters, level, "reversal")
+    monkeypatch.setattr(simulate, "is_metastable", lambda *_: False)
+    (whole,) = rows("network", parameters, level, "reversal", relative_error=0.03)
+    assert_right(whole, cut.log10_estimate)
+    assert cut.events * cut.relative_error**2 < whole.events * whole.relative_error**2 / 2
+
+
+def test_auto_runs_forwards_where_overflow_is_commoner_than_emptying():
+    parameters = {"arrival_rates": [0.6] * 15, "service_rates": [1] * 15, "routing": []}
+    (row,) = rows("network", parameters, 35, "auto")
+    assert (row.method, row.status) == ("standard", "ok")
 
 
 def test_the_bundled_network_reaches_one_percent():

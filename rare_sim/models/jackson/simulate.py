@@ -1,22 +1,23 @@
 """The samplers of `standard`, `is`, `guided` and `reversal`: a kernel, and what is known of it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rare_sim.models.contract import OutOfReach
+from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW, OutOfReach
 from rare_sim.models.jackson.guided import HIGHEST_LEVEL, tuned_change
 from rare_sim.models.jackson.kernels.guided import guided_program
 from rare_sim.models.jackson.kernels.nodes import forward_program, reversed_program
 from rare_sim.models.jackson.kernels.pair import pair_program
+from rare_sim.models.jackson.metastable import is_metastable, metastable_sampler
 from rare_sim.models.jackson.model import JacksonModel
 from rare_sim.models.jackson.moments import log_zoned_moment, settled_moment
 from rare_sim.models.jackson.network import NEVER, Network
-from rare_sim.models.jackson.obstacles import without_tilt
+from rare_sim.models.jackson.obstacles import without_reversal, without_tilt
 from rare_sim.models.jackson.reversal import Reversal
 from rare_sim.models.jackson.tilt import Zone, tilted_zones, untilted_zones
 from rare_sim.sampling.lanes import Program, lane_sampler
@@ -59,10 +60,29 @@ def reversal(model: JacksonModel, measure: str, levels: Sequence[float]) -> Samp
     if network.target is None and network.size * level > _MOST_NORMALISERS:
         raise OutOfReach("the level is too high for reversal's table")
     backwards = Reversal(network, level)
+    if is_metastable(network, level, backwards):
+        estimator, sample = metastable_sampler(network, level, backwards)
+        return Sampler(replace(estimator, extras=_psi_of(network)), sample)
     if not backwards.safe_potential and network.log_empty < math.log(_SELDOM):
         note = "paths are long, since this network seldom empties and overflow is not rare"
     program = reversed_program(network, level, backwards)
     return _sampler(network, program, levels, log_factors=backwards.log_factor, note=note)
+
+
+def reversal_cost(model: JacksonModel, measure: str, level: float, _: float) -> float:
+    return DOUBTFUL if _is_common(model.network, int(level)) else QUICK
+
+
+def standard_cost(model: JacksonModel, measure: str, level: float, _: float) -> float:
+    return QUICK if _is_common(model.network, int(level)) else SLOW
+
+
+def _is_common(network: Network, level: int) -> bool:
+    """Whether it overflows oftener than it empties, and soon. Forward paths then do best."""
+    if without_reversal(network) or network.size * level > _MOST_NORMALISERS:
+        return False
+    backwards = Reversal(network, level)
+    return backwards.log_factor > 0 and not is_metastable(network, level, backwards)
 
 
 def standard_group(model: JacksonModel, measure: str, levels: Sequence[float]) -> int:
@@ -91,9 +111,12 @@ def guided_obstacle(model: JacksonModel, measure: str, level: float) -> str:
 
 
 def _sampler(network: Network, program: Program, levels: Sequence[float], **known: Any) -> Sampler:
+    return lane_sampler(program, levels, extras=_psi_of(network), **known)
+
+
+def _psi_of(network: Network) -> Callable[[float, Tally], dict[str, float]]:
     has_theorem = network.is_stable and not network.slowdown
-    log_load = math.log(network.loads[network.bottleneck]) if has_theorem else None
-    return lane_sampler(program, levels, extras=partial(_psi, log_load), **known)
+    return partial(_psi, math.log(network.loads[network.bottleneck]) if has_theorem else None)
 
 
 def _psi(log_load: float | None, level: float, tally: Tally) -> dict[str, float]:

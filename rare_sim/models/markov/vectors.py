@@ -68,6 +68,7 @@ class Code:
         self._lane = self._ir.phi(_WORD)
         self._lane.add_incoming(_WORD(0), entry)
         self.fields, self.rows = self._function.args[:2]
+        self._known: dict[tuple[Any, ...], Any] = {}
 
     def _place(self, matrix: Any, row: int) -> Any:
         offset = self._ir.mul(self._ir.add(self._lane, _WORD(row * STRIDE)), _WORD(8))
@@ -102,6 +103,12 @@ class Code:
 
     def do(self, operator: str, *operands: Value) -> Value:
         """Any operator of a tree but `if`. A comparison with NaN is false."""
+        key = operator, *(x if isinstance(x, int | float) else (id(x),) for x in operands)
+        if key not in self._known:  # the operands are kept, so that their ids stay their own
+            self._known[key] = self._emit(operator, *operands), operands
+        return self._known[key][0]
+
+    def _emit(self, operator: str, *operands: Value) -> Value:
         first = operands[0]
         if operator in ("and", "or"):
             if operator == "or" and not (operands := tuple(x for x in operands if x is not False)):

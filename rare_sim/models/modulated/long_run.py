@@ -68,6 +68,7 @@ def long_run_sampler(queue: Queue, measure: str, level: float, theta: float, not
         [level],
         max(segments * _BATCH_STEPS // _PILOT_STEPS, _LEAST_BATCH),
         note=note,
+        revision=1 + (tilted.theta < theta),
         has_light_tails=not theta,
         blind_spot=partial(_blind_spot, laws, excursions, *_rare_states(queue, tables, theta)),
     )

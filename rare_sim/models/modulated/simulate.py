@@ -110,6 +110,7 @@ def _overflow_sampler(
         list(map(tilt.log_factor, goals)),
         is_weighted=theta > 0,
         note=note,
+        revision=1 + (tilt.theta < theta),
         blind_spot=partial(_blind_spot, dict(zip(levels, laws, strict=False))),
     )
 

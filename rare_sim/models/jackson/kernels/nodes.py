@@ -48,6 +48,7 @@ class Tables(NamedTuple):
     # Backwards, a hit is a path that empties or gets down to this potential.
     is_reversed: bool = False
     safe_potential: float = -math.inf
+    most_steps: int = NEVER  # a path that lasts so long is a hit of one more level
 
 
 def forward_program(network: Network, levels: list[int], is_tilted: bool) -> Program:
@@ -149,7 +150,11 @@ def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
         if stage + 1 == len(tables.goals):
             return False
         lanes.stage[lane], lanes.goal[lane] = stage + 1, tables.goals[stage + 1]
-    return True
+    if lanes.steps[lane] < tables.most_steps:
+        return True
+    batch.sums[len(tables.goals)].events += lanes.steps[lane]
+    add_weight(batch.sums[len(tables.goals)], 0.0)
+    return False
 
 
 @inlined

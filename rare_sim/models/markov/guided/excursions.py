@@ -122,11 +122,12 @@ class Excursions:
 
         goal = math.inf if goal is None else float(goal)
         settings = [self.constants, change.tilt_factors.ravel(), change.slopes.ravel()]
-        settings += [change.floor_parts, np.array([change.floor, change.extra_rate, min(goal, 0)])]
+        settings += [self.regeneration, change.floor_parts]
+        scalars = change.floor, change.extra_rate, min(goal, 0), self.unit, self.leaves_at_once
         target = chain.evaluate(self.origin[:, None]).conditions[TARGET, 0]
         plan = Plan(
             code.address,
-            np.hstack([*settings, self.unit, self.leaves_at_once, self.regeneration]),
+            np.hstack([*settings, *scalars]),
             _MEASURES.index(self.measure),
             np.ascontiguousarray(chain.start),
             np.ascontiguousarray(self.origin),

@@ -84,7 +84,7 @@ def with_tilts(change: Measure, pilot: Pilot, origin: Floats) -> Measure:
     moves, rules = pilot.last_states - origin[:, None], change.zone_factors.shape[1]
     most = min(_MOST_TILTS, _MOST_TILT_FACTORS // rules)
     order = np.argsort(-abs(moves).mean(axis=1), kind="stable")[:most]
-    if not len(far := order[abs(moves[order]).max(axis=1) >= 2]):
+    if not len(far := order[abs(moves[order]).max(axis=1) >= 1 + (len(origin) > most)]):
         return change
     slopes, signs = np.zeros((len(far) + 1, len(origin) + 1)), np.copysign(0.5, moves.mean(1)[far])
     slopes[np.arange(len(far)), far], slopes[:-1, -1] = signs, -1 - signs * origin[far]

@@ -30,6 +30,7 @@ _MOST_ROUNDS = 12  # at one goal; twice as many for long paths at the target
 _LONG_PATH = 24  # events
 _PLAIN_DEPTH = 16  # the steps of a score that is not whole
 _SHALLOW = 12  # up to this goal, every step has a zone of its own
+_EVEN = 0.4  # effective hits for each path
 _TARGET = 1e300  # as a goal
 
 
@@ -67,7 +68,9 @@ class Learner:
                 self._set(floor=floor)
                 stalls, rise = stalls + (rise == 1), max(rise // 2, 1)
                 continue
-            self._fit_long() if self.latest.events > _LONG_PATH else self._fit_short()
+            if not len(self._change.slopes):
+                self._match_counts()
+            self._fit_long() if self._is_long or len(self._change.slopes) else self._fit_short()
             self.reached, stalls = self._goal, 0
             rise = self._rise()
         if stalls > _MOST_STALLS:  # the floor alone may still find the target
@@ -142,19 +145,21 @@ class Learner:
 
     def _fit_short(self) -> None:
         """At the target, go on until no further way to it turns up."""
-        self._match_counts()
-        for _ in range(_MOST_ROUNDS * (self._goal == self.depth)):
+        for number in range(_MOST_ROUNDS * (self._goal == self.depth)):
             before = self.latest.log_mean()
             self._run(_PATHS)
             self._match_counts()
-            if abs(self.latest.log_mean() - before) < 0.3 and self.latest.evenness > 0.2:
-                break
+            is_steady = abs(self.latest.log_mean() - before) < 0.3
+            if is_steady and self.latest.evenness > _EVEN:
+                return
+            if is_steady and number >= 3:  # the zones are not enough
+                self._fit_long()
+                return
 
     def _fit_long(self) -> None:
         """Step until the weights are even, or no longer improve. A step that harms is undone."""
         is_last = self._goal == self.depth
         if not len(self._change.slopes):
-            self._match_counts()
             if self.latest.evenness > 0.8 and not is_last:
                 return
             self._set(with_tilts(self._change, self.latest, self.excursions.origin))
@@ -169,7 +174,7 @@ class Learner:
             evenness.append(self.latest.evenness)
             bounds.append(self.latest.lower_bound)
             gain = max(bounds[-patience:]) - max(bounds[:-patience], default=-math.inf)
-            is_even = min(evenness[-2:]) > 0.4 if is_last else evenness[-1] > 0.25
+            is_even = min(evenness[-2:]) > _EVEN if is_last else evenness[-1] > 0.25
             is_done = is_even or gain < 0.05 or self._effort <= 0
             if self.latest.hits < _FEWEST_HITS or (is_done and is_last):
                 return

@@ -16,7 +16,7 @@ import numpy as np
 
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.markov.alternatives import alternatives, doubts, unreached
-from rare_sim.models.markov.chain import TARGET
+from rare_sim.models.markov.chain import STOP, TARGET
 from rare_sim.models.markov.guided.excursions import Excursions, with_alternatives
 from rare_sim.models.markov.guided.kernel import Memory
 from rare_sim.models.markov.guided.learning import Learner
@@ -111,6 +111,8 @@ def _sampler(question: Question) -> Sampler:
             occupancy = plain.spacing * len(times) / _PILOT_PATHS
             plain = replace(plain, spacing=max(occupancy / branches, chain.horizon / 4096))
         effort += branches * from_regeneration.effort
+    if measure == "overflow" and chain.evaluate(chain.start[:, None]).conditions[STOP, 0]:
+        start = replace(start, regeneration=chain.start)
     if not plain or (measure == "within" and (plain.regeneration != chain.start).any()):
         from_start = _part(start, len(aims), np.array(horizon))
         effort += from_start.effort
@@ -145,14 +147,12 @@ def _part(first: Excursions, count: int, deadlines: Floats) -> _Part:
     each = [learner.excursions for learner in learners]
     if sizes.max() > -math.inf:
         probabilities = np.exp(sizes - log_sum(sizes)) + 0.05 / count
-        # Over such a fall of the score, the chance to come back drops about fifty times.
-        nats = max(-log_sum(log_means), 4)
-        each = [replace(one, fall=max(-4 * one.first_score / nats, 1.5)) for one in each]
-    probabilities /= probabilities.sum()
+    if (nats := -log_sum(log_means)) > _LOG_NEGLIGIBLE:
+        # Over such a fall of the score, the chance to come back drops some hundred times.
+        each = [replace(one, fall=max(-5 * one.first_score / nats, 4 * one.unit)) for one in each]
+    probabilities, unseen = probabilities / probabilities.sum(), int((sizes == -math.inf).sum())
     efforts = [(one.latest.events + 4) * one.excursions.step_cost for one in learners]
-    return _Part(
-        each, probabilities, float(probabilities @ efforts), int((sizes == -math.inf).sum())
-    )
+    return _Part(each, probabilities, float(probabilities @ efforts), unseen)
 
 
 def _plain_paths(start: Excursions) -> tuple[Excursions, float, Memory] | None:

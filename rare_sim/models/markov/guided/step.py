@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from rare_sim.models.markov.chain import rate_of, score_of
@@ -19,6 +19,8 @@ FIELDS = (
     *("zone", "low", "high"),  # a score beyond these bounds must be judged
     "due",  # the time in the regeneration state until the next branch
 )
+_NEVER = 1e-80  # a factor; only the floor is then left
+_MOST_LOOKAHEAD = 30_000  # characters of `stop` and the target, for all transitions together
 
 
 class Form(NamedTuple):
@@ -45,6 +47,7 @@ class _Step(Event):
         self._state, rules = [self._names[x] for x in structure.variables], len(structure.rules)
         self._tilt_factors = [self._settings(rules) for _ in range(form.tilts)]
         self._slopes = [self._settings(len(self._state) + 1) for _ in range(form.tilts)]
+        self._regeneration = {name: self._settings(1)[0] for name in structure.variables}
         rates = [rate_of(self, rule, self._names) for rule in structure.rules]
         tilted, floored = self._tilt(rates, *self._settings(rules + 1))
         total, tilted_total = do("+", *rates), do("+", *floored)
@@ -93,11 +96,30 @@ class _Step(Event):
                 self.dot(own, self._shares) for own in zip(*self._tilt_factors, strict=True)
             ]
             factors = [do("*", *pair) for pair in zip(factors, self._means, strict=True)]
-        pairs = zip(rates, factors, strict=True)
+        misses = (self.choose(is_miss, _NEVER, 1) for is_miss in self._misses())
+        pairs = zip(rates, map(functools.partial(do, "*"), factors, misses), strict=True)
         tilted = [do("*", rate, self.choose(is_tilted, factor, 1)) for rate, factor in pairs]
         parts = [self.choose(do(">", r, 0), part, 0) for r, part in zip(rates, floor, strict=False)]
-        extra = do("/", do("*", floor[-1], do("+", *tilted)), do("+", *parts))
+        # The floor fades, or its small cost at every step would add up on a long path.
+        fading = self.dot([do("min", floor[-1], 0.05)], [self._get("events")], 1)
+        extra = do("/", do("*", floor[-1], do("+", *tilted)), do("*", fading, do("+", *parts)))
         return tilted, [self.dot([p], [extra], one) for p, one in zip(parts, tilted, strict=True)]
+
+    def _misses(self) -> Iterator[Value]:
+        """For each transition, whether it would end the path without a hit."""
+        do, names, structure = self.do, self._names, self._structure
+        homes, ending = self._regeneration, ("and", structure.stop, ("not", structure.target))
+        differences = {name: do("not", do("==", names[name], homes[name])) for name in homes}
+        distance = do("+", 0, *differences.values())
+        is_cheap = len(str(ending)) * len(structure.rules) < _MOST_LOOKAHEAD
+        for rule in structure.rules:
+            after = {name: self.evaluate(tree, names)[0] for name, tree in rule.updates}
+            removed = do("+", 0, 0, *(differences[name] for name in after))
+            lands = (do("==", value, homes[name]) for name, value in after.items())
+            is_miss = do("and", do("==", distance, removed), *lands)
+            if self._form.measure == "overflow":
+                is_miss = do("or", is_miss, is_cheap and self.evaluate(ending, names | after)[0])
+            yield is_miss
 
     def _exponential(self, log: Value) -> Value:
         """Near enough, for a log that is not positive."""
@@ -114,7 +136,8 @@ class _Step(Event):
         Returns whether it ends in time, its density's factor, and its gradient by the extra rate.
         """
         do, left = self.do, self.do("-", self._get("deadline"), self._get("time"))
-        usual, hurried = do("+", total, extra_rate), do("/", steps, left)
+        usual = do("+", total, extra_rate)
+        hurried = do("/", steps, self.dot([1e-6], [self._get("deadline")], left))
         hurries = do("and", do(">", hurried, usual), self._get("is_tilted"))
         pace = self.choose(hurries, hurried, usual)
         stay = self.choose(has_clock, do("/", self._get("clock"), pace), 0)
@@ -151,8 +174,7 @@ class _Step(Event):
         do, names, structure = self.do, self._names | state, self._structure
         for row, value in enumerate(state.values()):
             self.store(self.rows, row, value)
-        pairs = zip(state.values(), self._settings(len(state)), strict=True)
-        is_back = do("and", *(do("==", *pair) for pair in pairs))
+        is_back = do("and", *(do("==", state[name], self._regeneration[name]) for name in state))
         target, score = self.checked(structure.target, names), score_of(self, structure, names)
         stop = self.checked(structure.stop if self._form.measure == "overflow" else 0.0, names)
         found = {"target": target, "stop": stop, "score": score, "is_away": do("not", is_back)}
