@@ -24,7 +24,7 @@ endmodule
 """
 
 
-def _tandem(arrival_rate: float, *service_rates: float, room: str = "true") -> dict[str, Any]:
+def tandem_chain(arrival_rate: float, *service_rates: float, room: str = "true") -> dict[str, Any]:
     queues = [f"q{number}" for number in range(len(service_rates))]
     transitions = [{"when": room, "rate": arrival_rate, "update": {"q0": "q0 + 1"}}]
     for number, (queue, rate) in enumerate(zip(queues, service_rates, strict=True)):
@@ -59,7 +59,7 @@ def gillespy2_tandem() -> Iterator[Figure]:
         return (time.perf_counter() - started) / (3 * horizon)  # an arrival makes three events
 
     def ours() -> float:
-        parameters = _tandem(1, 2, 3) | {"target": "q1 >= level", "horizon": 1000}
+        parameters = tandem_chain(1, 2, 3) | {"target": "q1 >= level", "horizon": 1000}
         row = one_row(
             "markov", parameters, 50, methods="standard", measures="within", replications=30_000
         )
@@ -77,7 +77,7 @@ def gillespy2_tandem() -> Iterator[Figure]:
 def storm_markov() -> Iterator[Figure]:
     """The lossy tandem at level 1,000, which has a million states."""
     for rates in [(3, 2, 3), (3, 5, 4)]:
-        parameters = _tandem(*rates, room="q0 < level") | {
+        parameters = tandem_chain(*rates, room="q0 < level") | {
             "target": "q1 >= level",
             "stop": "q1 == 0",
         }
@@ -92,7 +92,7 @@ def storm_markov() -> Iterator[Figure]:
 def large_splitting() -> Iterator[Figure]:
     """Eight unbounded queues in series, whose stationary law is a product of geometric ones."""
     rates, level = [4, 2, 5, 3, 6, 3.5, 4.5, 7], 43
-    parameters = _tandem(1, *rates)
+    parameters = tandem_chain(1, *rates)
     parameters["target"] = " + ".join(parameters["variables"]) + " >= level"
     law = functools.reduce(np.convolve, ((1 - 1 / r) * float(r) ** -np.arange(300) for r in rates))
     started = time.perf_counter()

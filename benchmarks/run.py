@@ -24,6 +24,8 @@ BENCHMARKS = {
     "gillespy2_tandem": "markov",
     "storm_markov": "markov",
     "large_splitting": "markov",
+    "guided_sources": "guided",
+    "guided_chain": "guided",
     "cluster": "studies",
     "sweeps": "studies",
     "journal": "studies",

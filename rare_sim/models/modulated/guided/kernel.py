@@ -23,7 +23,7 @@ from rare_sim.models.modulated.guided.sources import (
     Sources,
     as_sources,
     draw_start,
-    switch,
+    take_transitions,
 )
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats, Integers, private_zeros
@@ -36,9 +36,10 @@ from rare_sim.sampling.weights import add_weight
 _WIDTH = 64  # the lanes' rates then stay in the fastest cache
 _STEPS = 6
 _CALL_EFFORT = 2**17
-_BY_RATE = ("rates", "factors", "partial_sums", "counts", "integrals")
+_BY_RATE = ("rates", "factors", "counts", "integrals")
 _LAYOUT = [
-    *fields(np.float64, "level", "log_weight", "clock", "point", "stay", "move"),
+    *fields(np.float64, "inflow", "outflow", "level", "log_weight"),
+    *fields(np.float64, "clock", "point", "stay", "move"),
     *fields(np.float64, "left", "residual"),  # of the cell, and of the work in general service
     *fields(np.uint64, "tilt", "cell", "home", "movers"),
     *((name, np.float64, (FLOWS + MOST_TRANSITIONS, STRIDE)) for name in _BY_RATE),
@@ -138,6 +139,7 @@ def _start(tables: Tables, batch: Batch, lane: int) -> None:
         log_ratios[other] = tables.log_starts[other]
     for rate in range(len(tables.sources.owners)):
         lanes.rates[rate, lane] = lanes.counts[rate, lane] = lanes.integrals[rate, lane] = 0.0
+    lanes.inflow[lane] = lanes.outflow[lane] = 0.0
     for one in tables.sources.classes:
         factors = tables.mixture.start_factors[tilt, one.first_state :]
         draw_start(tables.sources, batch, lane, one, factors)
@@ -146,7 +148,7 @@ def _start(tables: Tables, batch: Batch, lane: int) -> None:
             logs = tables.log_start_factors[one.first_state + state]
             for other in range(len(log_ratios)):
                 log_ratios[other] += count * logs[other]
-    inflow, outflow = lanes.rates[INFLOW, lane], lanes.rates[OUTFLOW, lane] * tables.is_fluid
+    inflow, outflow = lanes.inflow[lane], lanes.outflow[lane] * tables.is_fluid
     is_filling = inflow - outflow > FLOW_ROUNDING * (inflow + outflow)
     must_fill = tables.mean_input > 0 or (tables.is_fluid and tables.start_level == 0)
     lanes.level[lane] = tables.start_level if is_filling or not must_fill else -1.0
@@ -215,7 +217,7 @@ def _add_hit(tables: Tables, batch: Batch, lane: int) -> None:
 @inlined
 def _advance(tables: Tables, batch: Batch, width: int) -> int:
     lanes, rates = batch.lanes[0], len(tables.sources.owners)
-    first, is_general = FLOWS * tables.is_fluid, len(tables.work_scales) > 0
+    is_general = len(tables.work_scales) > 0
     for _ in range(_STEPS):
         if is_general:
             _begin_services(tables, batch, width)
@@ -224,19 +226,19 @@ def _advance(tables: Tables, batch: Batch, width: int) -> int:
             lanes.point[lane] = next_uniform(lanes, lane)
         for lane in range(width):
             lanes.clock[lane], lanes.stay[lane] = -logarithm(lanes.clock[lane]), 0.0
-        for rate in range(first, rates):
+        for lane in range(0 if tables.is_fluid else width):
+            lanes.stay[lane] += lanes.inflow[lane] * lanes.factors[INFLOW, lane]
+            lanes.stay[lane] += lanes.outflow[lane] * lanes.factors[OUTFLOW, lane]
+        for rate in range(FLOWS, rates):
             for lane in range(width):
                 lanes.stay[lane] += lanes.rates[rate, lane] * lanes.factors[rate, lane]
-                lanes.partial_sums[rate, lane] = lanes.stay[lane]
-        _flow(tables, lanes, width) if tables.is_fluid else _serve(tables, lanes, width)
-        for rate in range(first, rates):
-            share = 0.0 if is_general and rate == OUTFLOW else 1.0
-            for lane in range(width):
-                lanes.integrals[rate, lane] += share * lanes.rates[rate, lane] * lanes.stay[lane]
-                is_later = lanes.point[lane] >= lanes.partial_sums[rate, lane]
-                lanes.move[lane] += 1.0 if is_later else 0.0
-        _move(tables, batch, width)
-    return _STEPS * (width + 8) * (8 + rates) // 12
+        if tables.is_fluid:
+            _flow(tables, lanes, width)
+        else:
+            _serve(tables, lanes, width)
+            _count_customers(lanes, width, not is_general)
+        take_transitions(tables.sources, batch, width)
+    return _STEPS * (width + 8) * (8 + rates) // 16
 
 
 @inlined
@@ -256,7 +258,7 @@ def _flow(tables: Tables, lanes: Lanes, width: int) -> None:
     """Turn `stay` from the total rate into the time until an event, the cell's end or the goal."""
     for lane in range(width):
         level, left, total = lanes.level[lane], lanes.left[lane], lanes.stay[lane]
-        drift = lanes.rates[INFLOW, lane] - lanes.rates[OUTFLOW, lane]
+        drift = lanes.inflow[lane] - lanes.outflow[lane]
         wait = lanes.clock[lane] / total
         limit = left if (level >= 0) & (level < tables.goal) else 0.0
         stay = min(wait, limit)
@@ -266,7 +268,6 @@ def _flow(tables: Tables, lanes: Lanes, width: int) -> None:
         lanes.level[lane], lanes.left[lane], lanes.stay[lane] = reached, left - stay, stay
         jumps = (wait < limit) & (reached < tables.goal)
         lanes.point[lane] = lanes.point[lane] * total if jumps else math.inf
-        lanes.move[lane] = FLOWS
 
 
 @inlined
@@ -276,31 +277,28 @@ def _serve(tables: Tables, lanes: Lanes, width: int) -> None:
         level, left, total = lanes.level[lane], lanes.left[lane], lanes.stay[lane]
         wait = lanes.clock[lane] / total
         limit = left if (level >= 0) & (level < tables.goal) else 0.0
-        stay, outflow, residual = min(wait, limit), lanes.rates[OUTFLOW, lane], lanes.residual[lane]
+        stay, outflow, residual = min(wait, limit), lanes.outflow[lane], lanes.residual[lane]
         departs = (limit > 0) & (outflow * stay >= residual)
         stay = residual / outflow if departs else stay
         lanes.residual[lane] = 0.0 if departs else residual - outflow * stay
         lanes.level[lane] = level - (1.0 if departs else 0.0)
-        lanes.left[lane], lanes.stay[lane], lanes.move[lane] = left - stay, stay, 0.0
+        lanes.left[lane], lanes.stay[lane] = left - stay, stay
         jumps = (wait < limit) & (not departs)
         lanes.point[lane] = lanes.point[lane] * total if jumps else math.inf
 
 
 @inlined
-def _move(tables: Tables, batch: Batch, width: int) -> None:
-    lanes, movers, rates = batch.lanes[0], np.uint64(0), float(len(tables.sources.owners))
-    for lane in range(0 if tables.is_fluid else width):
-        arrives = 1.0 if lanes.move[lane] == INFLOW else 0.0
-        departs = 1.0 if lanes.move[lane] == OUTFLOW else 0.0
+def _count_customers(lanes: Lanes, width: int, is_exponential: bool) -> None:
+    for lane in range(width):
+        inflow, outflow = lanes.inflow[lane], lanes.outflow[lane] * is_exponential
+        middle = lanes.point[lane] - inflow * lanes.factors[INFLOW, lane]
+        rest = lanes.point[lane] = middle - outflow * lanes.factors[OUTFLOW, lane]
+        arrives, departs = 1.0 if middle < 0 else 0.0, 1.0 if (middle >= 0) & (rest < 0) else 0.0
+        lanes.integrals[INFLOW, lane] += inflow * lanes.stay[lane]
+        lanes.integrals[OUTFLOW, lane] += outflow * lanes.stay[lane]
         lanes.counts[INFLOW, lane] += arrives
         lanes.counts[OUTFLOW, lane] += departs
         lanes.level[lane] += arrives - departs
-    for lane in range(width):
-        lanes.movers[movers] = lane
-        movers += np.uint64((lanes.move[lane] >= FLOWS) & (lanes.move[lane] < rates))
-    for mover in range(movers):
-        own = lanes.movers[mover]
-        switch(tables.sources, batch, own, np.uint64(np.int64(lanes.move[own])))
 
 
 _run = lane_kernel(_start, _goes_on, _advance)

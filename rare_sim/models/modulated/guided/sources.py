@@ -14,7 +14,7 @@ from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.alias import binomial, descend
 from rare_sim.sampling.lanes import Batch
-from rare_sim.sampling.streams import next_uniform
+from rare_sim.sampling.streams import Lanes, next_uniform
 
 INFLOW, OUTFLOW, FLOWS = range(3)
 _CLASS = np.dtype(
@@ -46,7 +46,7 @@ def as_sources(classes: Sequence[SourceClass]) -> Sources:
     records["first_rate"] += FLOWS
     members = [member for one in classes for member in one.members]
     starts = np.zeros((len(members), records["states"].max()))
-    values = np.zeros((*starts.shape, FLOWS + max(records["transitions"].max(), 2)))
+    values = np.zeros((*starts.shape, FLOWS + max(records["transitions"].max(), 1)))
     for member, start, own in zip(members, starts, values, strict=True):
         chain, rates = member.chain, member.chain.rates
         start[: chain.size] = np.exp(chain.log_start) if member.placed is None else member.placed
@@ -90,8 +90,8 @@ def draw_start(sources: Sources, batch: Batch, lane: int, one: Any, factors: Flo
                 count = binomial(lanes, lane, left, own, later)
             left -= count
             occupancies[state] += count
-            for flow in range(FLOWS):
-                lanes.rates[flow, lane] += count * values[flow]
+            lanes.inflow[lane] += count * values[INFLOW]
+            lanes.outflow[lane] += count * values[OUTFLOW]
             for column in range(one.transitions):
                 leaf[column] += count * values[FLOWS + column]
     for column in range(one.transitions):
@@ -101,8 +101,56 @@ def draw_start(sources: Sources, batch: Batch, lane: int, one: Any, factors: Flo
 
 
 @inlined
-def switch(sources: Sources, batch: Batch, lane: np.uint64, rate: np.uint64) -> None:
-    """One source takes the transition."""
+def take_transitions(sources: Sources, batch: Batch, width: int) -> None:
+    """Integrate the rates over the `stay`, and take any transition that `point` falls on."""
+    lanes, has_others = batch.lanes[0], False
+    for lane in range(width):
+        lanes.move[lane] = 0.0
+    for one in sources.classes:
+        if one.size == 1 and one.transitions == 2:
+            _take_either(sources, lanes, one.first_rate, width)
+            continue
+        for rate in range(one.first_rate, one.first_rate + one.transitions):
+            has_others = True
+            for lane in range(width):
+                own, point = lanes.rates[rate, lane], lanes.point[lane]
+                rest = lanes.point[lane] = point - own * lanes.factors[rate, lane]
+                lanes.integrals[rate, lane] += own * lanes.stay[lane]
+                lanes.move[lane] += rate if (point >= 0) & (rest < 0) else 0.0
+    movers = np.uint64(0)
+    for lane in range(width * has_others):
+        lanes.movers[movers] = lane
+        movers += np.uint64(lanes.move[lane] > 0)
+    for mover in range(movers):
+        own_lane = lanes.movers[mover]
+        _take(sources, batch, own_lane, np.uint64(np.int64(lanes.move[own_lane])))
+
+
+@inlined
+def _take_either(sources: Sources, lanes: Lanes, first: int, width: int) -> None:
+    """For like sources with two states, whose transitions undo each other. This vectorises."""
+    changes, one, other = sources.lone_changes[first], np.uint64(first), np.uint64(first + 1)
+    inflow, outflow, own, back = changes[INFLOW], changes[OUTFLOW], changes[2], changes[3]
+    for lane in range(width):
+        forth_rate, back_rate = lanes.rates[one, lane], lanes.rates[other, lane]
+        point, stay = lanes.point[lane], lanes.stay[lane]
+        middle = point - forth_rate * lanes.factors[one, lane]
+        rest = lanes.point[lane] = middle - back_rate * lanes.factors[other, lane]
+        goes = 1.0 if (point >= 0) & (middle < 0) else 0.0
+        returns = 1.0 if (middle >= 0) & (rest < 0) else 0.0
+        lanes.integrals[one, lane] += forth_rate * stay
+        lanes.integrals[other, lane] += back_rate * stay
+        lanes.counts[one, lane] += goes
+        lanes.counts[other, lane] += returns
+        lanes.rates[one, lane] = forth_rate + (goes - returns) * own
+        lanes.rates[other, lane] = back_rate + (goes - returns) * back
+        lanes.inflow[lane] += (goes - returns) * inflow
+        lanes.outflow[lane] += (goes - returns) * outflow
+
+
+@inlined
+def _take(sources: Sources, batch: Batch, lane: np.uint64, rate: np.uint64) -> None:
+    """Any transition, by a member that the class's tree picks."""
     lanes, one, changes = batch.lanes[0], sources.owners[rate], sources.lone_changes[rate]
     if one.size > 1:
         tree = batch.memory.trees[lanes.home[lane], 2 * one.first_member :][: 2 * one.size]
@@ -113,11 +161,8 @@ def switch(sources: Sources, batch: Batch, lane: np.uint64, rate: np.uint64) -> 
             for column in range(one.transitions):
                 tree[row, column] += changes[FLOWS + column]
             row >>= np.uint64(1)
-    first = np.uint64(one.first_rate)
     lanes.counts[rate, lane] += 1
-    lanes.rates[INFLOW, lane] += changes[INFLOW]
-    lanes.rates[OUTFLOW, lane] += changes[OUTFLOW]
-    lanes.rates[first, lane] += changes[FLOWS]  # a chain that moves has two transitions at least
-    lanes.rates[first + np.uint64(1), lane] += changes[FLOWS + 1]
-    for column in range(2, one.transitions):
-        lanes.rates[first + np.uint64(column), lane] += changes[FLOWS + column]
+    lanes.inflow[lane] += changes[INFLOW]
+    lanes.outflow[lane] += changes[OUTFLOW]
+    for column in range(one.transitions):
+        lanes.rates[np.uint64(one.first_rate + column), lane] += changes[FLOWS + column]

@@ -1,0 +1,198 @@
+"""The samplers of `guided` beside plain scalar numba loops under the same changes of measure."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba
+import numpy as np
+from harness import Figure, cpu_seconds, paired
+from markov import tandem_chain
+
+import rare_sim
+from rare_sim.models.markov.guided.excursions import Excursions, with_alternatives
+from rare_sim.models.markov.guided.learning import Learner
+from rare_sim.models.markov.guided.measure import Measure
+from rare_sim.models.modulated import duality
+from rare_sim.models.modulated.bandwidth import decay_rate
+from rare_sim.models.modulated.guided.classes import classify
+from rare_sim.models.modulated.guided.kernel import guided_program
+from rare_sim.models.modulated.guided.mixture import first_mixture
+from rare_sim.sampling.lanes import LaneRun
+from rare_sim.sampling.weights import as_tallies
+
+Array = np.ndarray
+_STREAM = np.random.SeedSequence(1)
+
+
+def _model(name: str, parameters: dict[str, Any], level: float) -> Any:
+    spec = {"model": name, "parameters": parameters, "levels": level}
+    return rare_sim.load(spec).variants[0].build()
+
+
+def _compare(name: str, plain: Callable[[], Array], ours: Callable[[], float]) -> Figure:
+    """Each runs the same number of paths. `plain` gives their weights, and `ours` their mean."""
+    weights, mean = plain(), ours()
+    error = weights.std() * math.sqrt(2 / len(weights))
+    assert abs(weights.mean() - mean) < 5 * error, "the two disagree"
+    ratio, slow, fast = paired(lambda: cpu_seconds(plain)[0], lambda: cpu_seconds(ours)[0], 5)
+    detail = f"a path takes {1e6 * slow / len(weights):.1f} against {1e6 * fast / len(weights):.1f}"
+    return Figure(f"{name}: plain loop / guided", ratio, f"{detail} µs", at_least=5)
+
+
+def guided_sources() -> Iterator[Figure]:
+    """The tail with 400 sources of four kinds."""
+    for name, scale, level in (("fluid", 1, 20), ("mmpp", 10, 300)):
+        sources = [
+            {"count": 100, "off_to_on": 1, "on_to_off": 4, "rate": scale * (1 + n / 20)}
+            for n in range(4)
+        ]
+        model = _model(name, {"sources": sources, "server": {"rate": 140 * scale}}, level)
+        theta = decay_rate(queue := model.queue_for("tail"))
+        queue, (goal,) = duality.dual(queue, "tail", theta, [level])
+        mixture = first_mixture(queue, classes := classify(queue, theta), theta, level)
+        program = guided_program(queue, classes, mixture, goal)
+
+        def ours(program: Any = program) -> float:
+            sums = LaneRun(program, _STREAM, 5000).advance().sums
+            return math.exp(as_tallies(sums, 5000)[0].log_mean)
+
+        peaks = np.array([source["rate"] for source in sources], float)
+        queue_values = peaks, 140.0 * scale, name == "fluid", level
+        yield _compare(name, functools.partial(_source_paths, *mixture, *queue_values, 5000), ours)
+
+
+@numba.njit
+def _source_paths(
+    durations: Array,
+    lives: Array,
+    factors: Array,
+    start_factors: Array,
+    probabilities: Array,
+    peaks: Array,
+    service: float,
+    is_fluid: bool,
+    level: float,
+    count: int,
+) -> Array:
+    """The rates are the arrivals, the services, and each kind's switching off and on."""
+    weights, kinds, first = np.zeros(count), len(peaks), 2 * is_fluid
+    log_factors, log_starts = np.log(factors), np.log(start_factors)
+    on, rates = np.zeros(kinds), np.zeros(2 + 2 * kinds)
+    counts, integrals = np.zeros_like(rates), np.zeros_like(rates)
+    means = 0.8 * start_factors[:, 0 : 2 * kinds : 2] + 0.2 * start_factors[:, 1 : 2 * kinds : 2]
+    log_priors = np.log(probabilities) - 100 * np.log(means).sum(axis=1)
+    cumulative = probabilities.cumsum()
+    for path in range(count):
+        tilt, log_ratios = np.searchsorted(cumulative[:-1], np.random.random()), log_priors.copy()
+        for kind in range(kinds):
+            chance = 0.2 * start_factors[tilt, 2 * kind + 1] / means[tilt, kind]
+            on[kind] = np.random.binomial(100, chance)
+            for other in range(len(lives)):
+                log_ratios[other] += (100 - on[kind]) * log_starts[other, 2 * kind]
+                log_ratios[other] += on[kind] * log_starts[other, 2 * kind + 1]
+        content = 0.0
+        for cell in range(lives[tilt]):
+            left, counts[:], integrals[:] = durations[cell], 0, 0
+            while left > 0 and content < level:
+                rates[0], rates[1], total = 0.0, service, 0.0
+                for kind in range(kinds):
+                    rates[0] += on[kind] * peaks[kind]
+                    rates[2 + 2 * kind], rates[3 + 2 * kind] = 4 * on[kind], 100 - on[kind]
+                for rate in range(first, len(rates)):
+                    total += rates[rate] * factors[cell, tilt, rate]
+                wait, drift = np.random.exponential() / total, (rates[0] - service) * is_fluid
+                stay = min(wait, left)
+                if content + drift * stay >= level:
+                    stay, content = (level - content) / drift, level
+                else:
+                    content += drift * stay
+                for rate in range(first, len(rates)):
+                    integrals[rate] += rates[rate] * stay
+                left -= stay
+                if stay == wait:
+                    point, rate = np.random.random() * total, first
+                    while (point := point - rates[rate] * factors[cell, tilt, rate]) > 0:
+                        rate += 1
+                    counts[rate] += 1
+                    if rate < 2:
+                        content += 1 - 2 * rate
+                    else:
+                        on[rate // 2 - 1] += 2 * (rate % 2) - 1
+            for other in range(np.searchsorted(lives, cell, "right"), len(lives)):
+                for rate in range(first, len(rates)):
+                    log_ratios[other] += counts[rate] * log_factors[cell, other, rate]
+                    log_ratios[other] -= integrals[rate] * (factors[cell, other, rate] - 1)
+            if content >= level:
+                weights[path] = 1 / np.exp(log_ratios[lives > cell]).sum()
+                break
+    return weights
+
+
+def guided_chain() -> Iterator[Figure]:
+    """The total population of six queues in series, from empty to 60."""
+    rates = np.array([1, 2, 2.5, 3, 2.2, 4, 2.1])
+    parameters = tandem_chain(*rates.tolist())
+    total = " + ".join(parameters["variables"])
+    parameters |= {"target": f"{total} >= level", "stop": f"{total} == 0"}
+    chain = _model("markov", parameters, 60).question("overflow", 60).chain
+    chain, original = with_alternatives(chain, [chain.structure.target]), Measure.original(7, 6)
+    first = Excursions(chain, "overflow", chain.start, chain.start, original, alternative=0)
+    learner = Learner(first, np.zeros(1), 0)
+    learner.climb(math.inf, 2**28)
+
+    def ours() -> float:
+        run = learner.excursions.start(_STREAM, np.zeros(10_000))
+        return float(np.exp(run.advance().memory.log_rewards).mean())
+
+    change = learner.excursions.change[:-1]
+    yield _compare("markov", functools.partial(_tandem_paths, rates, *change, 60, 10_000), ours)
+
+
+@numba.njit
+def _tandem_paths(
+    original: Array,
+    thresholds: Array,
+    zone_factors: Array,
+    tilt_factors: Array,
+    slopes: Array,
+    floor_parts: Array,
+    floor: float,
+    level: int,
+    count: int,
+) -> Array:
+    weights, size, shares = np.zeros(count), len(original) - 1, np.zeros(len(slopes))
+    queues, rates, tilted = np.zeros(size), np.zeros(size + 1), np.zeros(size + 1)
+    for path in range(count):
+        queues[:], present, log_weight, events = 0, 0, 0.0, 0
+        while present < level and (present or not events):
+            zone = np.searchsorted(thresholds, present - level, "right") if events else -1
+            for tilt in range(len(slopes)):
+                shares[tilt] = slopes[tilt, size]
+                for queue in range(size):
+                    shares[tilt] += slopes[tilt, queue] * queues[queue]
+            largest, total, parts = shares.max(), 0.0, 0.0
+            for tilt in range(len(slopes)):
+                shares[tilt] = max(1 + (shares[tilt] - largest) / 256, 0.8) ** 256
+            for rule in range(size + 1):
+                rates[rule], mean = original[rule] * (rule == 0 or queues[rule - 1] > 0), 0.0
+                for tilt in range(len(slopes)):
+                    mean += shares[tilt] * tilt_factors[tilt, rule]
+                empties = rule == size and present == 1
+                tilted[rule] = 0 if empties else rates[rule] * mean * zone_factors[zone, rule]
+                total, parts = total + tilted[rule], parts + floor_parts[rule] * (rates[rule] > 0)
+            extra = floor * total / (1 + min(floor, 0.05) * events)
+            for rule in range(size + 1):
+                tilted[rule] += extra * floor_parts[rule] * (rates[rule] > 0) / parts
+            point, rule = np.random.random() * (total + extra), 0
+            while (point := point - tilted[rule]) > 0:
+                rule += 1
+            log_weight += math.log(rates[rule] / rates.sum() * (total + extra) / tilted[rule])
+            if rule:
+                queues[rule - 1] -= 1
+            if rule < size:
+                queues[rule] += 1
+            present, events = present + (rule == 0) - (rule == size), events + 1
+        weights[path] = math.exp(log_weight) * (present > 0)
+    return weights
