@@ -17,7 +17,7 @@ lint: $(INSTALLED)-dev
 	$(BIN)/mypy
 
 verify: $(INSTALLED)-dev
-	$(BIN)/pytest -v -rP -n 2 -m verify tests/$(ONLY)
+	$(BIN)/pytest -v -rP -m verify tests/$(ONLY)
 
 # The oldest version of each dependency that pyproject.toml allows.
 test-oldest:

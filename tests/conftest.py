@@ -5,8 +5,16 @@ from rare_sim.cli import main
 from rare_sim.models.modulated import simulate
 from rare_sim.models.modulated.kernels.rejection import rejection_environment
 from rare_sim.models.modulated.kernels.thinning import thinning_environment
+from rare_sim.runner import executors
 
 pytest.register_assert_rewrite("helpers", "coverage_check")
+
+
+@pytest.fixture(autouse=True)
+def one_core(monkeypatch, request):
+    """The tests run side by side, where a second thread would only draw batches to discard."""
+    if not request.node.get_closest_marker("verify"):
+        monkeypatch.setattr(executors, "available_cores", lambda: 1)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """How often intervals marked `ok` cover the exact value, over random models."""
 
+import functools
 import statistics
 
 from helpers import rows
@@ -11,15 +12,18 @@ BUDGETS = {
 }
 
 
-def assert_coverage(task, method, most_flagged, models=1500, fewest_rows=300):
+def assert_coverage(task, method, most_flagged, models=1500, fewest_rows=300, truth=None):
     """`task(seed)` gives a model, its parameters, a measure and a level.
 
     With the long budget, at most the share `most_flagged` of the rows may be other than ok.
+    `truth(seed)` gives log10 of the answer where `exact` cannot.
+    """
+    truth = functools.cache(truth or (lambda seed: _solved(*task(seed))))
     """
     covered, trusted = {name: [] for name in BUDGETS}, {name: [] for name in BUDGETS}
     flagged = dict.fromkeys(BUDGETS, 0)
     for seed in range(10_000, 10_000 + models):
-        for name, covers in _outcomes(task(seed), method, BUDGETS, seed):
+        for name, covers in _outcomes(task(seed), truth(seed), method, BUDGETS, seed):
             if covers is None:
                 flagged[name] += 1
             else:
@@ -29,7 +33,8 @@ def assert_coverage(task, method, most_flagged, models=1500, fewest_rows=300):
         seeds = trusted[name]
         # A few rows cannot tell 93% from 95%, so their models run again on other streams.
         for number in range(fewest_rows - len(seeds) if seeds else 0):
-            again = _outcomes(task(seeds[number % len(seeds)]), method, [name], number)
+            seed = seeds[number % len(seeds)]
+            again = _outcomes(task(seed), truth(seed), method, [name], number)
             outcomes += [covers for _, covers in again if covers is not None]
         share = flagged[name] / (flagged[name] + len(seeds))
         coverage = f"{statistics.mean(outcomes):.1%} of {len(outcomes)}" if outcomes else "none"
@@ -39,12 +44,15 @@ def assert_coverage(task, method, most_flagged, models=1500, fewest_rows=300):
     assert min(statistics.mean(outcomes) for outcomes in covered.values() if outcomes) >= 0.93
 
 
-def _outcomes(task, method, budgets, seed):
+def _solved(model, parameters, measure, level):
+    return rows(model, parameters, level, measures=measure)[0].log10_estimate
+
+
+def _outcomes(task, truth, method, budgets, seed):
     """For each budget that needs a sample: whether it covers, or None if it is not `ok`."""
     model, parameters, measure, level = task
-    truth = rows(model, parameters, level, measures=measure)[0].log10_estimate
     cases = {name: {"relative_error": None} | BUDGETS[name] for name in budgets}
-    keys = {"measures": measure, "cases": cases, "seed": seed, "max_seconds": 1}
+    keys = {"measures": measure, "cases": cases, "seed": seed, "max_seconds": 3}
     for row in rows(model, parameters, level, method, **keys) if truth is not None else ():
         if row.status != "ok":
             yield row.case, None

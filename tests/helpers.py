@@ -9,6 +9,13 @@ import rare_sim
 LARGEST_ERROR = 0.031
 
 
+def seeds(*bounds):
+    """A range, of which `make test` takes the first quarter and `make verify` the rest."""
+    every = range(*bounds)
+    quick = max(len(every) // 4, 4)
+    return [*every[:quick], *(pytest.param(n, marks=pytest.mark.verify) for n in every[quick:])]
+
+
 def on_off(count, off_to_on, on_to_off, rate):
     return {"count": count, "off_to_on": off_to_on, "on_to_off": on_to_off, "rate": rate}
 

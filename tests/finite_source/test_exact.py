@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import approx, assert_right, rows, spec
+from helpers import approx, assert_right, rows, seeds, spec
 from scipy.special import gammaln, logsumexp
 from sources import MEANS, brute_force, machines, modulated, random_system
 
@@ -23,7 +23,7 @@ def times(parameters, levels, method="exact"):
     return rows("finite_source", parameters, levels, method, measures="mean_time_to_level")
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", seeds(25))
 def test_every_measure_agrees_with_a_chain_of_named_sources(seed):
     parameters = random_system(seed) | ({"measured": 1} if seed % 2 else {})
     expected = brute_force(parameters)

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import assert_right, rows, spec
+from helpers import assert_right, rows, seeds, spec
 from scipy.signal import lfilter
 from sources import DISCIPLINES, MEANS, machines, modulated, random_system
 
@@ -17,14 +17,14 @@ def against(truth, parameters, measures, method, levels=None, **keys):
     return found[1::2]
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", seeds(15))
 def test_standard(seed):
     parameters = random_system(seed) | ({"measured": 1} if seed % 5 < 4 and seed % 2 else {})
     measures = [*MEANS, "mean_time_to_level"]
     against("exact", parameters, measures, "standard", 2, relative_error=0.005)
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", seeds(15))
 @pytest.mark.parametrize("speed", [3, 1e4])
 def test_is_for_both_long_times_is_right(seed, speed):
     for parameters, measure in (
@@ -50,6 +50,7 @@ def test_the_busy_period_knows_the_phases_of_starved_requests(speed):
 @pytest.mark.parametrize(
     ("fast", "measure"), [("service", "mean_time_to_level"), ("request", "mean_busy_period")]
 )
+@pytest.mark.verify
 def test_the_relative_error_stays_bounded(fast, measure):
     # Below 1e5 a batch still averages over several cyclic orders, and its error is smaller.
     near, far = (
@@ -60,6 +61,7 @@ def test_the_relative_error_stays_bounded(fast, measure):
     assert far.relative_error < 1.3 * near.relative_error
 
 
+@pytest.mark.verify
 def test_the_busy_period_weighs_the_cyclic_orders_as_the_rare_swaps_do():
     parameters = machines((1, 1e9, 1), (1, 6e9, 9), (1, 2e9, 0.3), (1, 9e9, 3))
     against("exact", parameters, "mean_busy_period", "is", relative_error=0.005)
@@ -68,6 +70,7 @@ def test_the_busy_period_weighs_the_cyclic_orders_as_the_rare_swaps_do():
 @pytest.mark.parametrize(
     ("measure", "request_rate"), [("mean_time_to_level", 1 / 150), ("mean_busy_period", 1 / 100)]
 )
+@pytest.mark.verify
 def test_excursions_start_from_a_usual_level_far_from_empty(measure, request_rate):
     (row,) = against("exact", machines((300, request_rate, 1)), measure, "is", 290)
     assert row.log10_estimate > 30

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import LARGEST_ERROR, approx, assert_right, rows, spec
+from helpers import LARGEST_ERROR, approx, assert_right, rows, seeds, spec
 from scipy import stats
 from tails import cholesky_paths, gaussian, random_gaussian, step_law
 
@@ -27,7 +27,7 @@ def assert_close(row, samples):
     assert abs(row.estimate - np.mean(samples)) < 4 * error
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", seeds(16))
 def test_is_on_random_queues(seed):
     against_exact(*random_gaussian(seed), "is")
 

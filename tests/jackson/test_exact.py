@@ -1,7 +1,7 @@
 import math
 
 import pytest
-from helpers import assert_right, rows
+from helpers import assert_right, rows, seeds
 from networks import FEEDBACK, log10_overflow, model_of, random_network, random_tandem, tandem
 
 from rare_sim.models.jackson import exact
@@ -11,13 +11,13 @@ def solved(parameters, level):
     return rows(model_of(parameters), parameters, level)[0]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_two_nodes_agree_with_a_plain_solve(seed):
     parameters = random_tandem(seed) | {"target": [2, 2, 1, "total"][seed % 4]}
     assert_right(solved(parameters, 13), log10_overflow(parameters, 13, cap=220))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_networks_agree_with_a_plain_solve(seed):
     parameters = random_network(seed, heaviest=0.3)
     assert_right(solved(parameters, 4), log10_overflow(parameters, 4, cap=24))
@@ -68,6 +68,7 @@ def test_the_scaled_elimination_agrees_with_a_plain_solve(monkeypatch, target):
     assert_right(solved(parameters, 60), log10_overflow(parameters, 60, cap=130))
 
 
+@pytest.mark.verify
 def test_level_1000_with_a_slow_down_agrees_with_simulation():
     parameters = tandem(1, 9, 4, slow=2.5, fraction=0.9)
     truth, simulated = rows("tandem", parameters, 1000, ["exact", "guided"], replications=20_000)

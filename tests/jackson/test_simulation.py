@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import approx, assert_right, rows, spec
+from helpers import approx, assert_right, rows, seeds, spec
 from networks import FEEDBACK, log10_overflow, model_of, random_network, random_tandem, tandem
 
 import rare_sim
@@ -55,7 +55,7 @@ def test_standard_ends_paths_that_get_away(parameters):
     assert_right(row, rows("tandem", parameters, row.level)[0].log10_estimate)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", seeds(10))
 def test_reversal_on_networks(seed):
     parameters = random_network(seed, heaviest=0.45)
     assert_agree(parameters, [1, 2, 9], ["reversal"])
@@ -111,6 +111,7 @@ def test_paths_that_are_cut_off_once_they_have_forgotten_their_start(monkeypatch
     assert_right(row, exact.log10_estimate)
 
 
+@pytest.mark.verify
 def test_a_network_that_seldom_empties_and_seldom_overflows(monkeypatch):
     level, loads = 14, np.linspace(0.45, 0.55, 15).tolist()
     parameters = {"arrival_rates": loads, "service_rates": [1] * 15, "routing": [], "target": 1}
@@ -133,7 +134,7 @@ def test_the_bundled_network_reaches_one_percent():
     assert found[-1].log10_estimate < -30
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_guided_in_every_case(seed):
     for row in assert_agree(random_tandem(seed), [2, 40], ["guided"], 10_000):
         assert row.hits == row.replications

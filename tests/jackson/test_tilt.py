@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import approx, rows, spec
+from helpers import approx, rows, seeds, spec
 from networks import FEEDBACK, model_of, random_tandem, tandem
 from scipy.optimize import minimize_scalar
 
@@ -50,7 +50,7 @@ def test_case_4_solves_equation_24():
     assert found.decay_factor == approx((2 / 7) ** 0.6 * z**0.4)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", seeds(30))
 def test_the_cheapest_path_costs_what_the_dual_problem_gives(seed):
     """Above the threshold: the largest log b on the zero curve of a^i b^j, for a ≤ 1 / load."""
     parameters = random_tandem(seed)

@@ -91,6 +91,7 @@ def test_measures_switch_where_the_paper_says(switch_back, soft_tilt):
 
 
 @pytest.mark.parametrize("switch_back", [False, True])
+@pytest.mark.verify
 def test_the_switches_of_case_5_leave_no_bias(switch_back, soft_tilt):
     parameters = tandem(1, 2.5, 3.5, slow=2, fraction=0.6, switch_back=switch_back)
     row, truth = rows("tandem", parameters, 5, ["is", "exact"], replications=4_000_000)

@@ -49,6 +49,7 @@ def test_every_hit_counts_once(target, count):
 @pytest.mark.parametrize(
     ("method", "measure"), [("cross_entropy", "within"), ("splitting", "mean_time")]
 )
+@pytest.mark.verify
 def test_the_lesser_cause_of_failure_is_not_missed(method, measure, level):
     parameters = rare_sim.load("storage_cluster").resolved["parameters"] | {"horizon": 24}
     (row,) = rows("markov", parameters, level, method, measures=measure, relative_error=0.005)
@@ -98,6 +99,7 @@ def breaking_queue(failure_rate, repair_rate):
 
 
 @pytest.mark.parametrize("measure", MEASURES)
+@pytest.mark.verify
 def test_a_transition_that_splitting_never_takes_is_named(measure):
     parameters = breaking_queue(1e-8, 0.2)
     (row,) = rows("markov", parameters, 18, "splitting", measures=measure, replications=100_000)

@@ -4,7 +4,7 @@ from fractions import Fraction
 import mpmath as mp
 import pytest
 from chains import MEASURES, log10_truth, random_chain, step
-from helpers import approx, assert_right, rows
+from helpers import approx, assert_right, rows, seeds
 
 import rare_sim
 from rare_sim.models.markov import absorption, exact
@@ -22,14 +22,14 @@ def assert_near(row, log10):
         assert_right(row, log10)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_exact(seed):
     parameters, level = random_chain(seed)
     for row in rows("markov", parameters, level, measures=MEASURES):
         assert_near(row, log10_truth(parameters, row.measure, level))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_simulators(seed):
     (parameters, _), measure = random_chain(seed), MEASURES[seed % 4]
     methods = ["standard", "splitting", "cross_entropy"][: 3 - (seed % 4 > 1)]
@@ -60,12 +60,14 @@ def test_the_call_centre_against_its_formulas():
         assert_right(row, math.log10(law[-1] / sum(law) if row.measure == "stationary" else climb))
 
 
+@pytest.mark.verify
 def test_the_storage_cluster():
     parameters = dict(rare_sim.load("storage_cluster").resolved["parameters"], stop=0)
     for row in example("storage_cluster", levels=3):
         assert_near(row, log10_truth(parameters, row.measure, 3))
 
 
+@pytest.mark.verify
 def test_a_far_poisson_tail_by_every_rare_event_method():
     counting = {
         "variables": {"n": 0},
@@ -117,8 +119,8 @@ def test_auto_chooses_by_size_and_rarity(monkeypatch):
     assert chosen(tandem, 9, "overflow") == "exact"
     monkeypatch.setattr(exact, "_QUICK_STATES", 4)
     assert chosen(tandem, 3, "overflow") == "standard"
-    assert chosen(tandem, 12, "stationary") == "splitting"
-    assert chosen(parts(6, 1e-7), 4, "overflow") == "cross_entropy"
+    assert chosen(tandem, 12, "stationary") == "guided"
+    assert chosen(parts(6, 1e-7), 4, "overflow") == "guided"
 
 
 def test_a_score_of_ones_own():

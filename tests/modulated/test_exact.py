@@ -2,7 +2,7 @@ import math
 
 import mpmath as mp
 import pytest
-from helpers import SMALL, approx, assert_right, breaking, on_off, rows
+from helpers import SMALL, approx, assert_right, breaking, on_off, rows, seeds
 from random_models import random_model, random_steady
 from reference import log10_overflow
 
@@ -11,7 +11,7 @@ from rare_sim.models.modulated import overflow, strips
 MODELS = ["fluid", "mmpp"]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(40))
 def test_random_models_match_high_precision(seed):
     model, parameters = random_model(seed)
     assert_right(*rows(model, parameters, 4), log10_overflow(model, parameters, 4))

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SMALL, assert_right, breaking, on_off, rows, spec
+from helpers import SMALL, assert_right, breaking, on_off, rows, seeds, spec
 from random_models import SERVICES, random_model
 from reference import log10_overflow, mg1_log10
 
@@ -31,12 +31,13 @@ def test_both_methods_match_high_precision(model, any_kernel):
         assert row.relative_error < 0.01
 
 
-@pytest.mark.parametrize("seed", range(100, 130))
+@pytest.mark.parametrize("seed", seeds(100, 130))
 def test_random_models(seed, any_kernel):
     assert_agree_with_exact(*random_model(seed), [3, 15], replications=40_000)
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.verify
 def test_relative_error_stays_bounded_below_the_range_of_a_double(model, any_kernel):
     near, far = assert_agree_with_exact(model, SMALL, [50, 5000], replications=4000)
     assert far.log10_estimate < -400

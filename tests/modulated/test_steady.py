@@ -4,14 +4,14 @@ import math
 
 import mpmath as mp
 import pytest
-from helpers import SMALL, assert_right, breaking, on_off, rows
+from helpers import SMALL, assert_right, breaking, on_off, rows, seeds
 from random_models import random_steady
 from reference import log10_steady
 
 MEASURES = ["tail", "loss"]
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", seeds(16))
 def test_every_method_against_the_whole_stationary_law(seed):
     model, parameters = random_steady(seed)
     for measure in MEASURES:
@@ -79,6 +79,7 @@ def test_deterministic_service_against_the_chain_at_departures():
     [(True, "default"), (True, "rejection"), (False, "default")],
     indirect=["any_kernel"],
 )
+@pytest.mark.verify
 def test_the_relative_error_stays_bounded(model, fails_when_idle, any_kernel):
     parameters = SMALL | {"server": breaking(9.5, 0.6, 3.2, fails_when_idle=fails_when_idle)}
     for measure in MEASURES:
@@ -129,6 +130,7 @@ def test_a_run_that_has_seldom_met_an_outage_says_so():
 
 
 @pytest.mark.parametrize("measure", MEASURES)
+@pytest.mark.verify
 def test_excursions_tilted_for_outages_say_when_they_miss_bursts(measure):
     server = breaking(6, 1e-7, 0.2, fails_when_idle=False)
     parameters = {"sources": [on_off(4, 1, 3, 2)], "server": server}

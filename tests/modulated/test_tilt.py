@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SMALL, approx, breaking, on_off, rows, spec
+from helpers import SMALL, approx, breaking, on_off, rows, seeds, spec
 from random_models import random_model
 
 import rare_sim
@@ -43,7 +43,7 @@ def test_workload_decay_rate_with_deterministic_service_and_breakdowns():
     assert (1.5 * (transform - 1), 1 / transform) == approx((s, result.decay_factor), rel=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", seeds(60))
 def test_routes_agree_with_each_other_and_with_the_slope_of_exact(seed):
     model, parameters = random_model(seed)
     one, other = (tilt(model, parameters, route) for route in ROUTES)

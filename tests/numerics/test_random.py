@@ -4,7 +4,7 @@ from scipy import stats
 
 import rare_sim
 from rare_sim.numerics.jit import register_helpers
-from rare_sim.runner.jobs import list_jobs
+from rare_sim.runner.jobs import Attempts, list_jobs
 from rare_sim.sampling.alias import alias_table, draw
 from rare_sim.sampling.streams import LANES, logarithm, new_lanes, next_bits, uniform
 from rare_sim.sampling.variates import VARIATE_FIELDS, fill_normals, minus_log, on_circle
@@ -95,7 +95,7 @@ def test_alias_draws_follow_their_row():
 def test_batches_and_rows_are_independent():
     """Each row of `draws` is the stream of one batch, of one of several tasks and seeds."""
     jobs = list_jobs(rare_sim.load("fluid_breakdown", {"sweep": {"seed": [1, 2]}}), "")
-    keys = [job.entropy(job.method, [level]) for job in jobs for level in (5, 10)]
+    keys = [job.entropy(job.method, [level], Attempts()) for job in jobs for level in (5, 10)]
     streams = [np.random.SeedSequence(key, spawn_key=(n,)) for key in keys for n in range(10)]
     draws = np.array([bits_of(new_lanes([], s), 8).ravel() for s in streams])
     assert len(np.unique(draws)) == draws.size

@@ -2,14 +2,14 @@ import math
 
 import numpy as np
 import pytest
-from helpers import assert_right, rows, spec
+from helpers import assert_right, rows, seeds, spec
 from scipy.special import gammaln, logsumexp
 from tails import departures_law, random_served, served
 
 import rare_sim
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", seeds(15))
 def test_both_tails_agree_with_a_matrix_exponential(seed):
     parameters, _, level = random_served(seed)
     level = min(level, 12) + 1

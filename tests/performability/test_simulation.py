@@ -2,7 +2,7 @@ import math
 from dataclasses import replace
 
 import pytest
-from helpers import approx, assert_right, prepared, rows, spec
+from helpers import approx, assert_right, prepared, rows, seeds, spec
 from tails import random_served, served
 
 import rare_sim
@@ -16,7 +16,7 @@ def against_exact(parameters, measure, level, methods, replications=30_000):
     return found
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", seeds(18))
 def test_guided_on_random_queues(seed):
     against_exact(*random_served(seed), ["guided"], 10_000)
 
@@ -50,6 +50,7 @@ def test_every_sampler(server, measure, level, idle):
     ],
     ids=["slow repair", "both causes", "overloaded", "overloaded", "no repair", "usual", "usual"],
 )
+@pytest.mark.verify
 def test_what_the_paper_leaves_out(parameters, measure, level):
     against_exact(parameters, measure, level, ["is", "guided"], 100_000)
 
@@ -64,6 +65,7 @@ def test_what_the_paper_leaves_out(parameters, measure, level):
     ],
     ids=["small buffer", "small buffer", "rare failure", "rare failure"],
 )
+@pytest.mark.verify
 def test_guided_covers_the_cases_for_which_is_is_flagged(parameters, measure, level):
     (row,) = rows("performability", parameters, level, "is", measures=measure, replications=30_000)
     assert row.status in ("unreliable", "no_hits")
@@ -92,6 +94,7 @@ def test_threads_do_not_change_the_numbers():
     assert [replace(row, seconds=0) for row in one] == [replace(row, seconds=0) for row in three]
 
 
+@pytest.mark.verify
 def test_table_2():
     found = rare_sim.run("performability_tails").rows
     longer = rare_sim.run(

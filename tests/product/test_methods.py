@@ -12,6 +12,7 @@ from sources import machines
 from tails import gaussian, served
 
 import rare_sim
+from rare_sim.runner import tasks
 from rare_sim.runner.executors import Threads
 from rare_sim.runner.study import run_experiment
 
@@ -32,7 +33,8 @@ UNLIKE = machines(*((1, 0.01 * n, 1 + n) for n in range(1, 13)))
         ("finite_source", UNLIKE, "mean_time_to_level", [1, 2, 12], "is"),
     ],
 )
-def test_auto_chooses_for_each_row(model, parameters, measure, levels, simulator):
+def test_auto_chooses_for_each_row(model, parameters, measure, levels, simulator, monkeypatch):
+    monkeypatch.setattr(tasks, "next_method", lambda *_: "")  # so few paths are flagged
     found = rows(model, parameters, levels, "auto", measures=measure, replications=20)
     assert [row.method for row in found] == ["exact"] * (len(levels) - 1) + [simulator]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW
+from rare_sim.models.contract import QUICK, SLOW
 from rare_sim.models.finite_source.importance import (
     NO_TILT,
     ImportanceFunction,
@@ -50,7 +50,7 @@ def tilted(model: FiniteSourceModel, measure: str, levels: Sequence[float]) -> S
 
 
 def tilted_cost(model: FiniteSourceModel, measure: str, *_: float) -> float:
-    return QUICK if measure in LONG_TIMES else DOUBTFUL
+    return QUICK if measure in LONG_TIMES else math.inf  # it would be `standard`
 
 
 def standard_cost(model: FiniteSourceModel, measure: str, *_: float) -> float:
