@@ -19,7 +19,6 @@ def assert_coverage(task, method, most_flagged, models=1500, fewest_rows=300, tr
     `truth(seed)` gives log10 of the answer where `exact` cannot.
     """
     truth = functools.cache(truth or (lambda seed: _solved(*task(seed))))
-    """
     covered, trusted = {name: [] for name in BUDGETS}, {name: [] for name in BUDGETS}
     flagged = dict.fromkeys(BUDGETS, 0)
     for seed in range(10_000, 10_000 + models):

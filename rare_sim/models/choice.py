@@ -62,7 +62,7 @@ def successor(
         if method.name in tried:
             continue
         if method.kind == "solver":
-            if cost < seconds:
+            if cost < min(seconds, _PATIENCE):
                 return method.name
         elif cost < SLOW and _can_sample(method, model, measure, level):
             return method.name

@@ -170,7 +170,11 @@ class Study:
                 self._accept(task, outcome, executor)
 
     def _is_wanted(self, task: Work) -> bool:
-        return not (isinstance(task, Task) and task.batches) or _key(task) in self._simulations
+        """Not batches for a simulation that has ended, or has given way to another method."""
+        if isinstance(task, Question) or not task.batches:
+            return True
+        simulation = self._simulations.get(_key(task))
+        return simulation is not None and simulation.attempts == task.attempts
 
     def _accept(self, task: Work, outcome: Outcome, executor: Executor) -> None:
         key = _key(task)

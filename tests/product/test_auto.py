@@ -1,5 +1,6 @@
 """`auto` hands a row on when its choice does badly, and `max_seconds` covers every step."""
 
+import threading
 from dataclasses import replace
 
 import pytest
@@ -9,8 +10,10 @@ import rare_sim
 from rare_sim.cancellation import checkpoint
 from rare_sim.models import family
 from rare_sim.models.contract import DOUBTFUL, QUICK, costs
+from rare_sim.runner import simulation
+from rare_sim.runner.executors import Threads
 from rare_sim.runner.journal import Journal
-from rare_sim.runner.study import Study
+from rare_sim.runner.study import Study, run_experiment
 
 
 @pytest.fixture
@@ -38,6 +41,41 @@ def test_a_row_without_hits_goes_to_the_next_method_and_the_others_stay(table):
     for row, truth in zip(one, exact, strict=True):
         assert_right(row, truth.log10_estimate)
     assert timeless(one) == timeless(three)
+
+
+class Lagging(Threads):
+    """Cannot cancel, and holds a batch of the first method back until the next has begun."""
+
+    def __init__(self):
+        super().__init__(3)
+        self._has_moved_on, self.has_held = threading.Event(), False
+
+    def submit(self, perform, tasks, seconds):
+        (task,) = tasks
+        is_batch = bool(getattr(task, "batches", 0))
+        if is_batch and task.method == "is":
+            self._has_moved_on.set()
+
+        def late(*arguments):
+            if is_batch and task.method == "standard" and task.first == 48:
+                self.has_held = self._has_moved_on.wait(60)
+            return perform(*arguments)
+
+        return super().submit(late, tasks, seconds)
+
+    def cancel(self, futures):
+        pass
+
+
+@pytest.mark.verify
+def test_a_late_batch_of_the_first_method_is_not_counted_for_the_next(table, monkeypatch):
+    monkeypatch.setattr(simulation, "_MOST_BATCHES_IN_TASK", 1)
+    table(standard={"cost": costs(QUICK)}, **{"is": {"cost": costs(DOUBTFUL)}})
+    given = rare_sim.load(spec("mmpp", SMALL, 200, "auto", relative_error=0.001))
+    (late,) = run_experiment(given, executor=(lagging := Lagging())).rows
+    assert lagging.has_held
+    assert timeless([late]) == timeless(rare_sim.run(given).rows)
+    assert late.method == "is"
 
 
 def test_a_method_that_fails_gives_way(table):
