@@ -146,7 +146,7 @@ def guided_chain() -> Iterator[Figure]:
         run = learner.excursions.start(_STREAM, np.zeros(10_000))
         return float(np.exp(run.advance().memory.log_rewards).mean())
 
-    change = learner.excursions.change[:-1]
+    change = learner.excursions.change[:-2]
     yield _compare("markov", functools.partial(_tandem_paths, rates, *change, 60, 10_000), ours)
 
 

@@ -60,6 +60,18 @@ def test_a_rare_stop_that_takes_most_of_the_time():
     assert_agree(parameters | {"target": "q >= level"}, 4, ["stationary", "mean_time"])
 
 
+def test_an_alternative_that_cannot_happen():
+    transitions = [
+        *(step(f"{x} < {most}", 0.01, **{x: f"{x} + 1"}) for x, most in (("a", 9), ("b", 2))),
+        *(step(f"{x} > 0", 1, **{x: f"{x} - 1"}) for x in "ab"),
+    ]
+    parameters = {"variables": {"a": 0, "b": 0}, "transitions": transitions}
+    parameters["target"] = "max(a, b) >= level"
+    (row,) = rows("markov", parameters, 9, "guided", measures="stationary")
+    assert_right(row, math.log10(0.01**9 * 0.99))
+    assert "no pilot reached 1 of the target's 2 alternatives" in row.note
+
+
 def test_a_fault_names_the_transition_and_the_state():
     transitions = [step("true", 1, q="q + 1"), step("q > 0", "5 - q", q="q - 1")]
     parameters = {"variables": {"q": 1}, "transitions": transitions, "stop": "q == 0"}

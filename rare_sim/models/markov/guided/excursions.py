@@ -123,11 +123,11 @@ class Excursions:
         goal = math.inf if goal is None else float(goal)
         settings = [self.constants, change.tilt_factors.ravel(), change.slopes.ravel()]
         settings += [self.regeneration, change.floor_parts]
-        scalars = change.floor, change.extra_rate, min(goal, 0), self.unit, self.leaves_at_once
+        scalars = change.floor, change.miss_factor, change.extra_rate, min(goal, 0)
         target = chain.evaluate(self.origin[:, None]).conditions[TARGET, 0]
         plan = Plan(
             code.address,
-            np.hstack([*settings, *scalars]),
+            np.hstack([*settings, *scalars, self.unit, self.leaves_at_once]),
             _MEASURES.index(self.measure),
             np.ascontiguousarray(chain.start),
             np.ascontiguousarray(self.origin),

@@ -31,6 +31,7 @@ _LONG_PATH = 24  # events
 _PLAIN_DEPTH = 16  # the steps of a score that is not whole
 _SHALLOW = 12  # up to this goal, every step has a zone of its own
 _EVEN = 0.4  # effective hits for each path
+_NEVER = 1e-80  # as a factor, which leaves only the floor
 _TARGET = 1e300  # as a goal
 
 
@@ -51,7 +52,7 @@ class Learner:
         self.reached, self._goal, self._bounds, self._effort = 0, 0, np.empty(0), 0.0
         self._advancing = np.zeros(len(excursions.change.floor_parts), bool)
         self._look_ahead(excursions.origin[:, None])
-        self._set(floor=1.0)
+        self._set(floor=1.0, miss_factor=_NEVER)
 
     def climb(self, depth: float, effort: float) -> None:
         """Raise the goal to `depth`, or the target. Long paths are fitted for about `effort`."""
@@ -65,11 +66,12 @@ class Learner:
             if self.latest.hits < _FEWEST_HITS:
                 floor = min(4 * self._change.floor, 2.0)
                 self._match_counts()
-                self._set(floor=floor)
+                self._set(floor=floor, miss_factor=1.0)  # or paths to nowhere would not end
                 stalls, rise = stalls + (rise == 1), max(rise // 2, 1)
                 continue
             if not len(self._change.slopes):
                 self._match_counts()
+            self._set(miss_factor=_NEVER)
             self._fit_long() if self._is_long or len(self._change.slopes) else self._fit_short()
             self.reached, stalls = self._goal, 0
             rise = self._rise()
@@ -77,6 +79,9 @@ class Learner:
             self._aim_at(self.depth)
             self._run(_PATHS)
             self.reached = self.depth
+            if not self.latest.hits:
+                rules, variables = len(self._advancing), len(self.excursions.origin)
+                self._set(Measure.original(rules, variables), floor=0.1)
 
     @property
     def _change(self) -> Measure:

@@ -24,6 +24,7 @@ class Measure(NamedTuple):
     slopes: Floats  # by tilt: of its log share in each variable, and a constant
     floor_parts: Floats  # by transition, in proportion
     floor: float = 0.0
+    miss_factor: float = 1.0  # of a transition that would end the path without a hit
     extra_rate: float = 0.0  # of leaving any state, if the horizon is short
 
     @staticmethod

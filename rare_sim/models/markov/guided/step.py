@@ -19,7 +19,6 @@ FIELDS = (
     *("zone", "low", "high"),  # a score beyond these bounds must be judged
     "due",  # the time in the regeneration state until the next branch
 )
-_NEVER = 1e-80  # a factor; only the floor is then left
 _MOST_LOOKAHEAD = 30_000  # characters of `stop` and the target, for all transitions together
 
 
@@ -49,7 +48,7 @@ class _Step(Event):
         self._slopes = [self._settings(len(self._state) + 1) for _ in range(form.tilts)]
         self._regeneration = {name: self._settings(1)[0] for name in structure.variables}
         rates = [rate_of(self, rule, self._names) for rule in structure.rules]
-        tilted, floored = self._tilt(rates, *self._settings(rules + 1))
+        tilted, floored = self._tilt(rates)
         total, tilted_total = do("+", *rates), do("+", *floored)
         picks = self._picks(floored, tilted_total)
         after, is_whole = self._updated(picks)
@@ -84,9 +83,10 @@ class _Step(Event):
             found = self.choose(pick, value, found)
         return found
 
-    def _tilt(self, rates: list[Value], *floor: Value) -> tuple[list[Value], list[Value]]:
+    def _tilt(self, rates: list[Value]) -> tuple[list[Value], list[Value]]:
         """The rates under the factors, and those with the floor added."""
         do, is_tilted = self.do, self._get("is_tilted")
+        *parts, floor, miss_factor = self._settings(len(rates) + 2)
         factors = [self.load(self.rows, len(self._state) + rule) for rule in range(len(rates))]
         if self._slopes:
             logs = [self.dot(slopes[:-1], self._state, slopes[-1]) for slopes in self._slopes]
@@ -96,13 +96,13 @@ class _Step(Event):
                 self.dot(own, self._shares) for own in zip(*self._tilt_factors, strict=True)
             ]
             factors = [do("*", *pair) for pair in zip(factors, self._means, strict=True)]
-        misses = (self.choose(is_miss, _NEVER, 1) for is_miss in self._misses())
+        misses = (self.choose(is_miss, miss_factor, 1) for is_miss in self._misses())
         pairs = zip(rates, map(functools.partial(do, "*"), factors, misses), strict=True)
         tilted = [do("*", rate, self.choose(is_tilted, factor, 1)) for rate, factor in pairs]
-        parts = [self.choose(do(">", r, 0), part, 0) for r, part in zip(rates, floor, strict=False)]
+        parts = [self.choose(do(">", r, 0), part, 0) for r, part in zip(rates, parts, strict=True)]
         # The floor fades, or its small cost at every step would add up on a long path.
-        fading = self.dot([do("min", floor[-1], 0.05)], [self._get("events")], 1)
-        extra = do("/", do("*", floor[-1], do("+", *tilted)), do("*", fading, do("+", *parts)))
+        fading = self.dot([do("min", floor, 0.05)], [self._get("events")], 1)
+        extra = do("/", do("*", floor, do("+", *tilted)), do("*", fading, do("+", *parts)))
         return tilted, [self.dot([p], [extra], one) for p, one in zip(parts, tilted, strict=True)]
 
     def _misses(self) -> Iterator[Value]:
