@@ -18,6 +18,7 @@ class Task(NamedTuple):
     measure: str
     level: float
     truth: object  # gives log10 of the answer
+    truth_error: float = 1e-6  # relative
 
 
 def between(random, low, high):
@@ -225,7 +226,7 @@ def queueing_network(seed):
             law = np.convolve(law, (1 - load) * load ** np.arange(level + 200))[: level + 200]
         return math.log10(law[level:].sum())
 
-    return Task("markov", large, measure, level, truth)
+    return Task("markov", large, measure, level, truth, 0.001 if measure == "overflow" else 1e-6)
 
 
 def coxian_machines(seed):

@@ -1,5 +1,6 @@
 """How often `auto` answers where `exact` cannot, and how well. For `make verify`."""
 
+import math
 import statistics
 import time
 
@@ -27,10 +28,9 @@ def outcome(task, seed):
     seconds = time.monotonic() - started
     if row.status != "ok":
         return False, None, 0.0, seconds
-    if not row.relative_error:  # it was solved after all
-        return True, None, abs(row.log10_estimate - truth) / 1e-6, seconds
-    error = abs(10 ** (truth - row.log10_estimate) - 1) / row.relative_error
-    return True, row.log10_ci_low <= truth <= row.log10_ci_high, error, seconds
+    spread = math.hypot(row.relative_error or 0, task.truth_error)
+    covers = row.log10_ci_low <= truth <= row.log10_ci_high if row.relative_error else None
+    return True, covers, abs(10 ** (truth - row.log10_estimate) - 1) / spread, seconds
 
 
 def summary(name, outcomes):
