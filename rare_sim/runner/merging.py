@@ -65,15 +65,15 @@ class Merger:
         return min(math.ceil(likely), self.most_batches)
 
     @property
-    def struggling(self) -> list[int]:
-        """The unfinished levels that are in doubt, or far from an ordinary precision."""
+    def is_struggling(self) -> bool:
+        """Whether some level is far from an ordinary precision, or has it and is still in doubt."""
         target = max(self._budget.relative_error or math.inf, _ORDINARY_ERROR)
-        return [
-            index
-            for index in self.unfinished
-            if self.tallies[index].relative_error > _FAR * target
-            or doubt(self.estimator, self.estimator.levels[index], self.tallies[index])
-        ]
+        for index in self.unfinished:
+            tally, level = self.tallies[index], self.estimator.levels[index]
+            is_far, is_there = tally.relative_error > _FAR * target, tally.relative_error <= target
+            if is_far or (is_there and doubt(self.estimator, level, tally)):
+                return True
+        return False
 
     def _batches(self, index: int) -> int:
         return self.tallies[index].replications // self.estimator.batch_size

@@ -12,13 +12,13 @@ from rare_sim.runner.verdict import capped, judged
 from rare_sim.sampling.tally import Tally
 
 _MOST_BATCHES_IN_TASK = 256
-_TRIAL_BATCHES = 48
+_TRIAL_BATCHES = (48, 192, 768)
 
 
 class Simulation:
     """It goes on from `saved`, which the same sampler must have drawn.
 
-    A method that `auto` has chosen is on trial. After a fixed number of batches it waits if it is
+    A method that `auto` has chosen is on trial. After certain numbers of batches it waits if it is
     struggling, so that another can take over. The clock has no say in that.
     """
 
@@ -46,8 +46,8 @@ class Simulation:
 
     @property
     def is_waiting(self) -> bool:
-        is_due = self.is_on_trial and self._merger.next_batch == _TRIAL_BATCHES
-        return is_due and bool(self._merger.struggling) and self.seconds_left > 0
+        is_due = self.is_on_trial and self._merger.next_batch in _TRIAL_BATCHES
+        return is_due and self._merger.is_struggling and self.seconds_left > 0
 
     @property
     def seconds_left(self) -> float:
