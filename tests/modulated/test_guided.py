@@ -22,14 +22,14 @@ def assert_agree(model, parameters, levels, twin=None, method="guided", **keys):
 def test_random_models():
     """Those that it refuses are overloaded, or have phase-type service."""
     served = 0
-    for seed in range(14):
+    for seed in range(30):
         model, parameters = random_model(seed)
         keys = {"measures": MEASURES[seed % 3], "relative_error": 0.02}
         exact, row = rows(model, parameters, 7, ["exact", "guided"], **keys)
         if row.status != "skipped":
             assert_right(row, exact.log10_estimate)
             served += bool(row.events)
-    assert served >= 6
+    assert served >= 15
 
 
 @pytest.mark.parametrize("groups", [4, 50], ids=["own tilts", "one tilt"])

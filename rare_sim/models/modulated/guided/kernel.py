@@ -39,7 +39,7 @@ _CALL_EFFORT = 2**17
 _BY_RATE = ("rates", "factors", "counts", "integrals")
 _LAYOUT = [
     *fields(np.float64, "inflow", "outflow", "level", "log_weight"),
-    *fields(np.float64, "clock", "point", "stay", "move", "net"),
+    *fields(np.float64, "clock", "point", "stay", "move"),
     *fields(np.float64, "left", "residual"),  # of the cell, and of the work in general service
     *fields(np.uint64, "tilt", "cell", "home", "movers"),
     *((name, np.float64, (FLOWS + MOST_TRANSITIONS, STRIDE)) for name in _BY_RATE),

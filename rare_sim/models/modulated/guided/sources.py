@@ -113,7 +113,10 @@ def take_transitions(sources: Sources, batch: Batch, width: int) -> None:
         for rate in range(one.first_rate, one.first_rate + one.transitions):
             has_others = True
             for lane in range(width):
-                lanes.move[lane] += rate * _count(lanes, np.uint64(rate), lane)
+                own, point = lanes.rates[rate, lane], lanes.point[lane]
+                rest = lanes.point[lane] = point - own * lanes.factors[rate, lane]
+                lanes.integrals[rate, lane] += own * lanes.stay[lane]
+                lanes.move[lane] += rate if (point >= 0) & (rest < 0) else 0.0
     movers = np.uint64(0)
     for lane in range(width * has_others):
         lanes.movers[movers] = lane
@@ -125,33 +128,24 @@ def take_transitions(sources: Sources, batch: Batch, width: int) -> None:
 
 @inlined
 def _take_either(sources: Sources, lanes: Lanes, first: int, width: int) -> None:
-    """For like sources with two states, whose transitions undo each other.
-
-    Each loop has one row of rates: with two, LLVM suspects an overlap, and takes its scalar code.
-    """
+    """For like sources with two states, whose transitions undo each other. This vectorises."""
     changes, one, other = sources.lone_changes[first], np.uint64(first), np.uint64(first + 1)
     inflow, outflow, own, back = changes[INFLOW], changes[OUTFLOW], changes[2], changes[3]
     for lane in range(width):
-        lanes.net[lane] = _count(lanes, one, lane)
-    for lane in range(width):
-        net = lanes.net[lane] = lanes.net[lane] - _count(lanes, other, lane)
-        lanes.rates[other, lane] += net * back
-    for lane in range(width):
-        lanes.rates[one, lane] += lanes.net[lane] * own
-        lanes.inflow[lane] += lanes.net[lane] * inflow
-        lanes.outflow[lane] += lanes.net[lane] * outflow
-
-
-@inlined
-def _count(lanes: Lanes, rate: np.uint64, signed_lane: int) -> float:
-    """Integrate a rate, and take its share off `point`. Returns 1 if the event is this rate's."""
-    lane = np.uint64(signed_lane)
-    own, point = lanes.rates[rate, lane], lanes.point[lane]
-    rest = lanes.point[lane] = point - own * lanes.factors[rate, lane]
-    happens = 1.0 if (point >= 0) & (rest < 0) else 0.0
-    lanes.integrals[rate, lane] += own * lanes.stay[lane]
-    lanes.counts[rate, lane] += happens
-    return happens
+        forth_rate, back_rate = lanes.rates[one, lane], lanes.rates[other, lane]
+        point, stay = lanes.point[lane], lanes.stay[lane]
+        middle = point - forth_rate * lanes.factors[one, lane]
+        rest = lanes.point[lane] = middle - back_rate * lanes.factors[other, lane]
+        goes = 1.0 if (point >= 0) & (middle < 0) else 0.0
+        returns = 1.0 if (middle >= 0) & (rest < 0) else 0.0
+        lanes.integrals[one, lane] += forth_rate * stay
+        lanes.integrals[other, lane] += back_rate * stay
+        lanes.counts[one, lane] += goes
+        lanes.counts[other, lane] += returns
+        lanes.rates[one, lane] = forth_rate + (goes - returns) * own
+        lanes.rates[other, lane] = back_rate + (goes - returns) * back
+        lanes.inflow[lane] += (goes - returns) * inflow
+        lanes.outflow[lane] += (goes - returns) * outflow
 
 
 @inlined
@@ -167,6 +161,7 @@ def _take(sources: Sources, batch: Batch, lane: np.uint64, rate: np.uint64) -> N
             for column in range(one.transitions):
                 tree[row, column] += changes[FLOWS + column]
             row >>= np.uint64(1)
+    lanes.counts[rate, lane] += 1
     lanes.inflow[lane] += changes[INFLOW]
     lanes.outflow[lane] += changes[OUTFLOW]
     for column in range(one.transitions):
