@@ -42,14 +42,27 @@ def inlined_sum(function: Function) -> Function:
     return function
 
 
+def wide_product(left: Any, right: Any) -> tuple[Any, Any]:
+    """For kernels: the high and the low word of the product of two unsigned 64-bit integers."""
+    return divmod(int(left) * int(right), 2**64)
+
+
 def register_helpers() -> None:
     """Make the `inlined` functions known to numba."""
     with _registering:
         from numba.extending import register_jitable
 
+        _register_intrinsics()
         while _unregistered:
             helper, options = _unregistered.pop()
             register_jitable(forceinline=True, **options)(helper)
+
+
+@functools.cache
+def _register_intrinsics() -> None:
+    from rare_sim.numerics.intrinsics import register_wide_product
+
+    register_wide_product(wide_product)
 
 
 def _dispatcher(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.jit import inlined, kernel
+from rare_sim.numerics.jit import inlined, kernel, wide_product
 from rare_sim.sampling.streams import Lanes, next_uniform
 
 _CELL = np.dtype([("threshold", np.uint64), ("outcomes", np.uint32, 2)])
@@ -63,9 +63,7 @@ def _pair_cells(first: Integers, shares: Floats, donors: Integers) -> None:
 @inlined
 def split_bits(bits: np.uint64, choices: Any) -> tuple[np.uint64, np.uint64]:
     """A uniform integer below `choices`, and the bits left over: the halves of their product."""
-    half, factor = np.uint64(32), np.uint64(choices)
-    carry = (bits & np.uint64(0xFFFF_FFFF)) * factor >> half
-    return ((bits >> half) * factor + carry) >> half, bits * factor
+    return wide_product(bits, np.uint64(choices))
 
 
 @inlined
