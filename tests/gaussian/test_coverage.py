@@ -37,7 +37,7 @@ def log10_fractional_tail(seed, paths=400_000):
     inputs = noise + tilts[steps, None] * covariance[steps]
     hits = inputs[(inputs >= barrier).any(axis=1)]
     log_densities = logsumexp(log_chances + tilts * (hits - barrier / 2), axis=1)
-    return (logsumexp(-log_densities) - math.log(paths)) / math.log(10)
+    return float(logsumexp(-log_densities) - math.log(paths)) / math.log(10)
 
 
 def test_fractional_input():
