@@ -6,6 +6,7 @@ index that two processes can corrupt. Here a kernel is one checksummed file, rep
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -92,18 +93,24 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
 
 
 class _CompileTimer(event.Listener, threading.local):  # type: ignore[misc]
-    """Keeps compiling, and waiting for another thread's, out of a row's time."""
+    """Keeps compiling, and waiting for another thread's, out of a row's time.
+
+    The garbage collector rests meanwhile: it would take a tenth of the time, and find little.
+    """
 
     depth = 0
 
     def on_start(self, _: Any) -> None:
         if not self.depth:
-            self._started = time.monotonic()
+            self._started, self._collects = time.monotonic(), gc.isenabled()
+            gc.disable()
         self.depth += 1
 
     def on_end(self, _: Any) -> None:
         if self.depth == 1:
             discount(time.monotonic() - self._started)
+            if self._collects:
+                gc.enable()
         self.depth = max(self.depth - 1, 0)
 
 
