@@ -105,7 +105,7 @@ def size(
         As for `run`.
     """
     if not isinstance(spec, Experiment):
-        spec = _load(spec, {}, needs_levels=vary is not None)
+        spec = _load(spec, {}, needs_levels=vary is not None, will_vary=vary is not None)
     parameter = VariedParameter(respelt_path(vary)) if vary else None
     return list(find_sizes(spec, target, parameter, whole, threads))
 

@@ -43,7 +43,7 @@ class Variant:
 
     @property
     def has_whole_levels(self) -> bool:
-        return self.family.has_whole_levels or bool(self.parameters.is_count(("level",)))
+        return self.family.has_counts(self.measures) or bool(self.parameters.is_count(("level",)))
 
     def build(self) -> Model:
         return self.family.build(self.parameters)

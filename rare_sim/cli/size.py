@@ -37,7 +37,8 @@ def size(
     from rare_sim.report.sizes import print_sizes, sizes_as_json
     from rare_sim.report.terminal import new_console
 
-    experiment = load(spec, parse_overrides(**given), needs_levels=vary is not None)
+    is_varied = vary is not None
+    experiment = load(spec, parse_overrides(**given), needs_levels=is_varied, will_vary=is_varied)
     sizes = api.size(experiment, target, vary=vary, whole=whole, threads=threads)
     if output_format == "json":
         click.echo(sizes_as_json(sizes), nl=False)

@@ -1,6 +1,6 @@
-"""The laws of a positive time B, and their exponential tilts.
+"""Gamma and phase-type laws of a time B, and the laws of work in a queue of customers.
 
-A tilt is named by its θ = log E exp(sB), which for a service time is the decay rate of the queue.
+There a tilt is named by its θ = log E exp(sB), which is the decay rate of the queue's length.
 """
 
 import math
@@ -9,9 +9,15 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy.special import gammainccinv, gammaln, roots_jacobi, xlogy
 
-from rare_sim.numerics.arrays import Floats
+from rare_sim.laws.law import Law
+from rare_sim.numerics.arrays import Floats, Integers, log_of
+from rare_sim.numerics.incomplete_gamma import log_upper_gamma
 from rare_sim.numerics.roots import rising_root
+from rare_sim.sampling.alias import AliasTable, alias_table
+from rare_sim.sampling.source import Source
+from rare_sim.solvers.exponential import Semigroup
 from rare_sim.solvers.gth import occupation
 from rare_sim.solvers.rates import Rates
 
@@ -54,7 +60,7 @@ class Deterministic:
 
 
 @dataclass(frozen=True)
-class Gamma:
+class Gamma(Law):
     """Erlang's law when the shape is whole, and the exponential when it is 1."""
 
     shape: float
@@ -67,6 +73,58 @@ class Gamma:
     @property
     def phases(self) -> int | None:
         return None if self.shape % 1 else int(self.shape)
+
+    @property
+    def variance(self) -> float:
+        return self.shape / self.rate**2
+
+    @property
+    def abscissa(self) -> float:
+        return self.rate
+
+    def log_survival(self, x: Floats) -> Floats:
+        return -self.rate * x if self.shape == 1 else log_upper_gamma(self.shape, self.rate * x)
+
+    def log_density(self, x: Floats) -> Floats:
+        scaled = self.rate * x
+        logs: Floats = xlogy(self.shape - 1, scaled) - scaled - gammaln(self.shape)
+        return logs + math.log(self.rate)
+
+    def limited_mean(self, x: Floats) -> Floats:
+        return -np.expm1(-self.rate * x) / self.rate if self.shape == 1 else super().limited_mean(x)
+
+    def log_moment(self, s: float) -> float:
+        return -self.shape * math.log1p(-s / self.rate) if s < self.rate else math.inf
+
+    def tilt(self, s: float) -> "Gamma":
+        return Gamma(self.shape, self.rate - s)
+
+    def sample(self, source: Source, count: int) -> Floats:
+        return source.gammas(count, self.shape, 1 / self.rate)
+
+    def sample_beyond(self, source: Source, ages: Floats) -> Floats:
+        if self.shape == 1:
+            return ages + source.exponentials(len(ages), self.mean)
+        times = self.sample(source, len(ages))
+        short = np.flatnonzero(times <= ages)  # only these need the slow inverse
+        tails = source.uniforms(len(short)) * np.exp(self.log_survival(ages[short]))
+        times[short] = np.maximum(gammainccinv(self.shape, tails) / self.rate, ages[short])
+        return times
+
+    def approximant(self, phases: int) -> "PhaseType":
+        """For a shape that is not whole: a law with the same first 2 × `phases` − 1 moments.
+
+        What the shape has beyond an Erlang law is an exponential time multiplied by a beta variate,
+        which Gauss and Jacobi's rule replaces by a few values.
+        """
+        whole, part = divmod(self.shape, 1)
+        with np.errstate(invalid="ignore"):  # scipy divides 0 by 0 in a branch that it discards
+            points, weights = roots_jacobi(phases, -part, part - 1)
+        rates = self.rate * np.append(2 / (1 + points), np.ones(int(whole)))
+        moves, origins = np.zeros((len(rates), len(rates) + 1)), np.arange(len(rates))
+        moves[origins, np.maximum(origins + 1, phases)] = rates
+        initial = np.append(weights / weights.sum(), np.zeros(int(whole)))
+        return PhaseType(initial, moves[:, :-1], moves[:, -1])
 
     def phase_type(self) -> "PhaseType":
         steps = np.eye(int(self.shape))
@@ -83,7 +141,7 @@ class Gamma:
 
 
 @dataclass(frozen=True)
-class PhaseType:
+class PhaseType(Law):
     """The time in a chain that starts by `initial`, jumps at `moves` and ends at `exits`."""
 
     initial: Floats
@@ -96,7 +154,10 @@ class PhaseType:
         rates, exits = Rates.from_dense(generator), np.maximum(-generator.sum(axis=1), 0)
         used = rates.reachable(initial > 0)
         law = PhaseType(initial[used] / initial.sum(), rates.within(used).dense(), exits[used])
-        return PhaseType(law.initial, law.moves * law.mean, law.exits * law.mean)
+        return law.scaled(1 / law.mean)
+
+    def scaled(self, factor: float) -> "PhaseType":
+        return PhaseType(self.initial, self.moves / factor, self.exits / factor)
 
     @staticmethod
     def coxian(rates: Floats, go_on: Floats) -> "PhaseType":
@@ -121,6 +182,63 @@ class PhaseType:
 
     def phase_type(self) -> "PhaseType":
         return self
+
+    @property
+    def variance(self) -> float:
+        times = occupation(self.moves, self.exits)
+        return float(2 * self.initial @ times @ times.sum(axis=1)) - self.mean**2
+
+    @cached_property
+    def generator(self) -> Floats:
+        return self.moves - np.diag(self.advances + self.exits)
+
+    @cached_property
+    def abscissa(self) -> float:
+        return -float(np.linalg.eigvals(self.generator).real.max())
+
+    @cached_property
+    def _semigroup(self) -> Semigroup:
+        return Semigroup(self.generator)
+
+    def log_survival(self, x: Floats) -> Floats:
+        masses, log_scales = self._semigroup.at(self.initial, x)
+        return log_of(masses.sum(axis=1)) + log_scales
+
+    def log_density(self, x: Floats) -> Floats:
+        masses, log_scales = self._semigroup.at(self.initial, x)
+        return log_of(masses @ self.exits) + log_scales
+
+    def log_moment(self, s: float) -> float:
+        if s * self.mean < -1:
+            return math.log(self.initial @ occupation(self.moves, self.exits - s) @ self.exits)
+        excess = self._excess(s)
+        return math.inf if np.isinf(excess).any() else math.log1p(self.initial @ excess)
+
+    def tilt(self, s: float) -> "PhaseType":
+        moments = occupation(self.moves, self.exits - s) @ self.exits
+        initial, moves = self.initial * moments, self.moves * moments / moments[:, None]
+        return PhaseType(initial / initial.sum(), moves, self.exits / moments)
+
+    @cached_property
+    def _tables(self) -> tuple[AliasTable, AliasTable]:
+        """Of the first phase, and of the jumps."""
+        phases, jumps = np.arange(self.phases), np.column_stack([self.moves, self.exits])
+        starts = alias_table([(0, phases, self.initial)])
+        return starts, alias_table([(*np.nonzero(jumps), jumps[jumps != 0])])
+
+    def _remaining(self, source: Source, phases: Integers) -> Floats:
+        return source.absorptions(self._tables[1], 1 / (self.advances + self.exits), phases)
+
+    def sample(self, source: Source, count: int) -> Floats:
+        phases = source.choices(self._tables[0], count)
+        if not self.moves.any():
+            return source.exponentials(count) / self.exits[phases]
+        return self._remaining(source, phases)
+
+    def sample_beyond(self, source: Source, ages: Floats) -> Floats:
+        masses = self._semigroup.at(self.initial, ages)[0].cumsum(axis=1)
+        points = source.uniforms(len(ages)) * masses[:, -1]
+        return ages + self._remaining(source, (masses[:, :-1] < points[:, None]).sum(axis=1))
 
     def _excess(self, s: float) -> Floats:
         """E exp(sB) − 1 from each phase; infinite where that diverges."""

@@ -14,6 +14,7 @@ FOLDERS = {
     "performability": "performability",
     "gaussian": "gaussian",
     "finite_source": "finite_source",
+    "queue": "queue",
     "markov": "markov",
 }
 

@@ -118,6 +118,9 @@ class Family:
 
     For sizing, measures fall with the level unless they are `rising_measures`, and are best low
     unless they are `lifetimes`. `floor(parameters, path)` says why no value at that path may do.
+
+    The levels of `counting_measures` are whole even if the others' are not. `overload(model,
+    measure)` says why a queue has no steady state; a spec in which none has one is wrong.
     """
 
     name: str
@@ -133,6 +136,12 @@ class Family:
     rising_measures: tuple[str, ...] = ()
     lifetimes: tuple[str, ...] = ()
     floor: Callable[[Any, str], str] = lambda *_: ""
+    counting_measures: tuple[str, ...] = ()
+    overload: Callable[[Any, str], str] | None = None
+
+    def has_counts(self, measures: Sequence[str]) -> bool:
+        """Whether the levels of these measures must be whole."""
+        return self.has_whole_levels or any(name in self.counting_measures for name in measures)
 
     @property
     def methods(self) -> dict[str, Method]:

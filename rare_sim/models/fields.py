@@ -19,6 +19,7 @@ from pydantic import (
 
 Where = tuple[str | int, ...]  # keys and 0-based indices
 _TINY = re.compile(r"[0-9]*\.?[0-9]+[eE]-[0-9]{3,}")
+UNUSED_LEVEL = type("UnusedLevel", (int,), {})(1)  # fills `levels` while the level is sought
 
 
 class Invalid(ValueError):
@@ -48,6 +49,11 @@ class Section(BaseModel):
         if isinstance(data, dict):
             refuse_unknown_keys(cls, data)
         return data
+
+    @classmethod
+    def without_units(cls, spec: dict[str, Any]) -> dict[str, Any]:
+        """For a model's parameters: the whole spec, with plain numbers for any quantities."""
+        return spec
 
     def check_measure(self, measure: str) -> None:
         """For a model's parameters: raise `Invalid` if they lack what the measure needs."""
@@ -106,6 +112,11 @@ def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _as_text(value: Any) -> Any:
+    return str(value) if type(value) in (int, float) else value
+
+
+Text = Annotated[str, BeforeValidator(_as_text)]
 TrueNumber = BeforeValidator(_refuse_lookalikes)
 Number = Annotated[float, Field(allow_inf_nan=False), TrueNumber]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), TrueNumber]

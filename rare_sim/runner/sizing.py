@@ -118,7 +118,7 @@ class _Sizing:
     def _is_whole(self, whole: bool | None) -> bool:
         variant, parameter = self._variant, self._parameter
         is_count = parameter.is_count(variant) if parameter else variant.has_whole_levels
-        varied, must_be_whole = "the level", variant.family.has_whole_levels
+        varied, must_be_whole = "the level", variant.family.has_counts(variant.measures)
         if parameter:
             value = parameter.value(variant)
             near = (parameter.with_value(variant, value + x) for x in (0.5, -0.5))
@@ -150,7 +150,7 @@ class _Sizing:
         log10, error = row.log10_estimate, row.relative_error or 0.0
         if row.status == "no_hits":
             log10 = -self._sign * math.inf
-        elif row.status == "skipped" and self._measure == "tail" and variant.build().load >= 1:
+        elif row.status == "skipped" and self._is_overloaded(variant):
             log10 = math.inf
         elif log10 is None:
             if row.status == "skipped":
@@ -162,6 +162,11 @@ class _Sizing:
         )
         is_saturated = self._measure in self._variant.family.probabilities and log10 > -1e-3
         return Excess(value, error, min(low, high), max(low, high), is_saturated)
+
+    def _is_overloaded(self, variant: Variant) -> bool:
+        if overload := variant.family.overload:
+            return bool(overload(variant.build(), self._measure))
+        return self._measure == "tail" and variant.build().load >= 1
 
     def _failure(self, search: Search) -> tuple[Row, str, str]:
         """The row to show, a status and the reason."""

@@ -21,7 +21,7 @@ class AliasTable(NamedTuple):
     cells: Any
 
 
-def alias_table(entries: Iterable[tuple[Any, Any, Any]]) -> AliasTable:
+def alias_table(entries: Iterable[tuple[Any, ...]]) -> AliasTable:
     """From groups (rows, outcomes, weights), each of arrays or numbers that broadcast together.
 
     A row yields its outcomes in proportion to their weights, of which one must be positive.

@@ -1,13 +1,54 @@
-"""Exponentials of many small matrices whose entries off the diagonal are not negative."""
+"""Exponentials of matrices whose entries off the diagonal are not negative."""
 
 import math
 
 import numpy as np
 
+from rare_sim.cancellation import checkpoint
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, kernel
 
 _TERMS = 10
+_FULL_TERMS = 20
+
+
+class Semigroup:
+    """exp(tA) of one matrix at many times, with small entries as accurate as large ones."""
+
+    def __init__(self, matrix: Floats) -> None:
+        self._shift = float(matrix.diagonal().min())
+        positive = matrix - self._shift * np.eye(len(matrix))
+        self._step = 2.0 ** -math.frexp(max(positive.sum(axis=1).max(), abs(self._shift)))[1]
+        self._unit = positive * self._step
+
+    def at(self, start: Floats, times: Floats) -> tuple[Floats, Floats]:
+        """A row start × exp(tA) for each time, and the log of its unit."""
+        steps, rests = np.divmod(times / self._step, 1)
+        terms = [start]
+        for order in range(1, _FULL_TERMS + min(len(start), 100)):
+            terms.append(terms[-1] @ self._unit / order)
+        rows = np.vander(rests, len(terms), increasing=True) @ np.array(terms)
+        log_units, power, log_unit = self._shift * self._step * rests, None, 0.0
+        while steps.any():
+            checkpoint()
+            if power is None:
+                power, log_unit = self._first_power(), self._shift * self._step
+            else:
+                power, log_unit = power @ power, 2 * log_unit
+            power, log_unit = power / power.max(), log_unit + math.log(power.max())
+            steps, is_odd = np.divmod(steps, 2)
+            chosen = np.flatnonzero(is_odd)
+            moved = rows[chosen] @ power
+            totals = np.maximum(moved.sum(axis=1), 1e-300)
+            rows[chosen] = moved / totals[:, None]
+            log_units[chosen] += log_unit + np.log(totals)
+        return rows, log_units
+
+    def _first_power(self) -> Floats:
+        identity = power = np.eye(len(self._unit))
+        for order in range(_FULL_TERMS, 0, -1):
+            power = identity + self._unit @ power / order
+        return power
 
 
 def scaled_exponentials(matrices: Floats) -> tuple[Floats, Floats]:

@@ -15,6 +15,9 @@ from rare_sim.cancellation import checkpoint
 from rare_sim.solvers.gth import occupation
 from rare_sim.solvers.wide import Numbers, exponential_of, logs, product
 
+_NEVER_PASSES = -200.0  # as a logarithm
+_MOST_DOUBLINGS = 1000
+
 
 class Side(NamedTuple):
     """The fate of a path that enters a layer from one side, by the channels of entry and exit."""
@@ -92,6 +95,15 @@ def doubled(layer: Layer) -> Layer:
         normalized(back_up, product(sinking, above.passes), 2 * above.log_scale, times_down),
         fluxes,
     )
+
+
+def half_line(layer: Layer) -> Side | None:
+    """From below, thickened until no path passes it. None if the level does not drift down."""
+    for _ in range(_MOST_DOUBLINGS):
+        if not layer.from_below.log_scale > _NEVER_PASSES:
+            return layer.from_below
+        layer = doubled(layer)
+    return None
 
 
 def backed(layer: Layer, beyond: Side) -> Side:

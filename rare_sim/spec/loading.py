@@ -12,7 +12,7 @@ from rare_sim.errors import SpecError
 from rare_sim.experiment import Budget, Experiment, Variant
 from rare_sim.models import family
 from rare_sim.models.choice import alternative, with_advice
-from rare_sim.models.fields import Invalid
+from rare_sim.models.fields import UNUSED_LEVEL, Invalid
 from rare_sim.spec.changes import (
     Change,
     changed,
@@ -39,10 +39,12 @@ def load_experiment(
     *,
     will_run: bool = True,
     needs_levels: bool = True,
+    will_vary: bool = False,
 ) -> Experiment:
     """Overrides win over the sweep, the sweep over a case, and a case over the rest.
 
-    Unless the experiment `will_run`, its methods need not suit its parameters.
+    Unless the experiment `will_run`, its methods need not suit its parameters. If `size`
+    `will_vary` a parameter, the queue may start overloaded.
     """
     document, default_name, recorded_versions, decoding = read(source)
     warnings = dict.fromkeys(decoding)
@@ -53,7 +55,7 @@ def load_experiment(
     written = document.data
     data = changed(written, forced)
     if not needs_levels and data.get("levels") is None:
-        data = {**data, "levels": 1}
+        data = {**data, "levels": UNUSED_LEVEL}
     is_seed_drawn = data.get("seed") is None
     data = {**data, "seed": secrets.randbits(32) if is_seed_drawn else data["seed"]}
     with located(document, forced):
@@ -96,6 +98,8 @@ def load_experiment(
     if will_run:
         with located(document, forced):
             _refuse_useless_methods(variants)
+            if not will_vary:
+                _refuse_overload(variants)
     name = spec.name or default_name
     return Experiment(
         name=name,
@@ -131,6 +135,19 @@ def _refuse_useless_methods(variants: Sequence[Variant]) -> None:
             row = first.measures[0], max(first.levels_of(first.measures[0]))
             better = alternative(first.family, first.build(), *row, name)
             raise Invalid(with_advice(reason, better), "methods")
+
+
+def _refuse_overload(variants: Sequence[Variant]) -> None:
+    """Where only some points of a sweep are overloaded, those are skipped instead."""
+
+    def overload(variant: Variant) -> str:
+        if not (find := variant.family.overload):
+            return ""
+        model = variant.build()
+        return min((find(model, measure) for measure in variant.measures), key=len)
+
+    if all(map(overload, variants)):
+        raise Invalid(overload(variants[0]), "parameters", "servers")
 
 
 def _identity(data: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -176,6 +193,8 @@ def _resolved(data: dict[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in data.items() if value is not None}
     # A case may leave null where the base has a value, so these two are kept as they are.
     kept = {key: data[key] for key in ("cases", "sweep") if data[key]}
+    if family(spec.model).parameters.without_units(data) is not data:  # cases may have units too
+        kept |= {key: data[key] for key in ("parameters", "levels") if data.get(key) is not None}
     resolved: dict[str, Any] = _tidied(spec.model_dump(by_alias=True, exclude_none=True) | kept)
     return resolved
 

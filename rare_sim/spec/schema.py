@@ -26,6 +26,7 @@ from rare_sim.models.fields import (
     Number,
     Positive,
     Section,
+    Text,
     Whole,
     as_list,
     refuse_unknown_keys,
@@ -107,10 +108,6 @@ def _choices(kind: str, choices: Sequence[str]) -> Any:
     return Annotated[list[choice], Field(min_length=1), _one_or_more(choice), unique]
 
 
-def _as_text(value: Any) -> Any:
-    return str(value) if type(value) in (int, float) else value
-
-
 def file_name_from(text: str) -> str:
     """`text` without what would leave the output folder, or what some system forbids."""
     return _UNSAFE_IN_FILE_NAME.sub("_", text).encode()[:200].decode(errors="ignore") or "_"
@@ -122,7 +119,6 @@ def _file_name(name: str) -> str:
     return name
 
 
-Text = Annotated[str, BeforeValidator(_as_text)]
 Share = Annotated[Number, Field(gt=0, lt=1)]
 
 
@@ -188,7 +184,7 @@ class Spec(Section):
                 raise Invalid(
                     f"{level:g} is out of range; give levels from 1e-50 to 1e15", "levels"
                 )
-            if family.has_whole_levels and level % 1:
+            if family.has_counts(self.measures) and level % 1:
                 raise Invalid(
                     f"{level:g} is not a number of customers; give whole levels", "levels"
                 )
@@ -223,7 +219,7 @@ def validate(data: dict[str, Any]) -> Spec:
     """Raises pydantic's `ValidationError`, or `Invalid`."""
     model = data.get("model")
     if isinstance(model, str) and model in models.FOLDERS:
-        return spec_type(model).model_validate(data)
+        return spec_type(model).model_validate(models.family(model).parameters.without_units(data))
     refuse_unknown_keys(Spec, data)
     fault = "this key is missing" if model is None else f"there is no model {model!r}"
     raise Invalid(f"{fault}; {suggestion(model, models.FOLDERS)}", "model")

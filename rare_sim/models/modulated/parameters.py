@@ -1,17 +1,15 @@
 """The `parameters` of `fluid` and `mmpp`, as a spec gives them."""
 
-import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from rare_sim.models.distribution import SHAPE_KEYS, Shape
 from rare_sim.models.fields import (
     Count,
     Generator,
     Invalid,
     NonNegative,
-    Number,
-    Positive,
     Rate,
     RateList,
     Section,
@@ -19,8 +17,6 @@ from rare_sim.models.fields import (
     Where,
     Whole,
     check_generator,
-    check_row,
-    suggestion,
 )
 from rare_sim.models.server import Server
 
@@ -48,61 +44,10 @@ class Source(Section):
         return self
 
 
-_SERVICE_KEYS = {
-    "exponential": (),
-    "deterministic": (),
-    "erlang": ("phases",),
-    "gamma": ("shape",),
-    "hyperexponential": ("probabilities", "rates"),
-    "phase_type": ("probabilities", "generator"),
-}
-
-
-class Service(Section):
+class Service(Shape):
     """The shape of the service time. It is scaled to the mean 1 / rate."""
 
-    distribution: Annotated[str, Field(json_schema_extra={"enum": list(_SERVICE_KEYS)})]
-    phases: Annotated[Count, Field(le=1_000_000)] | None = None
-    shape: Annotated[Number, Field(ge=1e-3, le=1e6)] | None = None
-    probabilities: Annotated[list[NonNegative], Field(min_length=1)] | None = None
-    rates: list[Positive] | None = None
-    generator: list[list[Number]] | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.distribution not in _SERVICE_KEYS:
-            remedy = suggestion(self.distribution, _SERVICE_KEYS)
-            raise Invalid(f"unknown distribution; {remedy}", "distribution")
-        wanted = _SERVICE_KEYS[self.distribution]
-        for key, value in self:
-            if key in wanted and value is None:
-                raise Invalid(f"this key is missing; {self.distribution} service needs it", key)
-            if key not in (*wanted, "distribution") and value is not None:
-                raise Invalid(f"{self.distribution} service has no such key; remove it", key)
-        if self.probabilities:
-            size, total = len(self.probabilities), math.fsum(self.probabilities)
-            if not math.isclose(total, 1, rel_tol=1e-9):
-                raise Invalid(f"they sum to {total:.15g}; make them sum to 1", "probabilities")
-            if len(getattr(self, wanted[1])) != size:
-                raise Invalid(f"give {size} entries, one for each probability", wanted[1])
-        if self.generator:
-            _check_phases(self.generator)
-        return self
-
-
-def _check_phases(rows: list[list[float]]) -> None:
-    finishing = set()
-    for index, row in enumerate(rows):
-        check_row(row, index, len(rows), "generator")
-        if math.fsum(row) > 1e-9 * abs(row[index]):
-            raise Invalid("the row sums to more than 0; lower its diagonal", "generator", index)
-        if math.fsum(row) < 1e-9 * row[index]:
-            finishing.add(index)
-    for _ in rows:
-        finishing |= {i for i, row in enumerate(rows) if any(row[j] > 0 for j in finishing)}
-    for index in sorted(set(range(len(rows))) - finishing):
-        message = "service never ends from this phase; make a row that it reaches sum to below 0"
-        raise Invalid(message, "generator", index)
+    distribution: Annotated[str, Field(json_schema_extra={"enum": list(SHAPE_KEYS)})]
 
 
 def _named_service(value: Any) -> Any:

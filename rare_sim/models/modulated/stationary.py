@@ -27,11 +27,8 @@ from rare_sim.models.modulated.strips import (
 )
 from rare_sim.numerics.arrays import Flags, Floats, log_sum
 from rare_sim.solvers.gth import log_stationary_law, occupation
-from rare_sim.solvers.layers import Layer, Side, doubled, thickened
+from rare_sim.solvers.layers import Layer, Side, half_line, thickened
 from rare_sim.solvers.wide import Exponential, Numbers, exponential_of, logs
-
-_NEVER_PASSES = -200.0  # as a logarithm
-_MOST_DOUBLINGS = 1000
 
 
 class End(NamedTuple):
@@ -56,7 +53,12 @@ def log_values(queue: Queue, measure: str, levels: Sequence[float]) -> list[floa
             strip = fluid_strip(chain, drift, 0, levels[0], exp)
             empty = _fluid_end(as_kind(queue.idle_rates(chain).dense(), exp), -drift)
             full = _fluid_end(as_kind(chain.rates.dense(), exp), drift)
-        top = _half_line(strip.unit) if measure == "tail" else full
+        top = full
+        if measure == "tail":
+            if not (above := half_line(strip.unit)):
+                reason = "the load is too near 1 to tell the queue from an unstable one"
+                raise OutOfReach(f"{reason}; use loss")
+            top = End(above.returns, above.times, above.times)
         log_unit = 0.0 if measure == "tail" else math.log(queue.mean_input)
         layers = _layers(strip, [level - (not queue.is_fluid) for level in levels], exp)
         return [_log_reward_rate(layer, empty, top, queue.load > 1) - log_unit for layer in layers]
@@ -83,16 +85,6 @@ def _customer_ends(
     frees = (full * departures).reshape(len(full), chain.size, -1).sum(axis=2)[:, downs]
     empty = End(starts, idle.sum(axis=1), np.zeros(len(idle)))
     return empty, End(frees, full.sum(axis=1), full @ arrivals)
-
-
-def _half_line(layer: Layer) -> End:
-    """Thickened until no path passes it."""
-    for _ in range(_MOST_DOUBLINGS):
-        returns, _, log_scale, times = layer.from_below
-        if not log_scale > _NEVER_PASSES:
-            return End(returns, times, times)
-        layer = doubled(layer)
-    raise OutOfReach("the load is too near 1 to tell the queue from an unstable one; use loss")
 
 
 def _layers(strip: Strip, spans: Sequence[float], exp: Exponential) -> Iterator[Layer]:

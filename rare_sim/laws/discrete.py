@@ -1,0 +1,75 @@
+"""A time with finitely many values: a fixed one, or measured ones drawn independently."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from rare_sim.laws.law import Law
+from rare_sim.numerics.arrays import Floats, log_of
+from rare_sim.sampling.alias import AliasTable, alias_table
+from rare_sim.sampling.source import Source
+
+
+class Discrete(Law):
+    def __init__(self, values: Floats, chances: Floats) -> None:
+        """The values ascend."""
+        self._values, self._chances = values[chances > 0], chances[chances > 0] / chances.sum()
+
+    @staticmethod
+    def of(sample: Floats | list[float]) -> "Discrete":
+        values, counts = np.unique(np.asarray(sample, float), return_counts=True)
+        return Discrete(values, counts.astype(float))
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self._chances @ self._values)
+
+    @cached_property
+    def variance(self) -> float:
+        return float(self._chances @ (self._values - self.mean) ** 2)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return float(self._values[0]), float(self._values[-1])
+
+    @property
+    def atoms(self) -> tuple[Floats, Floats]:
+        return self._values, self._chances
+
+    @cached_property
+    def _tails(self) -> Floats:
+        """The chance of each value or a larger one, and then 0."""
+        return np.append(self._chances[::-1].cumsum()[::-1], 0.0)
+
+    def log_survival(self, x: Floats) -> Floats:
+        return log_of(self._tails[np.searchsorted(self._values, x, "right")])
+
+    def limited_mean(self, x: Floats) -> Floats:
+        shorter = np.searchsorted(self._values, x, "right")
+        means = np.append(0.0, (self._chances * self._values).cumsum())
+        found: Floats = means[shorter] + x * self._tails[shorter]
+        return found
+
+    def log_moment(self, s: float) -> float:
+        end = self.support[s > 0]
+        if abs(s) * self.support[1] < 1:
+            return math.log1p(self._chances @ np.expm1(s * self._values))
+        return s * end + math.log(self._chances @ np.exp(s * (self._values - end)))
+
+    def tilt(self, s: float) -> "Discrete":
+        factors = np.exp(s * (self._values - self.support[s > 0]))
+        return Discrete(self._values, self._chances * factors)
+
+    @cached_property
+    def _table(self) -> AliasTable:
+        return alias_table([(0, np.arange(len(self._values)), self._chances)])
+
+    def sample(self, source: Source, count: int) -> Floats:
+        if len(self._values) == 1:
+            return np.full(count, self._values[0])
+        return self._values[source.choices(self._table, count)]
+
+    def sample_beyond(self, source: Source, ages: Floats) -> Floats:
+        tails = source.uniforms(len(ages)) * np.exp(self.log_survival(ages))
+        return self._values[np.searchsorted(-self._tails[1:-1], -tails)]

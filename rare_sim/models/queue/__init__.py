@@ -1,0 +1,1 @@
+"""Like servers that take customers in order of arrival, with any laws of gaps and service."""

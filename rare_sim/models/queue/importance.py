@@ -1,0 +1,32 @@
+"""The method `is`: by a walk where one server can stand for all, and otherwise by busy periods."""
+
+from collections.abc import Sequence
+
+from rare_sim.models.queue import excursions, tilt, walk
+from rare_sim.models.queue.model import QueueModel
+from rare_sim.models.queue.system import TIMES
+from rare_sim.sampling.sampler import Sampler
+
+
+def objection(model: QueueModel) -> str:
+    return "" if model.system.service.abscissa else tilt.HEAVY
+
+
+def obstacle(model: QueueModel, measure: str, level: float) -> str:
+    system = model.system.for_row(measure, level)
+    if reason := tilt.obstacle(system):
+        return reason
+    if measure in TIMES:
+        return "" if system.serves_all else "is serves waiting times only with unlimited room"
+    if measure not in ("tail", "loss", "blocking"):
+        return f"is does not estimate {measure}"
+    if (level if measure == "tail" else system.room) <= system.servers:
+        return "is tilts the queue of those waiting, and nobody need wait for this"
+    return ""
+
+
+def prepare(model: QueueModel, measure: str, levels: Sequence[float]) -> Sampler:
+    system = model.system.for_row(measure, levels[0])
+    if single := walk.single_server(system, measure):
+        return walk.sampler(*single, measure, levels)
+    return excursions.sampler(system, measure, levels)

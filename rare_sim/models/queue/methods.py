@@ -1,0 +1,44 @@
+"""The methods of `queue`."""
+
+from collections.abc import Sequence
+
+from rare_sim.models.contract import DOUBTFUL, QUICK, Family, Method, costs
+from rare_sim.models.queue import exact, importance, splitting, standard
+from rare_sim.models.queue.model import QueueModel
+from rare_sim.models.queue.parameters import QueueParameters
+from rare_sim.models.queue.system import COUNTS, TIMES, WITHOUT_LEVEL
+
+
+def _sharing(model: QueueModel, measure: str, levels: Sequence[float]) -> int:
+    """Each level of `loss` is another queue."""
+    return 1 if measure == "loss" else len(levels)
+
+
+_TABLE = (
+    Method("exact", "solver", exact.solve, exact.seconds, exact.group, exact.obstacle),
+    Method(
+        "is",
+        "accelerated",
+        importance.prepare,
+        costs(QUICK),
+        _sharing,
+        importance.obstacle,
+        importance.objection,
+    ),
+    Method("splitting", "accelerated", splitting.prepare, splitting.cost, None, splitting.obstacle),
+    Method("standard", "plain", standard.prepare, costs(DOUBTFUL), _sharing),
+)
+
+QUEUE = Family(
+    "queue",
+    QueueParameters,
+    QueueModel,
+    _TABLE,
+    measures=(*TIMES, *COUNTS, *WITHOUT_LEVEL),
+    probabilities=(*TIMES, *COUNTS, "blocking", "abandonment"),
+    has_whole_levels=False,
+    routes=("formula",),
+    measures_without_level=WITHOUT_LEVEL,
+    counting_measures=COUNTS,
+    overload=QueueModel.overload,
+)

@@ -1,0 +1,148 @@
+"""The `parameters` of `queue`, as a spec gives them. Units have become seconds by now."""
+
+import math
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+from pydantic.json_schema import SkipJsonSchema
+
+from rare_sim.models.distribution import SHAPE_KEYS, Shape
+from rare_sim.models.fields import (
+    Count,
+    Invalid,
+    Number,
+    Rate,
+    Section,
+    Text,
+    Whole,
+    check_generator,
+    check_row,
+)
+from rare_sim.models.queue import units
+
+MOST_SERVERS = 1_000_000
+_MOST_PHASES = 200
+_KEYS = {
+    name: keys if "probabilities" in keys else ("mean", *keys) for name, keys in SHAPE_KEYS.items()
+} | {
+    "weibull": ("mean", "shape"),
+    "pareto": ("mean", "shape"),
+    "lognormal": ("mean", "cv"),
+    "uniform": ("low", "high"),
+}
+# An editor must accept "250 ms", although validation never sees it.
+_WITH_UNIT = BeforeValidator(lambda value: value, json_schema_input_type=float | str)
+Amount = Annotated[Rate, _WITH_UNIT]
+Matrix = list[list[Annotated[Number, _WITH_UNIT]]]
+
+
+class Time(Shape):
+    """A law by its `distribution`, or values measured in a `column` of a `file`."""
+
+    needed: ClassVar = _KEYS
+    subject: ClassVar = "time"
+    forms: ClassVar[str] = "{distribution, mean, ...} or {file, column}"
+
+    distribution: Annotated[str | None, Field(json_schema_extra={"enum": list(_KEYS)})] = None
+    mean: Amount | None = None
+    cv: Annotated[Number, Field(ge=1e-3, le=1e3)] | None = None
+    low: Amount | None = None
+    high: Amount | None = None
+    file: Text | None = None
+    column: Count | Text | None = None
+    scale: Amount | None = None
+    recording: SkipJsonSchema[Any] = Field(None, exclude=True)  # what the loader read from the file
+
+    @property
+    def optional_keys(self) -> tuple[str, ...]:
+        return ("mean",) if self.probabilities else ()
+
+    @property
+    def own_keys(self) -> tuple[str, ...]:
+        """The keys that go together, if it has no `distribution`."""
+        return ("file", "column", "scale", "recording") if self.file is not None else ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.distribution is None:
+            if not self.own_keys:
+                raise Invalid(f"this key is missing; give {self.forms}", "distribution")
+            for key in (key for key, value in self if value is not None):
+                if key not in self.own_keys:
+                    raise Invalid(f"does not go with the other keys; give {self.forms}", key)
+        for key in ("mean", "scale"):
+            if getattr(self, key) == 0:
+                raise Invalid("cannot be 0; give a positive number", key)
+        if self.low is not None and self.high is not None and self.high <= self.low:
+            raise Invalid("must be above low; for a fixed time use deterministic", "high")
+        if self.distribution == "pareto" and (self.shape or 0) <= 1:
+            raise Invalid("with this shape a Pareto law has no mean; give a shape above 1", "shape")
+        if self.distribution == "weibull" and not 0.05 <= (self.shape or 0) <= 1000:
+            raise Invalid("is out of range; give a shape from 0.05 to 1000", "shape")
+        return self
+
+
+class Arrivals(Time):
+    """Poisson at a `rate`, a law of the gaps, a Markovian process, or times in a `file`."""
+
+    forms: ClassVar = "{rate}, {distribution, mean, ...}, {d0, d1} or {file, column}"
+
+    rate: Amount | None = None
+    d0: Annotated[Matrix, Field(min_length=1, max_length=_MOST_PHASES)] | None = None
+    d1: Matrix | None = None
+
+    @property
+    def own_keys(self) -> tuple[str, ...]:
+        if self.rate is not None:
+            return ("rate",)
+        return super().own_keys if self.d0 is None and self.d1 is None else ("d0", "d1")
+
+    @model_validator(mode="after")
+    def _check_process(self) -> Self:
+        if self.rate == 0:
+            raise Invalid("cannot be 0; give a positive number", "rate")
+        if self.d0 is not None or self.d1 is not None:
+            self.require_form(("d0", "d1"))
+            _check_markovian(self.d0 or [], self.d1 or [])
+        return self
+
+
+def _check_markovian(d0: list[list[float]], d1: list[list[float]]) -> None:
+    size, generator = len(d0), []
+    if len(d1) != size:
+        raise Invalid(f"has {len(d1)} rows; give {size}, as d0 has", "d1")
+    for index, (silent, arriving) in enumerate(zip(d0, d1, strict=True)):
+        check_row(silent, index, size, "d0")
+        check_row(arriving, index, size, "d1")
+        if arriving[index] < 0:
+            raise Invalid("cannot be negative; give a rate", "d1", index, index)
+        leaving = math.fsum(silent[:index] + silent[index + 1 :] + arriving)
+        if not math.isclose(-silent[index], leaving, rel_tol=1e-9):
+            remedy = f"make this row's diagonal entry {-leaving:.15g}"
+            raise Invalid(f"a row of d0 and d1 together must sum to 0; {remedy}", "d0", index)
+        row = [one + other for one, other in zip(silent, arriving, strict=True)]
+        row[index] = -math.fsum(row[:index] + row[index + 1 :])
+        generator.append(row)
+    try:
+        check_generator(generator, size)
+    except Invalid as fault:
+        raise Invalid(str(fault), "d0") from None
+    arriving_soon = {index for index in range(size) if any(d1[index])}
+    for _ in range(size):
+        arriving_soon |= {i for i in range(size) if any(d0[i][j] > 0 for j in arriving_soon)}
+    for index in sorted(set(range(size)) - arriving_soon):
+        raise Invalid("nobody ever arrives from this state; give it a positive rate", "d1", index)
+
+
+class QueueParameters(Section):
+    """Without `waiting_places` there is no limit, and without `patience` nobody leaves."""
+
+    arrivals: Arrivals
+    service: Time
+    servers: Annotated[Count, Field(le=MOST_SERVERS)] = 1
+    waiting_places: Annotated[Whole, Field(le=10**15)] | None = None
+    patience: Time | None = None
+
+    @classmethod
+    def without_units(cls, spec: dict[str, Any]) -> dict[str, Any]:
+        return units.in_seconds(spec)

@@ -1,0 +1,132 @@
+"""The queue that the parameters describe, and what can be said of it without a method."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rare_sim.laws.arrivals import Arrivals, Markovian, Renewal
+from rare_sim.laws.continuous import Lognormal, Pareto, Uniform, Weibull
+from rare_sim.laws.discrete import Discrete
+from rare_sim.laws.distributions import Gamma, PhaseType
+from rare_sim.laws.law import Law
+from rare_sim.models.queue import parameters as given
+
+TIMES = ("waiting_time", "sojourn_time")
+COUNTS = ("tail", "loss")
+WITHOUT_LEVEL = ("blocking", "abandonment", "mean_waiting_time")
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """`places` are for waiting, and may be infinite."""
+
+    arrivals: Arrivals
+    service: Law
+    servers: int
+    places: float = math.inf
+    patience: Law | None = None
+
+    @property
+    def offered_load(self) -> float:
+        """In erlangs: the servers that the work would keep busy."""
+        return self.arrivals.rate * self.service.mean
+
+    @property
+    def load(self) -> float:
+        return self.offered_load / self.servers
+
+    @property
+    def room(self) -> float:
+        return self.servers + self.places
+
+    @property
+    def is_poisson(self) -> bool:
+        return isinstance(self.arrivals, Renewal) and self.arrivals.gap.is_exponential
+
+    @property
+    def serves_all(self) -> bool:
+        return self.places == math.inf and self.patience is None
+
+    @property
+    def never_waits(self) -> bool:
+        return self.service.support[1] <= self.servers * self.arrivals.shortest_gap
+
+    @property
+    def is_overloaded(self) -> bool:
+        return self.serves_all and self.load >= 1 - 1e-12 and not self.never_waits
+
+    @property
+    def longest_wait(self) -> float:
+        if self.never_waits or not self.places:
+            return 0.0
+        services = self.places if self.places == math.inf else -(-self.places // self.servers)
+        patience = self.patience.support[1] if self.patience else math.inf
+        return min(services * self.service.support[1], patience)
+
+    @property
+    def wait_index(self) -> float:
+        """The wait has finite moments below this order.
+
+        A long wait needs one long job for each spare server (Foss and Korshunov, "On large delays
+        in multi-server queues with heavy tails").
+        """
+        if not self.serves_all:
+            return math.inf
+        return (self.servers - math.floor(self.offered_load)) * (self.service.tail_index - 1)
+
+    def for_row(self, measure: str, level: float) -> "System":
+        """`loss` is the blocking of a queue that has room for `level` customers."""
+        if measure != "loss":
+            return self
+        servers = int(min(self.servers, level))
+        return replace(self, servers=servers, places=level - servers)
+
+    def with_one_server(self) -> "System | None":
+        """A queue with one server and the same waits, if one is known.
+
+        With a fixed service time the servers take turns, so each sees sums of gaps.
+        """
+        if not self.serves_all:
+            return None
+        if self.servers == 1:
+            return self
+        gap = self.arrivals.gap if isinstance(self.arrivals, Renewal) else None
+        if isinstance(gap, Gamma) and not self.service.variance:
+            return System(Renewal(Gamma(gap.shape * self.servers, gap.rate)), self.service, 1)
+        return None
+
+
+def arrivals_of(arrivals: given.Arrivals) -> Arrivals:
+    if arrivals.rate:
+        return Renewal(Gamma(1, arrivals.rate))
+    if arrivals.d0 is None:
+        return Renewal(law_of(arrivals))
+    process = Markovian.of(np.array(arrivals.d0, float), np.array(arrivals.d1, float))
+    return process if process.phases > 1 else Renewal(Gamma(1, process.rate))
+
+
+def law_of(time: given.Time) -> Law:
+    mean, shape = time.mean or 0.0, time.phases or time.shape or 1
+    if time.recording is not None:
+        return Discrete.of(time.recording.values * (time.scale or 1))
+    if time.probabilities:
+        start, generator = (
+            np.array(time.probabilities),
+            time.generator or -np.diag(time.rates or []),
+        )
+        mean = mean or float(np.linalg.solve(-np.transpose(generator), start).sum())
+        law = PhaseType.of(start, np.array(generator, float)).scaled(mean)
+        return law if law.phases > 1 else Gamma(1, 1 / mean)
+    if time.distribution == "deterministic":
+        return Discrete.of([mean])
+    if time.distribution == "uniform":
+        return Uniform(time.low or 0.0, time.high or 0.0)
+    if time.distribution == "lognormal":
+        variance = math.log1p((time.cv or 0) ** 2)
+        return Lognormal(math.log(mean) - variance / 2, math.sqrt(variance))
+    if time.distribution == "pareto":
+        return Pareto(shape, mean * (shape - 1) / shape)
+    if time.distribution == "weibull" and shape != 1:
+        return Weibull(shape, mean / math.gamma(1 + 1 / shape))
+    return Gamma(shape, shape / mean)

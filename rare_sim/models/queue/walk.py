@@ -1,0 +1,115 @@
+"""`is` for the times at one server: Siegmund's estimator.
+
+The wait is the maximum of the walk of services less gaps, back in time. Under the tilt that walk
+passes every level, and its weight there is exp(−θ × height), which is bounded.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rare_sim.laws.distributions import Gamma
+from rare_sim.models.queue import erlang
+from rare_sim.models.queue.supply import Pools, Supply
+from rare_sim.models.queue.system import TIMES, System
+from rare_sim.models.queue.tilt import tilted
+from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.jit import kernel
+from rare_sim.sampling.alias import pick
+from rare_sim.sampling.sampler import Estimator, Sampler
+from rare_sim.sampling.source import Source
+from rare_sim.sampling.streams import Lanes, next_uniform
+from rare_sim.sampling.tally import Tally
+from rare_sim.sampling.weights import Sums, add_weight, as_tallies, empty_sums
+
+_BATCH_STEPS = 2**22
+_CHUNK = 2**15
+_STATE = np.dtype(
+    [(name, "i8") for name in ("wanted", "phase", "level")]
+    + [(name, "f8") for name in ("height", "log_start")]
+)
+
+
+class _Tables(NamedTuple):
+    levels: Floats
+    theta: float
+    start: Floats
+    log_vector: Floats
+    log_factor: float
+    starts_with_service: bool
+
+
+def single_server(system: System, measure: str) -> tuple[System, float] | None:
+    """A queue with one server, and the log of the factor from its measure to this queue's."""
+    if measure not in TIMES or (system.servers > 1 and measure == "sojourn_time"):
+        return None
+    if single := system.with_one_server():
+        return single, 0.0
+    if system.serves_all and system.is_poisson and system.service.is_exponential:
+        # Busy servers work as one fast server would, and Erlang's formula says how often they are.
+        service = Gamma(1, system.servers / system.service.mean)
+        log_factor = erlang.log_value(system, "tail", system.servers) - math.log(system.load)
+        return replace(system, service=service, servers=1), log_factor
+    return None
+
+
+def sampler(system: System, log_factor: float, measure: str, levels: Sequence[float]) -> Sampler:
+    system = replace(system, arrivals=system.arrivals.reversed())
+    tilt, is_sojourn = tilted(system), measure == "sojourn_time"
+    log_factor += tilt.log_moment * is_sojourn
+    heights = np.array([*levels, math.inf], float)
+    start = system.arrivals.start
+    tables = _Tables(heights, tilt.theta, start, tilt.log_vector, log_factor, is_sojourn)
+    steps = 8 + (levels[-1] + 1 / tilt.theta) / (tilt.service.mean - 1 / tilt.arrivals.rate)
+
+    def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:
+        source, sums, state = Source(stream), empty_sums(len(levels)), np.zeros(1, _STATE)
+        size = int(min(_CHUNK, 256 + count * steps))
+        supply, state[0] = Supply(tilt.arrivals, tilt.service, source, size), (count, 0, -1, 0, 0)
+        while state[0]["wanted"]:
+            _walk(tables, supply.pools(), source.lanes, state, sums)
+        return as_tallies(sums, count)
+
+    batch_size = 2 ** int(np.clip(math.log2(_BATCH_STEPS / steps), 3, 16))
+    return Sampler(Estimator(levels, batch_size, has_light_tails=True), sample)
+
+
+@kernel
+def _walk(tables: _Tables, pools: Pools, lanes: Lanes, states: Any, sums: Sums) -> None:
+    """Until a pool is used up. The state's `level` is −1 between paths."""
+    state, used, size = states[0], pools.used, np.uint64(len(pools.services))
+    served, one = np.uint64(used[-1]), np.uint64(1)
+    while state.wanted and served < size:
+        if state.level < 0:
+            state.phase = pick(tables.start, next_uniform(lanes[0], 0))
+            state.level, state.height = 0, 0.0
+            state.log_start = tables.log_factor + tables.log_vector[state.phase]
+            if tables.starts_with_service:
+                state.height, served = pools.services[served], served + one
+        height, phase, first = state.height, np.uint64(state.phase), served
+        level = tables.levels[state.level]
+        if len(pools.gaps) == 1:  # gaps and services then share one count
+            gaps, services = pools.gaps[0], pools.services
+            while height <= level and served < size:
+                height += services[served] - gaps[served]
+                served += one
+            used[0] = served
+        while height <= level and served < size and used[phase] < size:
+            taken = np.uint64(used[phase])
+            used[phase] += 1
+            height += pools.services[served] - pools.gaps[phase, taken]
+            phase, served = np.uint64(pools.targets[phase, taken]), served + one
+        sums[state.level].events += served - first
+        state.height, state.phase = height, phase
+        if height <= level:
+            break
+        log_weight = state.log_start - tables.log_vector[phase] - tables.theta * height
+        while height > tables.levels[state.level]:
+            add_weight(sums[state.level], log_weight)
+            state.level += 1
+        if state.level == len(sums):
+            state.wanted, state.level = state.wanted - 1, -1
+    used[-1] = served

@@ -1,0 +1,42 @@
+"""Logarithms of the regularised incomplete gamma functions, also below the range of a double."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import gammainc, gammaincc, gammaln, xlogy
+
+from rare_sim.numerics.arrays import Floats, log_of
+
+_TINY = 1e-250
+
+
+def log_lower_gamma(shape: float, x: Floats) -> Floats:
+    """For a whole shape, the chance that a Poisson count of mean x is at least that."""
+    if shape == 0:
+        return np.zeros_like(x)
+    values = gammainc(shape, x)
+    logs, is_far = log_of(values), (values < _TINY) & (x > 0)
+    far = x[is_far]
+    series = _series(lambda k: far / (shape + k))
+    logs[is_far] = xlogy(shape, far) - far - gammaln(shape + 1) + np.log(series)
+    return logs
+
+
+def log_upper_gamma(shape: float, x: Floats) -> Floats:
+    """For a whole shape, the chance that a Poisson count of mean x is below that."""
+    values = gammaincc(shape, x)
+    logs, is_far = log_of(values), (values < _TINY) & (x < np.inf)
+    far = x[is_far]
+    series = _series(lambda k: (shape - k) / far)
+    logs[is_far] = xlogy(shape - 1, far) - far - gammaln(shape) + np.log(series)
+    return logs
+
+
+def _series(ratio: Any) -> Any:
+    """1 + r(1) + r(1) r(2) + …"""
+    total, term, number = 1.0, 1.0, 0
+    while np.any(abs(term) > 1e-17):
+        number += 1
+        term = term * ratio(number)
+        total = total + term
+    return total
