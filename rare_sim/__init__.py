@@ -10,12 +10,13 @@ from rare_sim.errors import SpecError, SpecWarning
 from rare_sim.version import __version__
 
 if TYPE_CHECKING:
-    from rare_sim.api import load, run, size, tilt
+    from rare_sim.api import fit, load, run, size, tilt
     from rare_sim.experiment import Experiment
-    from rare_sim.results import Result, Row, SizeResult, TiltResult
+    from rare_sim.results import FitResult, Result, Row, SizeResult, TiltResult
 
 __all__ = [
     "Experiment",
+    "FitResult",
     "Result",
     "Row",
     "SizeResult",
@@ -23,6 +24,7 @@ __all__ = [
     "SpecWarning",
     "TiltResult",
     "__version__",
+    "fit",
     "load",
     "run",
     "size",
@@ -30,6 +32,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    "fit": "api",
+    "FitResult": "results",
     "load": "api",
     "run": "api",
     "size": "api",

@@ -8,8 +8,9 @@ from typing import Any
 
 from rare_sim.errors import SpecWarning
 from rare_sim.experiment import Experiment
-from rare_sim.results import Result, SizeResult, TiltResult
+from rare_sim.results import FitResult, Result, SizeResult, TiltResult
 from rare_sim.runner.cluster import Cluster
+from rare_sim.runner.fits import find_fit
 from rare_sim.runner.sizing import find_sizes
 from rare_sim.runner.study import run_experiment
 from rare_sim.runner.tilts import find_tilts
@@ -108,6 +109,17 @@ def size(
         spec = _load(spec, {}, needs_levels=vary is not None, will_vary=vary is not None)
     parameter = VariedParameter(respelt_path(vary)) if vary else None
     return list(find_sizes(spec, target, parameter, whole, threads))
+
+
+def fit(spec: Experiment | SpecSource) -> FitResult:
+    """Fit a Markovian process to the log of arrivals that a `queue` spec names.
+
+    Parameters
+    ----------
+    spec
+        What `load` returns, or anything that it takes. The fit is for its first case's queue.
+    """
+    return find_fit(spec if isinstance(spec, Experiment) else _load(spec, {}, will_run=False))
 
 
 def _load(spec: SpecSource, overrides: Mapping[str, Any], **needs: bool) -> Experiment:

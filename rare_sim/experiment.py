@@ -1,11 +1,13 @@
 """A validated spec: what `spec` produces and `runner` consumes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from rare_sim.models.contract import Family, Model
 from rare_sim.models.fields import Section
+from rare_sim.models.files import Files
+from rare_sim.results import Kind
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ class Variant:
     seed: int
     published: Mapping[tuple[str, float, str], tuple[float, float | None, Mapping[str, float]]]
     sets_time: bool = False
+    files: Files = field(default_factory=Files, compare=False)
+
+    def kind_of(self, method: str) -> Kind | None:
+        """None for `auto`."""
+        known = self.family.methods.get(method)
+        return known.kind if known else None
 
     def levels_of(self, measure: str) -> tuple[float, ...]:
         return (0,) if measure in self.family.measures_without_level else self.levels or (0,)

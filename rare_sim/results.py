@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1  # of NAME.json
 Status = Literal["ok", "no_hits", "unreliable", "budget", "skipped", "interrupted"]
-# What a method is: exact, a limit formula, plain simulation, or simulation made for rare events.
-Kind = Literal["solver", "limit", "plain", "accelerated"]
+# A method is exact, a limit formula, plain simulation, made for rare events, or one pass of a log.
+Kind = Literal["solver", "limit", "plain", "accelerated", "replay"]
 
 _COLUMNS = (
     *("measure", "level", "method", "estimate", "log10_estimate", "relative_error"),
@@ -169,3 +169,21 @@ class SizeResult:
     evaluations: int
     seed: int
     row: Row
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """A process with some `states`, fitted to a log's arrivals. `spec` has it in the log's place.
+
+    `percentiles` are of the wait, in the replay, under the fit and under Poisson arrivals. `tails`
+    has the same three as times and their chances. `rates` has the edges of some bins of time, and
+    the log's rate in each. `doubt` says why the fit should not be trusted, if so.
+    """
+
+    name: str
+    spec: Mapping[str, Any]
+    states: int
+    doubt: str
+    percentiles: list[dict[str, float]]
+    rates: tuple[list[float], list[float]]
+    tails: Mapping[str, tuple[list[float], list[float]]]

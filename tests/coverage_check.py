@@ -12,17 +12,19 @@ BUDGETS = {
 }
 
 
-def assert_coverage(task, method, most_flagged, models=1500, fewest_rows=300, truth=None):
+def assert_coverage(
+    task, method, most_flagged, models=1500, fewest_rows=300, truth=None, budgets=BUDGETS
+):
     """`task(seed)` gives a model, its parameters, a measure and a level.
 
     With the long budget, at most the share `most_flagged` of the rows may be other than ok.
     `truth(seed)` gives log10 of the answer where `exact` cannot.
     """
     truth = functools.cache(truth or (lambda seed: _solved(*task(seed))))
-    covered, trusted = {name: [] for name in BUDGETS}, {name: [] for name in BUDGETS}
-    flagged = dict.fromkeys(BUDGETS, 0)
+    covered, trusted = {name: [] for name in budgets}, {name: [] for name in budgets}
+    flagged = dict.fromkeys(budgets, 0)
     for seed in range(10_000, 10_000 + models):
-        for name, covers in _outcomes(task(seed), truth(seed), method, BUDGETS, seed):
+        for name, covers in _outcomes(task(seed), truth(seed), method, budgets, seed):
             if covers is None:
                 flagged[name] += 1
             else:
@@ -33,7 +35,7 @@ def assert_coverage(task, method, most_flagged, models=1500, fewest_rows=300, tr
         # A few rows cannot tell 93% from 95%, so their models run again on other streams.
         for number in range(fewest_rows - len(seeds) if seeds else 0):
             seed = seeds[number % len(seeds)]
-            again = _outcomes(task(seed), truth(seed), method, [name], number)
+            again = _outcomes(task(seed), truth(seed), method, {name: budgets[name]}, number)
             outcomes += [covers for _, covers in again if covers is not None]
         share = flagged[name] / (flagged[name] + len(seeds))
         coverage = f"{statistics.mean(outcomes):.1%} of {len(outcomes)}" if outcomes else "none"
@@ -50,7 +52,7 @@ def _solved(model, parameters, measure, level):
 def _outcomes(task, truth, method, budgets, seed):
     """For each budget that needs a sample: whether it covers, or None if it is not `ok`."""
     model, parameters, measure, level = task
-    cases = {name: {"relative_error": None} | BUDGETS[name] for name in budgets}
+    cases = {name: {"relative_error": None} | keys for name, keys in budgets.items()}
     keys = {"measures": measure, "cases": cases, "seed": seed, "max_seconds": 3}
     for row in rows(model, parameters, level, method, **keys) if truth is not None else ():
         if row.status != "ok":

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from rare_sim.cli.fit import fit
 from rare_sim.cli.inspect import check, examples, schema, tilt
 from rare_sim.cli.run import run
 from rare_sim.cli.size import size
@@ -41,7 +42,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, size, tilt, check, examples, schema],
+    commands=[run, size, fit, tilt, check, examples, schema],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="rare-sim")

@@ -18,7 +18,7 @@ def ranking(
     """
     others = []
     for method in family.table:
-        if method.kind != "limit" and not method.refusal(model, measure, level):
+        if method.kind not in ("limit", "replay") and not method.refusal(model, measure, level):
             if (cost := method.cost(model, measure, level, QUICK)) <= QUICK:
                 yield method, cost
             else:

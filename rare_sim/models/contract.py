@@ -4,7 +4,7 @@ import bisect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from rare_sim.models.fields import Section
 from rare_sim.results import Kind
@@ -26,12 +26,35 @@ class NoAnswer(OutOfReach):
 
 @dataclass(frozen=True)
 class Answer:
-    """A value that needed no simulation. `log_value` is None when the level had to be skipped."""
+    """A value that needed no simulation. `log_value` is None when the level had to be skipped.
+
+    One that was counted has its `trials` and `hits`. `log_value` is that of the value's size.
+    """
 
     level: float
     log_value: float | None
     note: str = ""
     extras: Mapping[str, float | None] = field(default_factory=dict)
+    trials: int | None = None
+    hits: int | None = None
+
+
+class Caveat(NamedTuple):
+    """A `note` on a row that rests on a fitted model. A `doubt` makes the row unreliable."""
+
+    note: str
+    doubt: str
+
+
+class Fitted(NamedTuple):
+    """A process in place of a log, as the keys of a spec. The rest is as in `FitResult`."""
+
+    arrivals: Mapping[str, Any]
+    states: int
+    doubt: str
+    percentiles: list[dict[str, float]]
+    rates: tuple[list[float], list[float]]
+    tails: Mapping[str, tuple[list[float], list[float]]]
 
 
 @dataclass(frozen=True)
@@ -138,6 +161,8 @@ class Family:
     floor: Callable[[Any, str], str] = lambda *_: ""
     counting_measures: tuple[str, ...] = ()
     overload: Callable[[Any, str], str] | None = None
+    caveat: Callable[[Any, str, float], Caveat | None] | None = None
+    fit: Callable[[Any], Fitted] | None = None
 
     def has_counts(self, measures: Sequence[str]) -> bool:
         """Whether the levels of these measures must be whole."""

@@ -37,7 +37,7 @@ def interval_digits(row: Row) -> int:
     if not row.replications or row.log10_estimate is None:
         return 6
     if row.log10_ci_high is None:
-        return 1
+        return 4 if row.kind == "replay" else 1
     margin = 10 ** (row.log10_ci_high - math.floor(row.log10_estimate)) - 10 ** (
         row.log10_estimate % 1
     )

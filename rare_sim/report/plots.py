@@ -42,11 +42,16 @@ def own_style() -> AbstractContextManager[None]:
 
 
 def as_pictures(result: Result, asymptotes: Sequence[Row] = ()) -> dict[str, bytes]:
-    """The files' contents by suffix. `asymptotes` are further rows, which only guide the eye."""
+    """`asymptotes` are further rows, which only guide the eye."""
+    return rendered(lambda: draw(result, asymptotes))
+
+
+def rendered(drawing: Callable[[], Figure]) -> dict[str, bytes]:
+    """The files' contents by suffix."""
     pictures = {}
     with own_style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a missing letter shows as a box
-        figure = draw(result, asymptotes)
+        figure = drawing()
         for kind, metadata in (("png", {}), ("svg", {"Date": None})):
             file = io.BytesIO()
             figure.savefig(file, format=kind, dpi=120, metadata=metadata)

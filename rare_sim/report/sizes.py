@@ -40,25 +40,29 @@ def print_sizes(sizes: Sequence[SizeResult], console: Console) -> None:
             console.print(_answer(size, size.value))
         if size.status != "ok":
             console.print(one_line(f"{size.status}: {size.note}"))
-        elif row.log10_estimate == -math.inf and size.note:
+        elif size.note:
             console.print(one_line(size.note))
         evidence = f"{size.evaluations} evaluation{'s' * (size.evaluations > 1)}"
         if size.value is not None and row.log10_estimate is not None:
             estimate = scientific(row.log10_estimate, interval_digits(row))
             evidence = f"{size.measure} {estimate} there, by {row.method}; {evidence}"
-        console.print(evidence + f", seed {size.seed}" * bool(row.replications), style="dim")
+        console.print(evidence + f", seed {size.seed}" * _is_simulated(size), style="dim")
+
+
+def _is_simulated(size: SizeResult) -> bool:
+    return bool(size.row.replications) and size.row.kind != "replay"
 
 
 def _answer(size: SizeResult, value: float) -> str:
     """The value is rounded to the side that meets the target. A simulated one is round already."""
     low, high, digits = size.low or 0, size.high or 0, 7
-    if size.row.replications and high > low:
+    if _is_simulated(size) and high > low:
         digits = min(max(2 + math.ceil(math.log10(value / min(high - low, 1e300) + 1e-9)), 2), 7)
     is_least = size.bound == "least"
     shown = _rounded(value, 7, is_least)
     first, last = _rounded(low, digits, False), _rounded(high, digits, True)
     answer = f"{size.varied}: at {size.bound} {shown}"
-    if not size.row.replications:
+    if not _is_simulated(size):
         return answer
     span = f"only {first}" if first == last else f"{first} to {last}"
     return f"{answer} (the evidence allows {span})"

@@ -116,7 +116,9 @@ def _published(values: Sequence[float | None]) -> list[str]:
 
 def _legend(result: Result, rows: Sequence[Row], header: Sequence[str]) -> str:
     parts = []
-    if counts := sorted({row.replications for row in rows if row.replications}):
+    if counts := sorted(
+        {row.replications for row in rows if row.replications and row.kind != "replay"}
+    ):
         span = f"{counts[0]:,}" + f" to {counts[-1]:,}" * (len(counts) > 1)
         parts.append(f"{span} replications, seed {result.seed}.")
     if "RE" in header:

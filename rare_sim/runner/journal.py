@@ -196,7 +196,9 @@ def _differences(old: Any, new: Any, path: tuple[str, ...] = ()) -> Iterator[str
     is_top = len(path) == 1 or (len(path) == 3 and path[0] == "cases")
     if is_top and path[-1] in _FREE_KEYS:
         return
-    if isinstance(old, dict) and isinstance(new, dict):
+    if len(path) == 2 and path[0] == "files" and old and new:  # it may have moved
+        yield from [f"{path[1]} has changed"] * (old["sha256"] != new["sha256"])
+    elif isinstance(old, dict) and isinstance(new, dict):
         # Their order numbers the jobs.
         if path in (("cases",), ("sweep",)) and list(old) != list(new):
             yield f"{path[0]} had {', '.join(old)} and now has {', '.join(new)}"

@@ -40,7 +40,7 @@ def prepare(job: Job, levels: Sequence[float], method: str) -> Group | Prepared:
         seconds = (working_time() - started) / len(answers)
         return job.group([answered(job.blank(a.level, name), a, seconds) for a in answers])
 
-    if model.certainty(job.measure, levels[0]):
+    if not job.is_replay and model.certainty(job.measure, levels[0]):
         certain = itertools.takewhile(bool, (model.certainty(job.measure, x) for x in levels))
         name = next(_candidates(job, model, levels[0], method)).name
         return solved(name, list(filter(None, certain)))
@@ -110,7 +110,8 @@ def _plan(
         raise OutOfReach(refusal)
 
     def is_served(level: float) -> bool:
-        if model.certainty(job.measure, level) or method.refusal(model, job.measure, level):
+        is_certain = not job.is_replay and model.certainty(job.measure, level)
+        if is_certain or method.refusal(model, job.measure, level):
             return False
         family = job.variant.family
         return not is_chosen or first_choice(family, model, job.measure, level) is method

@@ -15,7 +15,7 @@ from rare_sim.runner.verdict import LOG_10
 
 Evaluate = Callable[[Variant], Row]
 _LEVEL_WITHOUT_TILT = 4
-_PREFERRED = ("solver", "accelerated", "plain", "limit")
+_PREFERRED = ("solver", "accelerated", "plain", "limit", "replay")
 
 
 class Parameter(Protocol):
@@ -129,6 +129,8 @@ class _Sizing:
 
     def _first_level(self, is_whole: bool) -> tuple[float, float]:
         """Where exp(−θ level) meets the target, and the slope −θ."""
+        if set(map(self._variant.kind_of, self._variant.methods)) == {"replay"}:
+            return _LEVEL_WITHOUT_TILT, 0.0
         try:
             decay = self._variant.build().tilt(None, self._measure, 100).decay_rate
         except OutOfReach:

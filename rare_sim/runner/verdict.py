@@ -58,6 +58,13 @@ def answered(row: Row, answer: Answer, seconds: float) -> Row:
     if math.isnan(answer.log_value):
         raise FloatingPointError("the solver gave a value that is not a number")
     log10 = float(answer.log_value) / LOG_10 + 0.0  # adding 0 turns -0.0 into 0.0
+    if row.kind == "replay":
+        row = replace(row, replications=answer.trials, hits=answer.hits, events=answer.trials)
+        return (
+            replace(row, status="no_hits")
+            if answer.hits == 0
+            else replace(row, log10_estimate=log10)
+        )
     if row.kind in ("solver", "limit"):
         return replace(row, log10_estimate=log10)
     # A simulator with nothing to simulate: the value is certain.

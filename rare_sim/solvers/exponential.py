@@ -19,10 +19,13 @@ class Semigroup:
         self._shift = float(matrix.diagonal().min())
         positive = matrix - self._shift * np.eye(len(matrix))
         self._step = 2.0 ** -math.frexp(max(positive.sum(axis=1).max(), abs(self._shift)))[1]
-        self._unit = positive * self._step
+        self._unit, self._diagonal = positive * self._step, matrix.diagonal()
 
     def at(self, start: Floats, times: Floats) -> tuple[Floats, Floats]:
         """A row start × exp(tA) for each time, and the log of its unit."""
+        if np.count_nonzero(self._unit) == np.count_nonzero(self._unit.diagonal()):
+            top = self._diagonal[start > 0].max()
+            return start * np.exp(np.outer(times, (self._diagonal - top).clip(max=0))), top * times
         steps, rests = np.divmod(times / self._step, 1)
         terms = [start]
         for order in range(1, _FULL_TERMS + min(len(start), 100)):

@@ -13,6 +13,8 @@ from rare_sim.experiment import Budget, Experiment, Variant
 from rare_sim.models import family
 from rare_sim.models.choice import alternative, with_advice
 from rare_sim.models.fields import UNUSED_LEVEL, Invalid
+from rare_sim.models.files import Files
+from rare_sim.spec import examples
 from rare_sim.spec.changes import (
     Change,
     changed,
@@ -46,7 +48,7 @@ def load_experiment(
     Unless the experiment `will_run`, its methods need not suit its parameters. If `size`
     `will_vary` a parameter, the queue may start overloaded.
     """
-    document, default_name, recorded_versions, decoding = read(source)
+    document, default_name, recorded_versions, decoding, folder = read(source)
     warnings = dict.fromkeys(decoding)
     forced = [
         Change(split(path), respelt_value(plain(value), path), f"{document.name}, as overridden")
@@ -59,7 +61,9 @@ def load_experiment(
     is_seed_drawn = data.get("seed") is None
     data = {**data, "seed": secrets.randbits(32) if is_seed_drawn else data["seed"]}
     with located(document, forced):
-        variations = Variations.model_validate({key: data.get(key) for key in ("cases", "sweep")})
+        variations = Variations.model_validate({x: data.get(x) for x in Variations.model_fields})
+    # A copy of an example still finds the example's own files.
+    files = Files([folder, examples.folder()], variations.files)
     cases = {
         name: yielding_case(changes or {}, forced)
         for name, changes in (variations.cases or {}).items()
@@ -81,13 +85,13 @@ def load_experiment(
             varied["seed"] = common["seed"]
         # What fails in the first variant is most likely wrong in all of them.
         with located(document, changes + forced, variant_suffix(case, point) if variants else ""):
-            spec = validate(varied)
+            spec = validate(varied, files)
         # A published value holds for the model that the file gives, or that its case gives.
         owners = {None: common, case: changed(common, of_case)}
         holds_for = [
             name for name, owner in owners.items() if _identity(owner) == _identity(varied)
         ]
-        variants.append(variant := _variant(spec, case, point, holds_for))
+        variants.append(variant := _variant(spec, case, point, holds_for, files))
         for doubt in _doubts(variant):
             warnings[f"{document.place(doubt.where)}: {dotted(doubt.where)}: {doubt}"] = None
         rows += len(variant.levels) * len(variant.measures) * len(variant.methods)
@@ -108,9 +112,9 @@ def load_experiment(
         is_seed_drawn=is_seed_drawn,
         published_source=spec.published.source if spec.published else "",
         variants=tuple(variants),
-        resolved=_resolved(data | {"name": name}),
+        resolved=_resolved(data | {"name": name, "files": files.records or None}, files),
         recorded_versions=recorded_versions,
-        warnings=tuple(warnings),
+        warnings=tuple(warnings | files.warnings),
     )
 
 
@@ -141,7 +145,8 @@ def _refuse_overload(variants: Sequence[Variant]) -> None:
     """Where only some points of a sweep are overloaded, those are skipped instead."""
 
     def overload(variant: Variant) -> str:
-        if not (find := variant.family.overload):
+        find = variant.family.overload
+        if not find or "replay" in map(variant.kind_of, variant.methods):
             return ""
         model = variant.build()
         return min((find(model, measure) for measure in variant.measures), key=len)
@@ -155,7 +160,7 @@ def _identity(data: Mapping[str, Any]) -> tuple[Any, Any]:
 
 
 def _variant(
-    spec: Spec, case: str, point: Mapping[str, Any], holds_for: Sequence[str | None]
+    spec: Spec, case: str, point: Mapping[str, Any], holds_for: Sequence[str | None], files: Files
 ) -> Variant:
     assert spec.seed is not None
     target = spec.relative_error or (None if spec.replications else _DEFAULT_RELATIVE_ERROR)
@@ -182,13 +187,14 @@ def _variant(
         seed=spec.seed,
         published=published,
         sets_time=spec.max_seconds is not None,
+        files=files,
     )
 
 
-def _resolved(data: dict[str, Any]) -> dict[str, Any]:
+def _resolved(data: dict[str, Any], files: Files) -> dict[str, Any]:
     """The spec with its defaults written out, unless only its cases or sweep complete it."""
     try:
-        spec = validate(data)
+        spec = validate(data, files)
     except (ValidationError, Invalid):
         return {key: value for key, value in data.items() if value is not None}
     # A case may leave null where the base has a value, so these two are kept as they are.

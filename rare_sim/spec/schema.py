@@ -32,6 +32,7 @@ from rare_sim.models.fields import (
     refuse_unknown_keys,
     suggestion,
 )
+from rare_sim.models.files import Files
 
 MOST_IN_RANGE = 100_000
 _UNSAFE_IN_FILE_NAME = re.compile(r'^\.|[\x00-\x1f\x7f-\x9f\ud800-\udfff/\\:*?"<>|]')
@@ -145,11 +146,19 @@ Cases = Annotated[dict[Text, dict[str, Any] | None], Field(max_length=MOST_IN_RA
 Sweep: TypeAlias = dict[str, _list_or_range(Any)]  # type: ignore[valid-type, misc]
 
 
+class FileRecord(Section):
+    """Where a file was when a run read it, and its hash then."""
+
+    path: Text
+    sha256: Text
+
+
 class Variations(Section):
     """The keys that make variants. They are read first, since they may complete the rest."""
 
     cases: Cases | None = None
     sweep: Sweep | None = None
+    files: dict[Text, FileRecord] | None = None
 
 
 class Spec(Section):
@@ -170,6 +179,7 @@ class Spec(Section):
     cases: Cases | None = None
     sweep: Sweep | None = None
     published: Published | None = None
+    files: dict[Text, FileRecord] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -215,11 +225,12 @@ def spec_type(model: str) -> type[Spec]:
     )
 
 
-def validate(data: dict[str, Any]) -> Spec:
+def validate(data: dict[str, Any], files: Files) -> Spec:
     """Raises pydantic's `ValidationError`, or `Invalid`."""
     model = data.get("model")
     if isinstance(model, str) and model in models.FOLDERS:
-        return spec_type(model).model_validate(models.family(model).parameters.without_units(data))
+        data = models.family(model).parameters.without_units(data)
+        return spec_type(model).model_validate(data, context=files)
     refuse_unknown_keys(Spec, data)
     fault = "this key is missing" if model is None else f"there is no model {model!r}"
     raise Invalid(f"{fault}; {suggestion(model, models.FOLDERS)}", "model")

@@ -6,10 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from rare_sim.decoding import decode
 from rare_sim.errors import SpecError
 from rare_sim.models.fields import suggestion
 from rare_sim.results import FORMAT_VERSION
-from rare_sim.spec.decoding import decode
 from rare_sim.spec.examples import bundled
 from rare_sim.spec.reader import Document, parse
 from rare_sim.spec.schema import file_name_from
@@ -24,6 +24,7 @@ class Source(NamedTuple):
     default_name: str
     recorded_versions: Mapping[str, str] | None = None
     warnings: tuple[str, ...] = ()
+    folder: Path = Path()
 
 
 def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
@@ -31,7 +32,8 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
         return Source(respelt(Document("spec", plain(source))), "experiment")
     path = Path(source)
     try:
-        with (path if path.is_file() else bundled().get(str(source), path)).open("rb") as file:
+        found = path if path.is_file() else bundled().get(str(source), path)
+        with found.open("rb") as file:
             raw = file.read(_LARGEST_SPEC + 1)
             if raw.lstrip(b"{ \r\n").startswith(b'"format_version"'):
                 raw += file.read(_LARGEST_RECORD)
@@ -40,14 +42,13 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
         raise SpecError(f"{path}: there is no such file; {remedy}") from None
     except OSError as error:
         raise SpecError(f"{path}: cannot be read ({error.strerror}); give a YAML file") from None
-    text, doubt, line = decode(raw)
+    text, doubt, line, _ = decode(raw)
     warnings = (f"{path}, line {line}: {doubt}",) if doubt else ()
     if record := _recorded_run(text, path):
         # Through the same reader as any spec, for its limits. The lines would be of no use.
         data = parse(json.dumps(record["spec"], ensure_ascii=False), str(path)).data
-        return Source(
-            Document(f"{path}, spec", data), file_name_from(path.stem), record["versions"]
-        )
+        document = Document(f"{path}, spec", data)
+        return Source(document, file_name_from(path.stem), record["versions"], (), found.parent)
     if len(raw) > _LARGEST_SPEC:
         remedy = "give long lists as ranges, and generators in the sparse form"
         raise SpecError(f"{path}: a spec may have {_LARGEST_SPEC // 2**20} MB; {remedy}")
@@ -58,7 +59,7 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
     if not isinstance(document.data, dict):
         remedy = "write keys such as model, parameters and levels; see rare-sim examples"
         raise SpecError(f"{document.place(())}: this is not a spec; {remedy}")
-    return Source(document, file_name_from(path.stem), None, warnings)
+    return Source(document, file_name_from(path.stem), None, warnings, found.parent)
 
 
 def plain(value: Any) -> Any:

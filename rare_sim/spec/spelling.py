@@ -13,8 +13,8 @@ from rare_sim.models.fields import Where
 from rare_sim.spec.paths import split
 from rare_sim.spec.reader import Document, dotted, scalar
 
-_HOLDING_NAMES = ("cases", "constants", "variables", "update")
-_PROSE = ("name", "description", "source", "case")
+_HOLDING_NAMES = ("cases", "constants", "variables", "update", "files")
+_PROSE = ("name", "description", "source", "case", "file", "path", "sha256")
 _CHOICES = (
     *("model", "measures", "measure", "methods", "method"),
     *("distribution", "service", "discipline", "measured", "server"),

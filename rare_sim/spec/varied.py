@@ -29,7 +29,8 @@ class VariedParameter:
     def with_value(self, variant: Variant, value: float) -> Variant | None:
         data = assigned(_data(variant), split(self.path), value)["parameters"]
         try:
-            return replace(variant, parameters=variant.family.parameters.model_validate(data))
+            found = variant.family.parameters.model_validate(data, context=variant.files)
+            return replace(variant, parameters=found)
         except (ValidationError, Invalid):
             return None
 

@@ -142,3 +142,23 @@ def test_many_quiet_sources():
     parameters = {"sources": [on_off(300, 0.2, 2, 20)], "server": {"rate": 1100}}
     found = rows("mmpp", parameters, [40, 200], measures="tail")
     assert [row.log10_estimate for row in found] == approx([-6.259133691, -13.559793002], abs=1e-8)
+
+
+@pytest.mark.parametrize("measure", ["tail", "loss"])
+@pytest.mark.parametrize(
+    "service",
+    [
+        {"distribution": "deterministic"},
+        *({"distribution": "gamma", "shape": x} for x in (0.4, 2.5, 70.5)),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("load", [0.02, 0.9])
+def test_service_without_phases_against_the_chain_at_departures(load, service, measure):
+    ours = {"sources": [{"rate": 3 * load}], "server": {"rate": 3, "service": service}}
+    peer = {"arrivals": {"rate": load}, "service": service | {"mean": 1}}
+    found, expected = (
+        rows(*pair, [2, 30, 150], measures=measure) for pair in (("mmpp", ours), ("queue", peer))
+    )
+    for row, other in zip(found, expected, strict=True):
+        assert 10 ** (row.log10_estimate - other.log10_estimate) == approx(1, 1e-6)

@@ -1,22 +1,65 @@
-"""The method `exact`, on the joint chain of the sources and the server."""
+"""The method `exact`, on the joint chain of the sources and the server.
 
-from collections.abc import Sequence
+A service without phases, or with very many, is the limit of services with few. The log of a value
+is smooth in 1 / shape, so Erlang laws give it by Richardson's extrapolation.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from decimal import Decimal
 
-from rare_sim.models.contract import Answer
+import numpy as np
+
+from rare_sim.laws.distributions import Deterministic, Gamma
+from rare_sim.models.contract import Answer, OutOfReach
 from rare_sim.models.modulated import overflow, stationary
 from rare_sim.models.modulated.chains import joint_size
 from rare_sim.models.modulated.model import ModulatedModel
 from rare_sim.models.modulated.queue import Queue
+from rare_sim.numerics.arrays import Floats
 
 _MOST_STATES = 3000
+_PHASES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+_USUAL_PHASES = 32
+_POINTS = 8  # of one extrapolation
+_SMOOTH_SHAPE = 8
+_AIM, _MOST_ERROR = 1e-8, 1e-4
 
 
 def solve(model: ModulatedModel, measure: str, levels: Sequence[float]) -> list[Answer]:
     queue = model.queue_for(measure)
+    if not _is_limit(queue):
+        return list(map(Answer, levels, _log_values(queue, measure, levels).tolist()))
+    logs = errors = np.full(len(levels), math.inf)
+    for better in _approximations(queue, measure, levels):
+        logs, errors = better, abs(better - logs)
+        if errors.max() < _AIM:
+            break
+    if not errors.max() <= _MOST_ERROR:
+        raise OutOfReach("for this service, the numerical solution does not settle to four digits")
+    notes = (f"accurate to about {error:.0e}" * (error > 1e-6) for error in errors.tolist())
+    return list(map(Answer, levels, logs.clip(max=0).tolist(), notes))
+
+
+def _log_values(queue: Queue, measure: str, levels: Sequence[float]) -> Floats:
     if measure == "overflow":
-        return list(map(Answer, levels, overflow.log_overflow(queue, levels)))
-    return list(map(Answer, levels, stationary.log_values(queue, measure, levels)))
+        return np.array(overflow.log_overflow(queue, levels))
+    return np.array(stationary.log_values(queue, measure, levels))
+
+
+def _approximations(queue: Queue, measure: str, levels: Sequence[float]) -> Iterator[Floats]:
+    work, most = queue.work, _MOST_STATES // joint_size(queue.components)
+    if isinstance(work, Gamma) and work.shape < _SMOOTH_SHAPE:
+        for phases in (n for n in _PHASES if n + work.shape <= most):
+            yield _log_values(replace(queue, work=work.approximant(phases)), measure, levels)
+        return
+    wanted, known = 1 / work.shape if isinstance(work, Gamma) else 0.0, {}
+    for phases in (n for n in _PHASES if n <= most):
+        known[1 / phases] = _log_values(replace(queue, work=Gamma(phases, phases)), measure, levels)
+        points = list(known)[-_POINTS:]
+        weights = [math.prod((wanted - y) / (x - y) for y in points if y != x) for x in points]
+        yield np.array(weights) @ np.array([known[x] for x in points])
 
 
 def seconds(model: ModulatedModel, measure: str, level: float, patience: float) -> float:
@@ -24,9 +67,7 @@ def seconds(model: ModulatedModel, measure: str, level: float, patience: float) 
 
 
 def obstacle(model: ModulatedModel, measure: str, level: float) -> str:
-    if not (states := _states(model.queue_for(measure))):
-        return "exact needs phase-type service; give erlang service"
-    if states <= _MOST_STATES:
+    if (states := _states(model.queue_for(measure))) <= _MOST_STATES:
         return ""
     count = f"{states:,}" if states < 10**9 else f"{Decimal(states):.1e}"
     return (
@@ -35,6 +76,14 @@ def obstacle(model: ModulatedModel, measure: str, level: float) -> str:
     )
 
 
+def _is_limit(queue: Queue) -> bool:
+    if not isinstance(queue.work, Deterministic | Gamma):
+        return False
+    phases = queue.work.phases or math.inf
+    return phases > _USUAL_PHASES and phases * joint_size(queue.components) > _MOST_STATES
+
+
 def _states(queue: Queue) -> int:
-    """Those of the joint chain times the phases of service; 0 if service has no phases."""
-    return (queue.work.phases or 0 if queue.work else 1) * joint_size(queue.components)
+    """Those of the joint chain times the phases of service."""
+    phases = _USUAL_PHASES if _is_limit(queue) else queue.work.phases if queue.work else 1
+    return (phases or 1) * joint_size(queue.components)

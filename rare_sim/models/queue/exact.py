@@ -18,13 +18,17 @@ _SOLVERS = {
 
 def _quickest(system: System, measure: str, level: float) -> tuple[float, str]:
     """Erlang's formulas come first wherever they hold, since they cover the most measures."""
-    if (cost := erlang.seconds(system, measure, level)) < math.inf:
-        return cost, "erlang"
-    return min((cost(system, measure, level), name) for name, cost in _SOLVERS.items())
+    if (least := erlang.seconds(system, measure, level)) < math.inf:
+        return least, "erlang"
+    return min((time(system, measure, level), name) for name, time in _SOLVERS.items())
+
+
+def cost(system: System, measure: str, level: float) -> float:
+    return _quickest(system.for_row(measure, level), measure, level)[0]
 
 
 def seconds(model: QueueModel, measure: str, level: float, patience: float = math.inf) -> float:
-    return _quickest(model.system.for_row(measure, level), measure, level)[0]
+    return cost(model.system, measure, level)
 
 
 def obstacle(model: QueueModel, measure: str, level: float) -> str:
@@ -47,9 +51,13 @@ def obstacle(model: QueueModel, measure: str, level: float) -> str:
 
 
 def solve(model: QueueModel, measure: str, levels: Sequence[float]) -> list[Answer]:
-    answers, solution = [], None
+    return answers(model.system, measure, levels)
+
+
+def answers(whole: System, measure: str, levels: Sequence[float]) -> list[Answer]:
+    found, solution = [], None
     for level in levels:
-        system, note = model.system.for_row(measure, level), ""
+        system, note = whole.for_row(measure, level), ""
         match _quickest(system, measure, level)[1]:
             case "erlang":
                 log = erlang.log_value(system, measure, level)
@@ -61,10 +69,8 @@ def solve(model: QueueModel, measure: str, levels: Sequence[float]) -> list[Answ
             case _:
                 log, error = lindley.log_value(system, measure, level)
                 note = f"accurate to about {error:.0e}" * (error > 1e-6)
-        answers.append(
-            Answer(level, log if measure == "mean_waiting_time" else min(log, 0.0), note)
-        )
-    return answers
+        found.append(Answer(level, log if measure == "mean_waiting_time" else min(log, 0.0), note))
+    return found
 
 
 def group(model: QueueModel, measure: str, levels: Sequence[float]) -> int:

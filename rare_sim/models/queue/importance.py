@@ -9,7 +9,7 @@ from rare_sim.sampling.sampler import Sampler
 
 
 def objection(model: QueueModel) -> str:
-    return "" if model.system.service.abscissa else tilt.HEAVY
+    return "" if model.outline.service.abscissa else tilt.HEAVY
 
 
 def obstacle(model: QueueModel, measure: str, level: float) -> str:

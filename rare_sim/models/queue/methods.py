@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from rare_sim.models.contract import DOUBTFUL, QUICK, Family, Method, costs
-from rare_sim.models.queue import exact, importance, splitting, standard
+from rare_sim.models.queue import exact, extrapolation, importance, replay, splitting, standard
 from rare_sim.models.queue.model import QueueModel
 from rare_sim.models.queue.parameters import QueueParameters
 from rare_sim.models.queue.system import COUNTS, TIMES, WITHOUT_LEVEL
@@ -27,6 +27,7 @@ _TABLE = (
     ),
     Method("splitting", "accelerated", splitting.prepare, splitting.cost, None, splitting.obstacle),
     Method("standard", "plain", standard.prepare, costs(DOUBTFUL), _sharing),
+    Method("replay", "replay", replay.solve, group=_sharing, objection=replay.objection),
 )
 
 QUEUE = Family(
@@ -41,4 +42,6 @@ QUEUE = Family(
     measures_without_level=WITHOUT_LEVEL,
     counting_measures=COUNTS,
     overload=QueueModel.overload,
+    caveat=extrapolation.caveat,
+    fit=extrapolation.describe,
 )

@@ -1,16 +1,26 @@
 """The `queue` model as its methods see it."""
 
 import math
+from dataclasses import replace
+from functools import cached_property
 
 from rare_sim.models.contract import Answer, Tilt
+from rare_sim.models.queue import fitting
 from rare_sim.models.queue.parameters import QueueParameters
 from rare_sim.models.queue.system import System, arrivals_of, law_of
 from rare_sim.models.queue.tilt import describe
+from rare_sim.models.queue.trace import Trace
 
 
 class QueueModel:
     def __init__(self, parameters: QueueParameters) -> None:
-        self.system = System(
+        self.trace = Trace.of(parameters)
+
+    @cached_property
+    def outline(self) -> System:
+        """With Poisson arrivals in place of a trace, which is enough for the load."""
+        parameters = self.trace.parameters
+        return System(
             arrivals_of(parameters.arrivals),
             law_of(parameters.service),
             parameters.servers,
@@ -18,15 +28,23 @@ class QueueModel:
             law_of(parameters.patience) if parameters.patience else None,
         )
 
+    @cached_property
+    def system(self) -> System:
+        if not self.trace.parameters.arrivals.recording or self.outline.load > 1e6:
+            return self.outline
+        return replace(
+            self.outline, arrivals=fitting.fit(self.trace, self.outline.servers).arrivals
+        )
+
     @property
     def load(self) -> float:
-        return self.system.load
+        return self.outline.load
 
     def overload(self, measure: str) -> str:
         """Why the queue has no steady state, if it has none."""
-        if measure == "loss" or not self.system.is_overloaded:
+        if measure == "loss" or not self.outline.is_overloaded:
             return ""
-        servers = math.floor(self.system.offered_load * (1 + 1e-12)) + 1
+        servers = math.floor(self.outline.offered_load * (1 + 1e-12)) + 1
         return (
             f"the load is {self.load:.4g}, so the queue grows without end; give at least "
             f"{servers:,} servers, or waiting_places, or patience"
@@ -35,12 +53,12 @@ class QueueModel:
     def certainty(self, measure: str, level: float) -> Answer | None:
         if overload := self.overload(measure):
             return Answer(level, None, overload)
-        if reason := _impossibility(self.system.for_row(measure, level), measure, level):
+        if reason := _impossibility(self.outline.for_row(measure, level), measure, level):
             return Answer(level, -math.inf, reason)
-        shortest = 0 if self.system.patience else self.system.service.support[0]
+        shortest = 0 if self.outline.patience else self.outline.service.support[0]
         if measure == "sojourn_time" and level < shortest:
             return Answer(level, 0.0, "every service takes longer than that")
-        if measure == "mean_waiting_time" and self.system.wait_index <= 1:
+        if measure == "mean_waiting_time" and self.outline.wait_index <= 1:
             reason = "the tail of the service time is so heavy that the mean wait is infinite"
             return Answer(level, None, f"{reason}; use the measure waiting_time")
         return None

@@ -1,10 +1,10 @@
 """The `parameters` of `queue`, as a spec gives them. Units have become seconds by now."""
 
 import math
+from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BeforeValidator, Field, model_validator
-from pydantic.json_schema import SkipJsonSchema
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from rare_sim.models.distribution import SHAPE_KEYS, Shape
 from rare_sim.models.fields import (
@@ -18,7 +18,9 @@ from rare_sim.models.fields import (
     check_generator,
     check_row,
 )
+from rare_sim.models.files import Files
 from rare_sim.models.queue import units
+from rare_sim.models.queue.logs.recording import Recording, Wanted
 
 MOST_SERVERS = 1_000_000
 _MOST_PHASES = 200
@@ -51,7 +53,12 @@ class Time(Shape):
     file: Text | None = None
     column: Count | Text | None = None
     scale: Amount | None = None
-    recording: SkipJsonSchema[Any] = Field(None, exclude=True)  # what the loader read from the file
+    _recording: Recording | None = None
+
+    @property
+    def recording(self) -> Recording | None:
+        """What the file holds."""
+        return self._recording
 
     @property
     def optional_keys(self) -> tuple[str, ...]:
@@ -60,7 +67,7 @@ class Time(Shape):
     @property
     def own_keys(self) -> tuple[str, ...]:
         """The keys that go together, if it has no `distribution`."""
-        return ("file", "column", "scale", "recording") if self.file is not None else ()
+        return ("file", "column", "scale", "day_first") if self.file is not None else ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -90,6 +97,7 @@ class Arrivals(Time):
     rate: Amount | None = None
     d0: Annotated[Matrix, Field(min_length=1, max_length=_MOST_PHASES)] | None = None
     d1: Matrix | None = None
+    day_first: bool | None = None
 
     @property
     def own_keys(self) -> tuple[str, ...]:
@@ -142,6 +150,43 @@ class QueueParameters(Section):
     servers: Annotated[Count, Field(le=MOST_SERVERS)] = 1
     waiting_places: Annotated[Whole, Field(le=10**15)] | None = None
     patience: Time | None = None
+
+    @model_validator(mode="after")
+    def _read_logs(self, info: ValidationInfo) -> Self:
+        """Each file is read once, for all of its columns."""
+        logged = {key: time for key, time in self if isinstance(time, Time) and time.file}
+        for name in dict.fromkeys(time.file for time in logged.values() if time.file):
+            from rare_sim.models.queue.logs.reading import read_log
+
+            times = {key: time for key, time in logged.items() if time.file == name}
+            wanted = [
+                Wanted(time.column, key == "arrivals", getattr(time, "day_first", None))
+                for key, time in times.items()
+            ]
+            try:
+                recordings = (info.context or Files()).read(name, read_log, *wanted)
+            except Invalid as fault:
+                named = (
+                    key
+                    for key, time in times.items()
+                    if f"column {time.column}:" in str(fault) or repr(time.column) in str(fault)
+                )
+                raise Invalid(str(fault), next(named, next(iter(times))), "file") from None
+            for (key, time), recording in zip(times.items(), recordings, strict=True):
+                time._recording, values = recording, recording.values
+                if values.max() == (values.min() if key == "arrivals" else 0):
+                    fault_text = "are all at one moment" if key == "arrivals" else "are all 0"
+                    raise Invalid(f"the times in {name} {fault_text}; check the column", key)
+        return self
+
+    def warnings(self) -> Iterator[Invalid]:
+        if recording := self.arrivals.recording:
+            early = int((recording.values[1:] < recording.values[:-1]).sum())
+            if early:
+                rows = f"{early:,} row{'s are' if early > 1 else ' is'} earlier than the row before"
+                yield Invalid(
+                    f"in {self.arrivals.file}, {rows}; they are sorted by time", "arrivals"
+                )
 
     @classmethod
     def without_units(cls, spec: dict[str, Any]) -> dict[str, Any]:

@@ -98,6 +98,10 @@ class System:
 
 
 def arrivals_of(arrivals: given.Arrivals) -> Arrivals:
+    """Of a trace, only its rate is taken."""
+    if recording := arrivals.recording:
+        span = np.ptp(recording.values) * (arrivals.scale or 1)
+        return Renewal(Gamma(1, (len(recording.values) - 1) / span))
     if arrivals.rate:
         return Renewal(Gamma(1, arrivals.rate))
     if arrivals.d0 is None:

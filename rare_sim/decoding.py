@@ -23,6 +23,7 @@ class Decoded(NamedTuple):
     text: str
     doubt: str = ""
     line: int = 1
+    encoding: str = "utf-8"
 
 
 def decode(raw: bytes) -> Decoded:
@@ -32,7 +33,7 @@ def decode(raw: bytes) -> Decoded:
     # An editor that converts a file to UTF-8 leaves its declaration as it was.
     for name in filter(None, [encoding or "utf-8", "" if encoding else _declared(raw)]):
         try:
-            return Decoded(raw.decode(name))
+            return Decoded(raw.decode(name), encoding=name)
         except (UnicodeError, LookupError):
             continue
     text = raw.decode("utf-8", "surrogateescape")
@@ -40,14 +41,16 @@ def decode(raw: bytes) -> Decoded:
     if encoding or strays <= sum(not letter.isascii() for letter in text) // 3:
         text = raw.decode(encoding or "utf-8", "replace")
         doubt = "has bytes that are not valid text, shown as \ufffd; type that place again"
-        return Decoded(text, doubt, text.count("\n", 0, text.index("\ufffd")) + 1)
+        return Decoded(
+            text, doubt, text.count("\n", 0, text.index("\ufffd")) + 1, encoding or "utf-8"
+        )
     guess = _likeliest_code_page(raw)
     doubt = (
         f"is not UTF-8, and was read as {guess}, which may garble its text; "
         f"save the file as UTF-8, or name its encoding in a first line like # coding: {guess}"
     )
     line = _STRAY.split(text, maxsplit=1)[0].count("\n") + 1
-    return Decoded(raw.decode(guess, "replace"), doubt, line)
+    return Decoded(raw.decode(guess, "replace"), doubt, line, guess)
 
 
 def _declared(raw: bytes) -> str:

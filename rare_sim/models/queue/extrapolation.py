@@ -1,0 +1,163 @@
+"""How far a fitted process can be trusted: against the replay, over time, and over refits."""
+
+import contextlib
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rare_sim.laws.arrivals import Arrivals
+from rare_sim.models.contract import Caveat, Fitted, OutOfReach
+from rare_sim.models.queue import exact, fitting, tilt
+from rare_sim.models.queue.model import QueueModel
+from rare_sim.models.queue.run import Queue
+from rare_sim.models.queue.standard import LongRun
+from rare_sim.models.queue.system import COUNTS, TIMES, System, law_of
+from rare_sim.models.queue.trace import Trace
+from rare_sim.numerics.arrays import Floats
+from rare_sim.sampling.source import Source
+
+_MOST_MISMATCH = 2.5
+_BLOCKS, _MOST_CORRELATION, _MOST_SWING = 16, 0.55, 0.1
+_CUSTOMERS = 2**20
+_FEWEST_CUSTOMERS = 200
+_FEWEST_HITS = 100
+_PERCENTILES = (50, 90, 99, 99.9)
+
+
+def caveat(model: QueueModel, measure: str, level: float) -> Caveat | None:
+    if not model.trace.parameters.arrivals.recording or model.certainty(measure, level):
+        return None
+    note = "extrapolated by a model fitted to the log; an interval covers only simulation error"
+    systems = (
+        replace(model.system, arrivals=arrivals)
+        for arrivals in fitting.refits(model.trace, model.system.servers)
+    )
+    logs = sorted(_rough_log(system, measure, level) for system in systems)
+    low, high = (_rough_text(log, measure) for log in (logs[0], logs[-1]))
+    spread = f"{len(logs)} refits to resampled blocks of the log give {low} to {high}"
+    return Caveat(f"{note}; {spread}", doubt(model))
+
+
+def doubt(model: QueueModel) -> str:
+    """Why no answer of the fitted process should be trusted; empty if they can be."""
+    gaps, system = model.trace.gaps, model.system
+    if len(gaps) < _FEWEST_CUSTOMERS:
+        return f"{len(gaps)} arrivals are too few to fit a model; give a longer log"
+    counts = np.histogram(gaps.cumsum(), _BLOCKS)[0]
+    swings = counts / counts.mean() - 1
+    if (
+        swings.std() > _MOST_SWING
+        and swings[1:] @ swings[:-1] > _MOST_CORRELATION * swings @ swings
+    ):
+        slowest, fastest = _BLOCKS * np.array([counts.min(), counts.max()]) / gaps.sum()
+        return (
+            f"the rate of arrivals drifts between {slowest:.3g} and {fastest:.3g}, so no steady "
+            "model holds; give the busiest stretch of the log alone"
+        )
+    replayed, modelled = _percentiles_99(model.trace, system.servers, system.places)
+    floor = 0.05 * system.service.mean / system.servers  # two tiny waits are alike
+    if abs(math.log((modelled + floor) / (replayed + floor))) > math.log(_MOST_MISMATCH):
+        return (
+            f"the 99th percentile of the wait is {modelled:.3g} in the fitted model but "
+            f"{replayed:.3g} in the log; use method replay"
+        )
+    return ""
+
+
+@functools.lru_cache(maxsize=64)
+def _percentiles_99(trace: Trace, servers: int, places: float) -> tuple[float, float]:
+    arrivals = fitting.fit(trace, servers).arrivals
+    replayed, modelled = (_waits(trace, one, servers, places) for one in (None, arrivals))
+    return float(np.quantile(replayed, 0.99)), float(np.quantile(modelled, 0.99))
+
+
+def _waits(trace: Trace, arrivals: Arrivals | None, servers: int, places: float) -> Floats:
+    """Of the admitted customers: in the replay, or in a long run with these `arrivals`."""
+    gaps, services, patience, given = trace.gaps, trace.services, trace.patience, trace.parameters
+    if arrivals:
+        source = Source(np.random.SeedSequence(3))
+        gaps, _ = arrivals.sample(source, 0, _CUSTOMERS)
+        services = law_of(given.service).sample(source, _CUSTOMERS)
+        patience = law_of(given.patience).sample(source, _CUSTOMERS) if given.patience else None
+    waits = Queue(servers, servers + places, False).serve(gaps, services.copy(), patience).waits
+    return waits[waits >= 0]
+
+
+def _rough_log(system: System, measure: str, level: float) -> float:
+    """Exactly if that is quick; else from a short run, carried on by the decay rate."""
+    if measure != "loss" and system.is_overloaded:
+        return math.inf
+    with contextlib.suppress(OutOfReach):
+        if exact.cost(system, measure, level) < 0.5:
+            return exact.answers(system, measure, [level])[0].log_value or 0.0
+    if measure == "blocking":
+        measure, level = "loss", system.room
+    decay = 0.0
+    with contextlib.suppress(OutOfReach):
+        is_tilted = measure in (*TIMES, *COUNTS) and not tilt.obstacle(system)
+        decay = tilt.describe(system, measure).decay_rate if is_tilted else 0.0
+    levels = level * 0.7 ** np.arange(40 if decay else 1)
+    levels = np.unique(levels.round().clip(1) if measure in COUNTS else levels).tolist()
+    for group in [[x] for x in levels[::-1]] if measure == "loss" else [levels]:
+        run = LongRun(
+            system.for_row(measure, group[0]), np.random.SeedSequence(4), measure == "tail"
+        )
+        *totals, size = run.totals(_CUSTOMERS // 2, measure, group)
+        for reached, total in zip(group[::-1], totals[::-1], strict=True):
+            if total / size * _CUSTOMERS > 2 * _FEWEST_HITS or (total and not decay):
+                return math.log(total / size) - decay * float(level - reached)
+    return -math.inf
+
+
+def _rough_text(log: float, measure: str) -> str:
+    if math.isinf(log):
+        return "an overloaded queue" if log > 0 else "less than a short run can show"
+    power = math.floor(log / math.log(10))
+    return f"{math.exp(log):.2g}" if power > -300 else f"1e{power}"
+
+
+def describe(model: QueueModel) -> Fitted:
+    """For the command `fit`."""
+    trace, system = model.trace, model.system
+    if not trace.parameters.arrivals.recording:
+        raise OutOfReach("there is no log to fit; give arrivals as {file, column}")
+    processes = {"replay": None, "fit": system.arrivals, "Poisson": model.outline.arrivals}
+    waits = {
+        name: np.sort(_waits(trace, arrivals, system.servers, system.places))
+        for name, arrivals in processes.items()
+    }
+    table = [
+        {"percentile": share} | {name: float(np.percentile(x, share)) for name, x in waits.items()}
+        for share in _PERCENTILES
+    ]
+    chances = np.geomspace(1, 1e-5, 200)
+    tails = {}
+    for name, values in waits.items():
+        beyond = np.unique((chances * len(values)).astype(int).clip(1))
+        tails[name] = values[len(values) - beyond].tolist(), (beyond / len(values)).tolist()
+    counts, edges = np.histogram(trace.gaps.cumsum(), min(240, len(trace.gaps) // 4 + 1))
+    rates = edges.tolist(), (counts / np.diff(edges)).tolist()
+    return Fitted(
+        _as_parameters(system.arrivals), system.arrivals.phases, doubt(model), table, rates, tails
+    )
+
+
+def _as_parameters(arrivals: Arrivals) -> dict[str, object]:
+    process = arrivals.markovian()
+    assert process
+    if process.phases == 1:
+        return {"rate": float(f"{arrivals.rate:.6g}")}
+    if arrivals.phases == 1:
+        return {
+            "distribution": "erlang",
+            "mean": float(f"{1 / arrivals.rate:.6g}"),
+            "phases": process.phases,
+        }
+    d0, d1 = (
+        [[float(f"{x:.5g}") for x in row] for row in m] for m in (process.silent, process.arriving)
+    )
+    for state, row in enumerate(d0):
+        row[state] = -float(f"{math.fsum(row + d1[state]):.12g}")
+    return {"d0": d0, "d1": d1}

@@ -1,0 +1,200 @@
+"""A Markovian arrival process for a trace, chosen for the waits that it gives.
+
+The likeliest process follows the shortest gaps, whereas a queue feels the bursts that last as long
+as its own busy periods. So candidates are fitted to the counts in bins of several widths, and are
+judged by how near their percentiles of the wait come to the replay's.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rare_sim.laws import hidden_markov
+from rare_sim.laws.arrivals import Arrivals, Renewal
+from rare_sim.laws.distributions import Gamma
+from rare_sim.laws.hidden_markov import HiddenMarkov
+from rare_sim.laws.law import Law
+from rare_sim.models.queue.run import Queue
+from rare_sim.models.queue.system import law_of
+from rare_sim.models.queue.trace import Trace
+from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.sampling.source import Source
+
+SHARES = np.array([0.5, 0.75, 0.9, 0.97, 0.99, 0.997])
+_WEIGHTS = np.array([0.5, 0.5, 1, 1, 4, 0.5]) / 7.5
+_STATES = (2, 3, 4, 6)
+_MOST_BINS, _FEWEST_BINS, _STRETCHES = 2**15, 48, 16
+_MOST_PHASES = 8
+_CUSTOMERS = 2**17
+_MOST_REPLAYED = 2**21
+_CLOSE = 0.15  # a mismatch that a sample of the process itself may show
+_FINALISTS = 3
+_COST_OF_STATE = 0.01
+_BLOCKS, REFITS = 20, 9
+
+
+class Candidate(NamedTuple):
+    model: HiddenMarkov
+    width: float  # of a bin
+    speed: float = 1.0
+
+
+class Fit(NamedTuple):
+    """A renewal process has no `candidate`."""
+
+    arrivals: Arrivals
+    candidate: Candidate | None
+
+
+def percentiles(gaps: Floats, services: Floats, servers: int) -> Floats:
+    waits = Queue(servers, math.inf, False).serve(gaps, services.copy(), None).waits
+    waits.sort()
+    found: Floats = waits[(SHARES * len(waits)).astype(int)]
+    return found
+
+
+class _Judge:
+    """By the user's queue, and by a busier one, which tells more where hardly anyone waits."""
+
+    def __init__(self, gaps: Floats, services: Floats, law: Law, servers: int) -> None:
+        self.rate, self._servers = (len(gaps) - 1) / gaps.sum(), servers
+        load = self.rate * law.mean / servers
+        first = load if load < 0.98 else 0.9
+        self._factors = np.array([first, first + 0.3 * (1 - first)]) / load
+        self._services = law.sample(Source(np.random.SeedSequence(1)), 4 * _CUSTOMERS)
+        self._floor = 0.2 * law.mean / math.sqrt(servers)  # a wait that is as good as none
+        self._logs = self._log_percentiles(gaps[:_MOST_REPLAYED], services[:_MOST_REPLAYED])
+
+    def _log_percentiles(self, gaps: Floats, services: Floats) -> Floats:
+        found = [percentiles(gaps, services * x, self._servers) / x for x in self._factors]
+        logs: Floats = np.log(np.array(found) + self._floor)
+        return logs
+
+    def errors(self, arrivals: Arrivals, customers: int = _CUSTOMERS) -> tuple[float, float]:
+        """The mean and the root mean square of the log of its percentiles over the replay's."""
+        gaps, _ = arrivals.sample(Source(np.random.SeedSequence(2)), 0, customers)
+        errors = self._log_percentiles(gaps, self._services[:customers]) - self._logs
+        mean, square = np.array([errors, errors**2]) @ _WEIGHTS @ [0.85, 0.15]
+        return float(mean), math.sqrt(square)
+
+    def process(self, candidate: Candidate) -> Arrivals:
+        return candidate.model.process(candidate.width, self.rate, candidate.speed)
+
+    def calibrated(self, candidate: Candidate, customers: int) -> tuple[float, Candidate]:
+        """Slower changes of state make longer waits, so one factor can centre the errors."""
+        tried = []
+        for _ in range(4):
+            bias, error = self.errors(self.process(candidate), customers)
+            tried.append((error, candidate))
+            if abs(bias) < 0.03:
+                break
+            speed = np.clip(candidate.speed * math.exp(np.clip(bias, -1, 1)), 1 / 8, 8)
+            candidate = candidate._replace(speed=float(speed))
+        return min(tried, key=lambda pair: pair[0])
+
+
+@functools.lru_cache(maxsize=1024)
+def fit(trace: Trace, servers: int) -> Fit:
+    """The simplest process that is close enough, or else the closest."""
+    judge = _Judge(trace.gaps, trace.services, law_of(trace.parameters.service), servers)
+    renewal = _renewal(trace.gaps)
+    found = [(judge.errors(renewal)[1], Fit(renewal, None))]
+    likeliest, candidates = _candidates(_Gaps(trace))
+    if likeliest:
+        arrivals = judge.process(likeliest)
+        found.insert(0, (judge.errors(arrivals)[1], Fit(arrivals, likeliest)))
+    if found[0][0] < _CLOSE:
+        return found[0][1]
+
+    def spread(candidate: Candidate) -> float:
+        """Calibration takes away most of the bias."""
+        bias, error = judge.errors(judge.process(candidate))
+        return math.sqrt(error**2 - 0.8 * bias**2) + _COST_OF_STATE * len(candidate.model.means)
+
+    for candidate in sorted(candidates, key=spread)[:_FINALISTS]:
+        error, candidate = judge.calibrated(candidate, 4 * _CUSTOMERS)
+        error += _COST_OF_STATE * len(candidate.model.means)
+        found.append((error, Fit(judge.process(candidate), candidate)))
+    return min(found, key=lambda pair: pair[0])[1]
+
+
+@functools.lru_cache(maxsize=64)
+def refits(trace: Trace, servers: int) -> list[Arrivals]:
+    """Processes of the fit's form, each for a trace of blocks drawn with replacement."""
+    candidate, law = fit(trace, servers).candidate, law_of(trace.parameters.service)
+    moments, random = trace.gaps.cumsum(), np.random.default_rng(0)
+    cuts = np.searchsorted(moments, np.linspace(0, moments[-1], _BLOCKS + 1)[1:-1])
+    blocks, found = [rows for rows in np.split(np.arange(len(moments)), cuts) if len(rows)], []
+    for _ in range(REFITS):
+        rows = np.concatenate([blocks[n] for n in random.integers(len(blocks), size=len(blocks))])
+        gaps = trace.gaps[rows] if trace.gaps[rows].any() else trace.gaps
+        if not candidate:
+            found.append(_renewal(gaps))
+            continue
+        model = hidden_markov.fitted(_counts(gaps.cumsum(), candidate.width), candidate.model, 20)
+        judge = _Judge(gaps, np.resize(trace.services[rows], len(gaps)), law, servers)
+        found.append(
+            judge.process(judge.calibrated(candidate._replace(model=model), _CUSTOMERS)[1])
+        )
+    return found
+
+
+def _renewal(gaps: Floats) -> Arrivals:
+    """Poisson, or Erlang gaps where the arrivals are more regular than that."""
+    mean, phases = gaps[1:].mean(), 1 / max(gaps[1:].var() / gaps[1:].mean() ** 2, 1e-9)
+    phases = int(np.clip(round(phases), 1, _MOST_PHASES))
+    return Renewal(Gamma(phases, float(phases / mean)))
+
+
+class _Gaps:
+    """A key for what depends on the arrivals alone."""
+
+    def __init__(self, trace: Trace) -> None:
+        arrivals = trace.parameters.arrivals
+        self.values, self._key = trace.gaps, (arrivals.recording, arrivals.scale)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Gaps) and self._key == other._key
+
+
+@functools.lru_cache(maxsize=4)
+def _candidates(gaps: _Gaps) -> tuple[Candidate | None, list[Candidate]]:
+    """The likeliest, by the finest bins, unless that is Poisson; and all of them."""
+    moments, found = gaps.values.cumsum(), list[list[Candidate]]()
+    for width in _widths(moments):
+        counts = _counts(moments, width)
+        mean = counts.mean() + 1e-9
+        poisson = HiddenMarkov(
+            np.ones((1, 1)), np.array([mean]), len(counts) * mean * (math.log(mean) - 1)
+        )
+        models = [poisson]
+        for states in _STATES if counts.any() else ():
+            model = hidden_markov.fitted(counts, hidden_markov.first_guess(counts, states))
+            if model.information(len(counts)) >= models[-1].information(len(counts)):
+                break
+            models.append(model)
+        found.append([Candidate(model, width) for model in models[1:]])
+    return (found[0][-1] if found[0] else None), list(itertools.chain(*found))
+
+
+def _widths(moments: Floats) -> Iterator[float]:
+    yield (width := moments[-1] / len(moments))
+    while (width := 3 * width) < moments[-1] / _FEWEST_BINS:
+        yield width
+
+
+def _counts(moments: Floats, width: float) -> Integers:
+    """Of a long trace, some evenly spread stretches stand for all."""
+    bins = max(int(moments[-1] / width), 2)
+    edges = width * np.arange(bins + 1.0)[None] if bins <= _MOST_BINS else None
+    if edges is None:
+        length = _MOST_BINS // _STRETCHES
+        edges = width * np.add.outer(np.linspace(0, bins - length, _STRETCHES), range(length + 1))
+    return np.diff(np.searchsorted(moments, edges)).ravel()

@@ -1,0 +1,1 @@
+"""Columns of times, from logs as people save them."""

@@ -1,0 +1,52 @@
+"""The method `replay`: the recorded customers, once, through a queue that starts empty."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rare_sim.models.contract import Answer
+from rare_sim.models.queue.model import QueueModel
+from rare_sim.models.queue.run import Queue
+from rare_sim.models.queue.standard import CHUNK, ratio_terms
+
+
+def objection(model: QueueModel) -> str:
+    if not (lengths := sorted(model.trace.lengths)):
+        return "replay needs a log; give arrivals or service as {file, column}"
+    if len(lengths) > 1:
+        counts = " and ".join(f"{length:,}" for length in lengths)
+        return f"replay pairs the columns row by row, but they have {counts} rows"
+    return ""
+
+
+def solve(model: QueueModel, measure: str, levels: Sequence[float]) -> list[Answer]:
+    trace, given = model.trace, model.trace.parameters
+    servers, places = given.servers, given.waiting_places
+    room = math.inf if places is None else servers + places
+    if measure == "loss":
+        servers, room = int(min(servers, levels[0])), levels[0]
+    queue, totals = Queue(servers, room, measure == "tail"), np.zeros(len(levels) + 1)
+    for first in range(0, len(trace.gaps), CHUNK):
+        part = slice(first, first + CHUNK)
+        patience = None if trace.patience is None else trace.patience[part]
+        fates = queue.serve(trace.gaps[part], trace.services[part].copy(), patience)
+        totals += ratio_terms(queue, fates, measure, levels)
+    customers = len(trace.gaps) if measure == "tail" else int(totals[-1])
+    note = f"one pass over {customers:,} customers, with no interval"
+    if measure != "mean_waiting_time":
+        note += f"; it can show no chance below about {1 / customers:.1g}"
+    times = {"gaps": given.arrivals, "service times": given.service, "patience": given.patience}
+    if drawn := [name for name, time in times.items() if time and not time.recording]:
+        note += f"; the log lacks the {' and '.join(drawn)}, so those are drawn once"
+    is_count = measure not in ("tail", "mean_waiting_time")
+    return [
+        Answer(
+            level,
+            math.log(total / totals[-1]) if total else -math.inf,
+            note,
+            trials=customers,
+            hits=int(total) if is_count or not (total or measure != "tail") else None,
+        )
+        for level, total in zip(levels, totals[:-1].tolist(), strict=True)
+    ]
