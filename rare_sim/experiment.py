@@ -47,7 +47,14 @@ class Variant:
         return known.kind if known else None
 
     def levels_of(self, measure: str) -> tuple[float, ...]:
-        return (0,) if measure in self.family.measures_without_level else self.levels or (0,)
+        """A measure without a level is given 0."""
+        return self.levels if self.has_level(measure) else (0,)
+
+    def has_level(self, measure: str) -> bool:
+        return bool(self.levels) and self.family.has_level(measure)
+
+    def is_probability(self, measure: str) -> bool:
+        return measure in self.family.probabilities or self.parameters.is_probability(measure)
 
     @property
     def has_whole_levels(self) -> bool:

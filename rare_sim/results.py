@@ -23,10 +23,11 @@ _COLUMNS = (
 _PUBLISHED_COLUMNS = ("published", "published_relative_error")
 
 
-def _power_of_ten(log10: float | None) -> float | None:
+def _power_of_ten(log10: float | None, is_negative: bool) -> float | None:
     if log10 is None:
         return None
-    return math.inf if log10 > sys.float_info.max_10_exp else 10.0**log10
+    size = math.inf if log10 > sys.float_info.max_10_exp else 10.0**log10
+    return -size if is_negative else size
 
 
 def _makers(makers: Sequence[Mapping[str, str]]) -> str:
@@ -40,6 +41,7 @@ class Row:
     Values are kept as logarithms. `estimate`, `ci_low` and `ci_high` are 0.0 or infinite beyond the
     range of a float, so use the `log10_` fields there. `extras` holds the model's own columns.
     `made_by` lists the versions that computed a resumed row, unless those are all the run's own.
+    Where a reward `is_negative`, the logarithms are those of the sizes.
     """
 
     case: str
@@ -62,18 +64,19 @@ class Row:
     extras: Mapping[str, float | None] = field(default_factory=dict)
     kind: Kind = "accelerated"
     made_by: tuple[Mapping[str, str], ...] = ()
+    is_negative: bool = False
 
     @property
     def estimate(self) -> float | None:
-        return _power_of_ten(self.log10_estimate)
+        return _power_of_ten(self.log10_estimate, self.is_negative)
 
     @property
     def ci_low(self) -> float | None:
-        return _power_of_ten(self.log10_ci_low)
+        return _power_of_ten(self.log10_ci_low, self.is_negative)
 
     @property
     def ci_high(self) -> float | None:
-        return _power_of_ten(self.log10_ci_high)
+        return _power_of_ten(self.log10_ci_high, self.is_negative)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,14 @@ import numpy as np
 from scipy.linalg import expm
 
 MEASURES = ["overflow", "within", "stationary", "mean_time"]
+LATER_MEASURES = [
+    "not_within",
+    "at_horizon",
+    "mean_reward",
+    "reward_within",
+    "reward_until",
+    "reward_at",
+]
 
 
 def step(when, rate, **update):
@@ -49,6 +57,13 @@ def random_chain(seed, spread=0.7):
     }, int(random.integers(3, 10))
 
 
+def random_rewarded(seed):
+    """A `random_chain` with a reward on its states and one on a transition."""
+    parameters, level = random_chain(seed)
+    parameters["transitions"][2]["reward"] = [1, "y", -0.1][seed % 3]
+    return parameters | {"reward": ["x + y", "3 + x - y / level"][seed % 2]}, level
+
+
 def random_repairable(seed):
     """Parameters and a level. Two or three kinds of part, of which any can fail the system."""
     random = np.random.default_rng([seed, 1])
@@ -74,6 +89,10 @@ def random_repairable(seed):
 
 
 def log10_truth(parameters, measure, level):
+    return float(np.log10(value_of(parameters, measure, level)))
+
+
+def value_of(parameters, measure, level):
     def value(text, state):
         names = parameters["constants"] | dict(zip(parameters["variables"], state, strict=True))
         return eval(str(text), {"level": level, "true": True}, names)
@@ -85,25 +104,36 @@ def log10_truth(parameters, measure, level):
                 pairs = zip(parameters["variables"], state, strict=True)
                 after = tuple(value(one["update"].get(name, old), state) for name, old in pairs)
                 states += [after] * (after not in states)
-                moves.append((origin, states.index(after), value(one["rate"], state)))
+                earned = value(one.get("reward", 0), state)
+                moves.append((origin, states.index(after), value(one["rate"], state), earned))
     rates = np.zeros((len(states), len(states)))
-    for origin, target, rate in moves:
+    own = np.array([value(parameters.get("reward", 0), state) for state in states], float)
+    reward = own.copy()
+    for origin, target, rate, earned in moves:
         rates[origin, target] += rate
+        reward[origin] += rate * earned
     generator = rates - np.diag(rates.sum(axis=1))
     is_target, is_stop = (
         np.array([bool(value(parameters[key], s)) for s in states]) for key in ("target", "stop")
     )
     free = ~is_target & ~(is_stop & (measure == "overflow"))
     inner, into = generator[free][:, free], generator[free][:, is_target].sum(axis=1)
-    if measure == "stationary":
+    time = parameters["horizon"]
+    if measure in ("stationary", "mean_reward"):
         generator[:, 0] = 1
-        found = np.linalg.inv(generator)[0, is_target].sum()
-    elif measure == "within":
-        found = expm(generator * ~is_target[:, None] * parameters["horizon"])[0, is_target].sum()
-    elif measure == "mean_time":
-        found = np.linalg.solve(-inner, np.ones(len(inner)))[0]
+        found = np.linalg.inv(generator)[0] @ (is_target if measure == "stationary" else reward)
+    elif measure in ("within", "not_within"):
+        law = expm(generator * ~is_target[:, None] * time)[0]
+        found = law[is_target == (measure == "within")].sum()
+    elif measure in ("at_horizon", "reward_at"):
+        found = expm(generator * time)[0] @ (is_target if measure == "at_horizon" else own)
+    elif measure == "reward_within":
+        found = expm(np.pad(np.column_stack([generator, reward]), ((0, 1), (0, 0))) * time)[0, -1]
+    elif measure in ("mean_time", "reward_until"):
+        earned = np.ones(len(inner)) if measure == "mean_time" else reward[free]
+        found = np.linalg.solve(-inner, earned)[0]
     else:
         chances = is_target.astype(float)
         chances[free] = np.linalg.solve(-inner, into)
         found = rates[0] @ chances / rates[0].sum()
-    return float(np.log10(found))
+    return float(found)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from rare_sim.models.fields import Section
-from rare_sim.results import Kind
+from rare_sim.results import Kind, Row
 from rare_sim.sampling.sampler import Sampler
 
 # Likely costs, in seconds, of simulators that have no formula for their own.
@@ -37,13 +37,7 @@ class Answer:
     extras: Mapping[str, float | None] = field(default_factory=dict)
     trials: int | None = None
     hits: int | None = None
-
-
-class Caveat(NamedTuple):
-    """A `note` on a row that rests on a fitted model. A `doubt` makes the row unreliable."""
-
-    note: str
-    doubt: str
+    is_negative: bool = False
 
 
 class Fitted(NamedTuple):
@@ -144,6 +138,9 @@ class Family:
 
     The levels of `counting_measures` are whole even if the others' are not. `overload(model,
     measure)` says why a queue has no steady state; a spec in which none has one is wrong.
+
+    Without `measures`, the parameters name their own, and none has a level. `annotate(model, row)`
+    adds to a finished row what does not depend on its method.
     """
 
     name: str
@@ -159,10 +156,14 @@ class Family:
     rising_measures: tuple[str, ...] = ()
     lifetimes: tuple[str, ...] = ()
     floor: Callable[[Any, str], str] = lambda *_: ""
+    measures_from_zero: tuple[str, ...] = ()
     counting_measures: tuple[str, ...] = ()
     overload: Callable[[Any, str], str] | None = None
-    caveat: Callable[[Any, str, float], Caveat | None] | None = None
+    annotate: Callable[[Any, Row], Row] | None = None
     fit: Callable[[Any], Fitted] | None = None
+
+    def has_level(self, measure: str) -> bool:
+        return bool(self.measures) and measure not in self.measures_without_level
 
     def has_counts(self, measures: Sequence[str]) -> bool:
         """Whether the levels of these measures must be whole."""

@@ -62,6 +62,15 @@ class Section(BaseModel):
     def needs_level(self) -> bool:
         return True
 
+    @property
+    def own_measures(self) -> Sequence[str]:
+        """Of a model that names its own."""
+        return ()
+
+    def is_probability(self, measure: str) -> bool:
+        """For one of those."""
+        return False
+
     def is_count(self, where: Where) -> bool | None:
         """Whether a number, or ("level",), is a count; None leaves that to its type."""
         return None

@@ -37,3 +37,11 @@ def private_zeros(count: int, dtype: np.dtype[Any]) -> NDArray[Any]:
     size = count * dtype.itemsize
     memory = np.zeros(size + 2 * _CACHE_LINE, np.uint8)
     return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype)
+
+
+def log_difference(log_gains: Any, log_losses: Any) -> tuple[Any, Any]:
+    """The log of the difference's size, and whether it is negative."""
+    larger, smaller = np.maximum(log_gains, log_losses), np.minimum(log_gains, log_losses)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        log_share = np.log(-np.expm1(np.where(smaller > -math.inf, smaller - larger, -math.inf)))
+    return larger + log_share, np.greater(log_losses, log_gains)

@@ -50,6 +50,6 @@ def _sentence(text: str) -> str:
 
 
 def _latex_cell(cell: Cell) -> str:
-    number = None if cell.is_label else re.fullmatch(r"(<?[\d.]+)e([-+]\d+)", cell.text)
+    number = None if cell.is_label else re.fullmatch(r"([<-]?[\d.]+)e([-+]\d+)", cell.text)
     text = rf"${number[1]} \times 10^{{{int(number[2])}}}$" if number else for_latex(cell.text)
     return rf"{text}\textsuperscript{{({cell.mark})}}" if cell.mark else text

@@ -9,6 +9,8 @@ def scientific(log10: float, digits: int) -> str:
     """10^log10 to `digits` significant digits, like 3.1e-1204. An exact zero is 0."""
     if log10 == -math.inf:
         return "0"
+    if log10 == math.inf:
+        return "inf"
     exponent = math.floor(log10)
     mantissa, _, carry = f"{10 ** (log10 - exponent):.{digits - 1}e}".partition("e")
     return f"{mantissa}e{exponent + int(carry):+03d}"
@@ -18,6 +20,10 @@ def in_full(log10: float) -> str:
     """To 12 digits, which is what a logarithm holds, without trailing zeros."""
     mantissa, mark, exponent = scientific(log10, 12).partition("e")
     return mantissa.rstrip("0").rstrip(".") + mark + exponent if mark else mantissa
+
+
+def signed(text: str, row: Row) -> str:
+    return "-" * row.is_negative + text
 
 
 def percent(share: float) -> str:
@@ -34,11 +40,11 @@ def paper_digits(row: Row) -> int:
 
 def interval_digits(row: Row) -> int:
     """Down to the first digit of the interval's half-width: the next would be noise."""
-    if not row.replications or row.log10_estimate is None:
+    if not row.replications or row.log10_estimate is None or math.isinf(row.log10_estimate):
         return 6
     if row.log10_ci_high is None:
         return 4 if row.kind == "replay" else 1
     margin = 10 ** (row.log10_ci_high - math.floor(row.log10_estimate)) - 10 ** (
         row.log10_estimate % 1
     )
-    return max(1, min(6, 1 - math.floor(math.log10(max(margin, 1e-9)))))
+    return max(1, min(6, 1 - math.floor(math.log10(max(abs(margin), 1e-9)))))

@@ -202,7 +202,8 @@ def _label_powers(axes: Axes, rows: Sequence[Row]) -> None:
     logs = [log for log in logs if not math.isnan(log)] or [0.0]
     margin = max(0.06 * (max(logs) - min(logs)), 0.1)
     low, high = min(logs) - margin, max(logs) + margin
-    axes.set(ylim=(low, high), ylabel=rows[0].measure)
+    label_text = one_line(rows[0].measure) + ", in size" * any(row.is_negative for row in rows)
+    axes.set(ylim=(low, high), ylabel=label_text)
     if high - low > 3:
         axes.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     else:

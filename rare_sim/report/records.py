@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from rare_sim.report.numbers import in_full
+from rare_sim.report.numbers import in_full, signed
 from rare_sim.report.text import for_spreadsheet, value_text
 from rare_sim.results import FORMAT_VERSION, Result, Row
 
@@ -33,7 +33,9 @@ def as_csv(results: Sequence[Result]) -> str:
         for row, record in _rounded(result):
             record = {"name": result.name} | record if len(results) > 1 else record
             line = {column: _csv_cell(value) for column, value in record.items()}
-            lines.append(line | {column: in_full(log10) for column, log10 in _logarithms(row)})
+            lines.append(
+                line | {column: signed(in_full(log10), row) for column, log10 in _logarithms(row)}
+            )
     output = io.StringIO()
     columns = list(dict.fromkeys(column for line in lines for column in line))
     writer = csv.DictWriter(output, columns, lineterminator="\n")
@@ -59,8 +61,9 @@ def _document(result: Result) -> str:
     for row, record in _rounded(result):
         for column, log10 in _logarithms(row):
             # As text where a reader's double would lose it.
-            is_extreme = -sys.float_info.min_10_exp < abs(log10) < math.inf
-            record[column] = in_full(log10) if is_extreme else float(in_full(log10))
+            text = signed(in_full(log10), row)
+            is_extreme = -sys.float_info.min_10_exp < abs(log10) and log10 > -math.inf
+            record[column] = text if is_extreme else float(text)
         rows.append("    " + _STRICT.encode(_finite(record)))
     head = {
         "format_version": FORMAT_VERSION,

@@ -22,7 +22,7 @@ def saving_text(rows: Sequence[Row]) -> str:
             return f"{place}{saving}, at equal precision."
     # A trial takes an event or more, and has the relative variance 1 / p − 1.
     log10_saving = -(row.log10_estimate or 0) - _log10_cost(row)
-    if row.measure.startswith("mean_") or log10_saving < 1:
+    if row.measure.startswith(("mean_", "reward_")) or log10_saving < 1:
         return ""
     factor = _factor(log10_saving)
     return f"{place}standard would take some {factor} times the work of {row.method}, or more."

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from rich.console import Console
 
-from rare_sim.report.numbers import interval_digits, scientific
+from rare_sim.report.numbers import interval_digits, scientific, signed
 from rare_sim.report.records import to_json
 from rare_sim.report.text import one_line, variant_label
 from rare_sim.results import SizeResult
@@ -44,7 +44,7 @@ def print_sizes(sizes: Sequence[SizeResult], console: Console) -> None:
             console.print(one_line(size.note))
         evidence = f"{size.evaluations} evaluation{'s' * (size.evaluations > 1)}"
         if size.value is not None and row.log10_estimate is not None:
-            estimate = scientific(row.log10_estimate, interval_digits(row))
+            estimate = signed(scientific(row.log10_estimate, interval_digits(row)), row)
             evidence = f"{size.measure} {estimate} there, by {row.method}; {evidence}"
         console.print(evidence + f", seed {size.seed}" * _is_simulated(size), style="dim")
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rare_sim.report.numbers import paper_digits, percent, scientific
+from rare_sim.report.numbers import paper_digits, percent, scientific, signed
 from rare_sim.report.text import value_text
 from rare_sim.results import Result, Row
 
@@ -94,7 +94,7 @@ def _note(row: Row) -> str:
 
 def _estimate(row: Row, digits: int) -> str:
     if row.log10_estimate is not None:
-        return scientific(row.log10_estimate, digits)
+        return signed(scientific(row.log10_estimate, digits), row)
     return "-" if row.log10_ci_high is None else f"<{scientific(row.log10_ci_high, 2)}"
 
 

@@ -5,13 +5,12 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from rare_sim.errors import ModelFault
 from rare_sim.experiment import Experiment, Variant
-from rare_sim.models.contract import Caveat
 from rare_sim.results import Row
 from rare_sim.runner.provenance import versions
 from rare_sim.sampling.tally import Tally
@@ -83,7 +82,8 @@ class Job:
         fields.setdefault("extras", dict.fromkeys(variant.family.columns))
         if known := variant.family.methods.get(method):
             fields["kind"] = known.kind
-        return Row(variant.case, variant.point, self.measure, level or None, method, **fields)
+        shown = level if variant.has_level(self.measure) else None
+        return Row(variant.case, variant.point, self.measure, shown, method, **fields)
 
     def group(self, rows: Sequence[Row], **fields: Any) -> Group:
         return Group(self.number, rows, (versions(),), **fields)
@@ -140,26 +140,16 @@ def table_rows(jobs: Sequence[Job], groups: Sequence[Group]) -> Iterator[Row]:
     }
     for _, alike in itertools.groupby(jobs, lambda job: (job.place, job.measure)):
         methods = list(alike)
-        caveat = _caveats(methods[0])
+        model, annotate = (
+            functools.cache(methods[0].variant.build),
+            methods[0].variant.family.annotate,
+        )
         for level, job in itertools.product(methods[0].levels, methods):
             row = found.get((job.number, level)) or job.blank(level, job.method, **INTERRUPTED)
             if not job.gives_way(row.method):
-                yield _with_published(_with_caveat(row, caveat), job.variant)
-
-
-def _caveats(job: Job) -> Callable[[float], Caveat | None]:
-    """By level. Every method shares them, so they are worked out once, and only if needed."""
-    find, model = job.variant.family.caveat, functools.cache(job.variant.build)
-    return functools.cache(lambda level: find(model(), job.measure, level) if find else None)
-
-
-def _with_caveat(row: Row, caveat: Callable[[float], Caveat | None]) -> Row:
-    is_modelled = row.kind != "replay" and row.status not in ("skipped", "interrupted")
-    if not (is_modelled and (found := caveat(row.level or 0))):
-        return row
-    note = "; ".join(filter(None, [found.doubt, row.note, found.note]))
-    is_doubted = found.doubt and row.status != "no_hits"
-    return replace(row, note=note, status="unreliable" if is_doubted else row.status)
+                if annotate and row.status not in ("skipped", "interrupted"):
+                    row = annotate(model(), row)
+                yield _with_published(row, job.variant)
 
 
 def _with_published(row: Row, variant: Variant) -> Row:

@@ -34,7 +34,7 @@ _SECONDS_BETWEEN_SYNCS = 2
 _SLACK = 2**22  # bytes of outdated lines that are never worth a rewrite
 _ROW_FIELDS = (
     *("status", "note", "log10_estimate", "relative_error", "log10_ci_low", "log10_ci_high"),
-    *("replications", "hits", "events", "seconds", "extras"),
+    *("replications", "hits", "events", "seconds", "extras", "is_negative"),
 )
 
 
@@ -153,7 +153,11 @@ class Journal:
                 "ask for as many or more, or run without --resume"
             )
         rows = [
-            job.blank(row["level"], row["method"], **{name: row[name] for name in _ROW_FIELDS})
+            job.blank(
+                row["level"],
+                row["method"],
+                **{name: row[name] for name in _ROW_FIELDS if name in row},
+            )
             for row in record["rows"]
         ]
         is_same = not tallies or record["terms"] == _terms(job)

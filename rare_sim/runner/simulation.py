@@ -110,7 +110,7 @@ class Simulation:
             seconds = self._seconds * (tally.events / most_events if most_events else 1)
             row = job.blank(level, self.method, seconds=seconds)
             row = judged(row, estimator, tally, job.variant, advice)
-            row = capped(row) if job.measure in job.variant.family.probabilities else row
+            row = capped(row) if job.variant.is_probability(job.measure) else row
             rows.append(replace(row, **INTERRUPTED) if index in unfinished else row)
         return Group(
             job.number,

@@ -58,15 +58,19 @@ def find_sizes(
         return row
 
     for variant in experiment.variants:
-        unsuited = () if parameter else variant.family.measures_without_level
-        suited = [measure for measure in variant.measures if measure not in unsuited]
+        suited = [name for name in variant.measures if parameter or variant.family.has_level(name)]
         if not suited:
             remedy = "choose another with --set measures=NAME, or a parameter with --vary"
             where = f"{experiment.name}: measures"
             raise SpecError(f"{where}: {variant.measures[0]} has no level; {remedy}")
         variant = replace(variant, measures=(suited[0],))
         for level in variant.levels_of(suited[0]) if parameter else [0]:
-            sizing = _Sizing(replace(variant, levels=(level,)), target, parameter, evaluate)
+            sizing = _Sizing(
+                replace(variant, levels=(level,) * bool(variant.levels)),
+                target,
+                parameter,
+                evaluate,
+            )
             yield sizing.result(experiment.name, whole)
 
 
@@ -152,6 +156,8 @@ class _Sizing:
         log10, error = row.log10_estimate, row.relative_error or 0.0
         if row.status == "no_hits":
             log10 = -self._sign * math.inf
+        elif row.is_negative:
+            log10, row = -math.inf, replace(row, log10_ci_low=None, log10_ci_high=None)
         elif row.status == "skipped" and self._is_overloaded(variant):
             log10 = math.inf
         elif log10 is None:
@@ -162,10 +168,12 @@ class _Sizing:
         value, low, high = (
             self._sign * (log * LOG_10 - math.log(self._target)) for log in (log10, *ends)
         )
-        is_saturated = self._measure in self._variant.family.probabilities and log10 > -1e-3
+        is_saturated = self._variant.is_probability(self._measure) and log10 > -1e-3
         return Excess(value, error, min(low, high), max(low, high), is_saturated)
 
     def _is_overloaded(self, variant: Variant) -> bool:
+        if "overloaded" in list(self._rows.values())[-1].note:
+            return True
         if overload := variant.family.overload:
             return bool(overload(variant.build(), self._measure))
         return self._measure == "tail" and variant.build().load >= 1

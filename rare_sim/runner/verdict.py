@@ -28,6 +28,8 @@ def doubt(estimator: Estimator, level: float, tally: Tally) -> str:
         return f"fewer than {FEWEST_HITS} hits"
     if estimator.flaw:
         return estimator.flaw
+    if 0 < tally.negatives < tally.hits and tally.relative_error > 0.2:
+        return "gains and losses nearly cancel, so even the sign is in doubt"
     if estimator.blind_spot and (blind_spot := estimator.blind_spot(level, tally)):
         return f"{blind_spot}, so the estimate may be too low"
     if (log_second_moment := estimator.log_second_moments.get(level)) is not None:
@@ -53,6 +55,7 @@ def is_hopeless(estimator: Estimator, level: float, tally: Tally) -> bool:
 def answered(row: Row, answer: Answer, seconds: float) -> Row:
     """`row`, filled in from a value that needed no simulation."""
     row = replace(row, extras={**row.extras, **answer.extras}, note=answer.note, seconds=seconds)
+    row = replace(row, is_negative=answer.is_negative)
     if answer.log_value is None:
         return replace(row, status="skipped")
     if math.isnan(answer.log_value):
@@ -89,8 +92,10 @@ def judged(row: Row, estimator: Estimator, tally: Tally, variant: Variant, advic
         mean, (low, high) = tally.log_mean, log_interval(tally, confidence)
         if estimator.is_reciprocal:
             mean, low, high = -mean, -high, -low
+        low, high = (high, low) if tally.is_negative else (low, high)
         return replace(
             row,
+            is_negative=tally.is_negative,
             log10_estimate=mean / LOG_10,
             relative_error=tally.relative_error if tally.replications > 1 else None,
             log10_ci_low=low / LOG_10,

@@ -15,7 +15,8 @@ class Tally:
     `largest` holds the logs of the greatest weights, in the same units and in falling order.
 
     If replications are cycles with `lengths`, the estimate is a ratio: weight for each unit of
-    length. `products` sums weight × length.
+    length. `products` sums weight × length. A reward can make weights or lengths negative; logs are
+    then of their sizes.
     """
 
     replications: int = 0
@@ -30,6 +31,7 @@ class Tally:
     length_squares: float = 0.0
     products: float = 0.0
     largest: tuple[float, ...] = ()
+    negatives: int = 0
 
     def __post_init__(self) -> None:
         if math.isnan(self.log_scale + self.total + self.squares):
@@ -52,13 +54,18 @@ class Tally:
             self.length_squares + other.length_squares,
             high.products + ratio * low.products,
             tuple(sorted([*high.largest, *lower], reverse=True)[:TAIL_SIZE]),
+            self.negatives + other.negatives,
         )
 
     @property
     def log_mean(self) -> float:
-        if not self.hits:
+        if not self.total:
             return -math.inf
-        return self.log_scale + math.log(self.total / (self.lengths or self.replications))
+        return self.log_scale + math.log(abs(self.total / (self.lengths or self.replications)))
+
+    @property
+    def is_negative(self) -> bool:
+        return (self.total < 0) != (self.lengths < 0)
 
     @property
     def log_mean_square(self) -> float:
@@ -90,7 +97,7 @@ class Tally:
 
         It is never below what one miss would give: a sample without spread proves no certainty.
         """
-        if not self.hits or self.replications < 2:
+        if not self.total or self.replications < 2:
             return math.inf
         excess = self.replications / self.effective_hits - 1
         if self.lengths:  # the delta method

@@ -1,11 +1,12 @@
 """The kernels' side of a tally: running sums that compiled code adds weights to."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rare_sim.numerics.arrays import Floats, private_zeros
+from rare_sim.numerics.arrays import Flags, Floats, private_zeros
 from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.sampling.tally import TAIL_SIZE, Tally
 
@@ -66,13 +67,23 @@ def as_tallies(sums: Sums, replications: int) -> list[Tally]:
     return tallies
 
 
-def log_tally(log_weights: Floats, events: int, lengths: Floats | None = None) -> Tally:
+def log_tally(
+    log_weights: Floats,
+    events: int,
+    lengths: Floats | None = None,
+    is_negative: Flags | None = None,
+) -> Tally:
     """A ratio if there are `lengths`, and otherwise a mean. A miss has the log weight −∞."""
     lengths = np.zeros(len(log_weights)) if lengths is None else lengths
     sums = empty_sums(1)
     sums["events"] = events
     _add_cycles(sums, np.ascontiguousarray(log_weights), np.ascontiguousarray(lengths))
-    return as_tallies(sums, len(lengths))[0]
+    (tally,) = as_tallies(sums, len(lengths))
+    if is_negative is None or not is_negative.any():
+        return tally
+    weights = np.exp(log_weights - tally.log_scale) * np.where(is_negative, -1, 1)
+    total, products = float(weights.sum()), float(weights @ lengths)
+    return replace(tally, total=total, products=products, negatives=int(is_negative.sum()))
 
 
 @kernel

@@ -20,6 +20,7 @@ from pydantic.json_schema import models_json_schema
 
 from rare_sim import models
 from rare_sim.models.fields import (
+    UNUSED_LEVEL,
     Count,
     Invalid,
     NonNegative,
@@ -126,7 +127,7 @@ Share = Annotated[Number, Field(gt=0, lt=1)]
 class PublishedValue(Section):
     """Shown beside our row for this level and method. `columns` are those that a model adds."""
 
-    level: Positive | None = None
+    level: NonNegative | None = None
     method: str
     estimate: NonNegative
     relative_error: NonNegative | None = None
@@ -169,7 +170,7 @@ class Spec(Section):
     model: str
     parameters: Section
     measures: list[str]
-    levels: _list_or_range(Positive) | None = None  # type: ignore[valid-type]
+    levels: _list_or_range(NonNegative) | None = None  # type: ignore[valid-type]
     methods: list[str]
     replications: Annotated[Count, Field(le=10**15)] | None = None
     relative_error: Share | None = None
@@ -184,12 +185,21 @@ class Spec(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         family = models.family(self.model)
+        if not self.measures:
+            self.measures.extend(self.parameters.own_measures)
         for measure in self.measures:
             self.parameters.check_measure(measure)
-        with_level = set(self.measures).difference(family.measures_without_level)
+        with_level = set(filter(family.has_level, self.measures))
+        if self.levels is not None and not family.measures and self.levels != [UNUSED_LEVEL]:
+            remedy = "sweep a constant instead, as in sweep: {parameters.constants.N: [8, 16]}"
+            raise Invalid(f"this model has no level; {remedy}", "levels")
         if self.levels is None and with_level and self.parameters.needs_level:
             raise Invalid("this key is missing; give a level, a list or a range", "levels")
         for level in expanded(self.levels or []):
+            if not level and with_level <= set(family.measures_from_zero):
+                continue
+            if not level:
+                raise Invalid("0 is too small; give a value above 0", "levels")
             if not 1e-50 <= level <= 1e15:
                 raise Invalid(
                     f"{level:g} is out of range; give levels from 1e-50 to 1e15", "levels"
@@ -199,7 +209,11 @@ class Spec(Section):
                     f"{level:g} is not a number of customers; give whole levels", "levels"
                 )
         for index, value in enumerate(self.published.values if self.published else []):
-            known = {"method": family.methods, "measure": family.measures, "case": self.cases or {}}
+            known = {
+                "method": family.methods,
+                "measure": family.measures or self.measures,
+                "case": self.cases or {},
+            }
             for key, choices in known.items():
                 if (word := getattr(value, key)) is not None and word not in choices:
                     message = f"there is no {key} {word!r}; {suggestion(word, choices)}"
@@ -220,7 +234,12 @@ def spec_type(model: str) -> type[Spec]:
         __doc__=f"A spec for the {model} model.",
         model=(Literal[model], ...),  # type: ignore[arg-type]
         parameters=(family.parameters, ...),
-        measures=(_choices("measure", family.measures), list(family.measures[:1])),
+        measures=(
+            _choices("measure", family.measures)
+            if family.measures
+            else Annotated[list[Text], _one_or_more(Text)],
+            list(family.measures[:1]),
+        ),
         methods=(_choices("method", ("auto", *family.methods)), ["auto"]),
     )
 

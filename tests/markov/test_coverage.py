@@ -1,7 +1,7 @@
 """Long statistical checks, for `make verify`."""
 
 import pytest
-from chains import MEASURES, random_chain, random_repairable
+from chains import LATER_MEASURES, MEASURES, random_chain, random_repairable, random_rewarded
 from coverage_check import assert_coverage
 
 pytestmark = pytest.mark.verify
@@ -14,3 +14,20 @@ def test_markov(method):
         return "markov", parameters, MEASURES[seed % (2 if method == "cross_entropy" else 4)], level
 
     assert_coverage(task, method, most_flagged=0.6, models=600)
+
+
+@pytest.mark.parametrize(
+    ("method", "measures"),
+    [
+        ("standard", LATER_MEASURES),
+        ("splitting", LATER_MEASURES),
+        ("cross_entropy", ["not_within", "at_horizon"]),
+        ("guided", ["mean_reward", "reward_within", "reward_until"]),
+    ],
+)
+def test_rewards_and_horizons(method, measures):
+    def task(seed):
+        parameters, level = random_rewarded(seed)
+        return "markov", parameters, measures[seed // 6 % len(measures)], level
+
+    assert_coverage(task, method, most_flagged=0.6, models=360)

@@ -134,7 +134,8 @@ def test_the_derived_score_is_the_distance_to_the_target():
         ("lam * q", "transitions.2.rate: unknown name 'lam'"),
         ("__import__(q)", "unknown name"),
         ("q.real", "'.' cannot be part"),
-        ("[q][0]", "'[' cannot be part"),
+        ("[q][0]", "is not an expression"),
+        ("q[0]", "q is not a family"),
         ("q(1)", "is not an expression"),
         ("q, q", "is not an expression"),
         ("q ^ 2", "write ** for a power"),
@@ -182,7 +183,6 @@ def test_wrong_parameters(parameters, message):
             "q = -70000, the update of q is -4.9e+09, an integer overflow",
         ),
         ([step("true", 1, q="q / 2")], "q = 1, the update of q is 0.5, not a whole number"),
-        ([step("q < 3", 1, q="q + 1")], "q = 3, none can happen, which is a dead end"),
     ],
 )
 def test_faults_name_the_transition_and_the_state(transitions, message, method):
@@ -191,20 +191,20 @@ def test_faults_name_the_transition_and_the_state(transitions, message, method):
     assert message in row.note
 
 
-def test_an_unbounded_space_is_skipped():
-    (row,) = rows("markov", queue(), 5, measures="stationary")
-    assert row.status == "skipped"
-    assert "unbounded" in row.note
+def test_an_unbounded_queue_needs_no_cap():
+    (row,) = rows("markov", queue(), 50, measures="stationary")
+    assert_right(row, 50 * math.log10(0.5))
+    assert "truncated" in row.note
 
 
-def test_measures_that_have_no_value_say_why():
+def test_a_trap_makes_the_mean_time_infinite():
     trap = queue(step("0 < q < 3", 1, q="q + 1"), step("q == 1", 1, q=-1), step("true", 1))
     chance, time, share = rows(
         "markov", trap, 3, "auto", measures=["overflow", "mean_time", "stationary"]
     )
     assert chance.estimate == approx(0.5)
     assert "infinite: the target cannot be reached from q = -1" in time.note
-    assert "cannot reach each other" in share.note
+    assert (time.estimate, share.estimate) == (math.inf, approx(0.5))
     assert rows("markov", trap, 4)[0].log10_estimate == -math.inf
 
 

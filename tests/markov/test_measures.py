@@ -7,7 +7,8 @@ from chains import MEASURES, log10_truth, random_chain, step
 from helpers import approx, assert_right, rows, seeds
 
 import rare_sim
-from rare_sim.models.markov import absorption, exact
+from rare_sim.models.markov.exact import solver
+from rare_sim.solvers import long_run
 
 
 def example(name, **overrides):
@@ -98,7 +99,7 @@ def parts(count, wear):
 
 @pytest.mark.parametrize("largest_front", [6000, 0], ids=["either", "pushing"])
 def test_many_short_dimensions(monkeypatch, largest_front):
-    monkeypatch.setattr(absorption, "_LARGEST_FRONT", largest_front)
+    monkeypatch.setattr(long_run, "_LARGEST_FRONT", largest_front)
     wear, count = Fraction(1, 1000), 13
     law = [math.comb(count, n) * wear**n for n in range(count + 1)]
     resistances = [1 / (law[n] * (count - n) * wear) for n in range(8)]
@@ -117,7 +118,7 @@ def test_auto_chooses_by_size_and_rarity(monkeypatch):
 
     tandem = rare_sim.load("lossy_tandem").resolved["parameters"]
     assert chosen(tandem, 9, "overflow") == "exact"
-    monkeypatch.setattr(exact, "_QUICK_STATES", 4)
+    monkeypatch.setattr(solver, "_QUICK", solver._QUICK._replace(states=0))
     assert chosen(tandem, 3, "overflow") == "standard"
     assert chosen(tandem, 12, "stationary") in ("guided", "splitting")  # the latter, after a flag
     assert chosen(parts(6, 1e-7), 4, "overflow") == "guided"

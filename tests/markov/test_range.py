@@ -7,7 +7,7 @@ import pytest
 from chains import MEASURES, random_chain, step
 from helpers import approx, assert_right, rows
 
-from rare_sim.models.markov import absorption, transient
+from rare_sim.solvers import long_run, transient
 
 
 def erlang_loss(load):
@@ -59,7 +59,7 @@ def test_a_poisson_tail_below_a_double():
 
 
 def test_many_parts_that_all_but_never_fail(monkeypatch):
-    monkeypatch.setattr(absorption, "_LARGEST_FRONT", 0)
+    monkeypatch.setattr(long_run, "_LARGEST_FRONT", 0)
     names = [f"p{n}" for n in range(13)]
     moves = ((1, 1e-40), (0, 1))
     transitions = [step(f"{p} != {new}", rate, **{p: new}) for p in names for new, rate in moves]
@@ -74,7 +74,7 @@ def test_many_parts_that_all_but_never_fail(monkeypatch):
 def test_wide_numbers_give_what_doubles_do(seed, monkeypatch):
     parameters, level = random_chain(seed)
     expected = [row.log10_estimate for row in rows("markov", parameters, level, measures=MEASURES)]
-    for module in (absorption, transient):
+    for module in (long_run, transient):
         monkeypatch.setattr(module, "SAFE_RANGE", 0.5)
     found = [row.log10_estimate for row in rows("markov", parameters, level, measures=MEASURES)]
     assert found == approx(expected, abs=1e-10)

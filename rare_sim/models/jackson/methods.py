@@ -1,21 +1,25 @@
 """The methods of `tandem` and `network`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from rare_sim.models import family
 from rare_sim.models.contract import (
     DOUBTFUL,
     QUICK,
     Answer,
     Family,
     Method,
+    OutOfReach,
     all_levels,
     costs,
 )
-from rare_sim.models.jackson import exact, obstacles, simulate
+from rare_sim.models.jackson import exact, obstacles, simulate, tail
 from rare_sim.models.jackson.model import JacksonModel
 from rare_sim.models.jackson.parameters import NetworkParameters, TandemParameters
 from rare_sim.models.jackson.tilt import decay_rate
+from rare_sim.sampling.sampler import Sampler
 
 
 def _decay(model: JacksonModel, measure: str, levels: Sequence[float]) -> list[Answer]:
@@ -23,14 +27,54 @@ def _decay(model: JacksonModel, measure: str, levels: Sequence[float]) -> list[A
     return [Answer(level, -decay_rate(model.network, int(level)) * level, note) for level in levels]
 
 
-_TABLE = (
+def _with_tail(method: Method, chain_method: str) -> Method:
+    """For `tail`, the network is written as a chain and given to that method of `markov`."""
+
+    def prepare(
+        model: JacksonModel, measure: str, levels: Sequence[float]
+    ) -> list[Answer] | Sampler:
+        if measure != "tail":
+            return method.prepare(model, measure, levels)
+        if method.kind == "solver" and not model.network.slowdown:
+            return [Answer(levels[0], tail.log_product_form(model.network, int(levels[0])))]
+        other = family("markov").methods[chain_method]
+        return other.prepare(model.chain(int(levels[0])), "stationary", levels)
+
+    def cost(model: JacksonModel, measure: str, level: float, patience: float) -> float:
+        if measure != "tail":
+            return method.cost(model, measure, level, patience)
+        if method.kind == "solver" and not model.network.slowdown:
+            return 0.0
+        other = family("markov").methods[chain_method]
+        try:
+            return other.cost(model.chain(int(level)), "stationary", level, patience)
+        except OutOfReach:
+            return math.inf
+
+    def group(model: JacksonModel, measure: str, levels: Sequence[float]) -> int:
+        return method.group(model, measure, levels) if method.group and measure != "tail" else 1
+
+    def obstacle(model: JacksonModel, measure: str, level: float) -> str:
+        return "" if measure == "tail" else method.obstacle(model, measure, level)
+
+    return replace(
+        method, prepare=prepare, cost=cost, group=method.group and group, obstacle=obstacle
+    )
+
+
+def _reversal_obstacle(model: JacksonModel, measure: str, level: float) -> str:
+    is_tail = measure == "tail"
+    return "reversal is for overflow" if is_tail else simulate.obstacle(model, measure, level)
+
+
+_FOR_OVERFLOW = (
     Method("exact", "solver", exact.solve, exact.seconds),
     Method(
         "reversal",
         "accelerated",
         simulate.reversal,
         simulate.reversal_cost,
-        obstacle=simulate.obstacle,
+        obstacle=_reversal_obstacle,
         objection=lambda model: obstacles.without_reversal(model.network),
     ),
     Method(
@@ -67,14 +111,19 @@ _TABLE = (
         objection=lambda model: obstacles.without_tilt(model.network),
     ),
 )
+_FOR_TAIL = {"exact": "exact", "guided": "guided", "is": "guided", "standard": "standard"}
+_TABLE = tuple(
+    _with_tail(method, _FOR_TAIL[method.name]) if method.name in _FOR_TAIL else method
+    for method in _FOR_OVERFLOW
+)
 
 TANDEM = Family(
     "tandem",
     TandemParameters,
     JacksonModel,
     _TABLE,
-    measures=("overflow",),
-    probabilities=("overflow",),
+    measures=("overflow", "tail"),
+    probabilities=("overflow", "tail"),
     has_whole_levels=True,
     routes=("formula", "cost"),
     columns=("psi", "truncation"),

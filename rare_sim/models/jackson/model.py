@@ -1,8 +1,10 @@
 """The `tandem` and `network` models as their methods see them."""
 
+import functools
 import math
 
 from rare_sim.models.contract import Answer, Tilt
+from rare_sim.models.jackson import tail
 from rare_sim.models.jackson.describe import describe_tilt
 from rare_sim.models.jackson.network import build_network
 from rare_sim.models.jackson.obstacles import impossibility
@@ -12,6 +14,7 @@ from rare_sim.models.jackson.parameters import Parameters
 class JacksonModel:
     def __init__(self, parameters: Parameters) -> None:
         self.network = build_network(parameters)
+        self.chain = functools.lru_cache(maxsize=4)(functools.partial(tail.as_chain, self.network))
 
     @property
     def load(self) -> float:
@@ -21,6 +24,9 @@ class JacksonModel:
         network = self.network
         if reason := impossibility(network, int(level)):
             return Answer(level, -math.inf, f"cannot happen: {reason}")
+        if measure == "tail":
+            reason = tail.overload(network, int(level))
+            return Answer(level, None, reason) if reason else None
         if level == 1 and (network.target is None or not network.can_avoid(network.target)):
             return Answer(level, 0.0, "the first customer reaches the level")
         return None

@@ -15,7 +15,7 @@ from rare_sim.solvers.gth import occupation
 from rare_sim.solvers.rates import Rates
 
 NEVER = 2**31 - 2  # a queue length that no path reaches
-_CRITICAL = 1 - 1e-12  # a load of 1 must not pass for stable by rounding
+CRITICAL = 1 - 1e-12  # a load of 1 must not pass for stable by rounding
 
 
 class Triple(NamedTuple):
@@ -75,7 +75,7 @@ class Network:
 
     @property
     def is_stable(self) -> bool:
-        return bool(self.loads.max() < _CRITICAL)
+        return bool(self.loads.max() < CRITICAL)
 
     @property
     def log_empty(self) -> float:
@@ -127,7 +127,7 @@ class Network:
         return self.usual.arrival / self._capacity(self.threshold(level or 0))
 
     def is_stable_at(self, level: int | None) -> bool:
-        return self.load(level) < _CRITICAL
+        return self.load(level) < CRITICAL
 
     def _capacity(self, threshold: int) -> float:
         """Behind an endless queue 1, queue 2 is a birth-death chain; μ₂ × its chance to be busy."""

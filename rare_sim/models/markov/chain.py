@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.errors import ModelFault
-from rare_sim.models.markov.expressions import Rule, Structure
+from rare_sim.models.markov.expressions import Rule, Structure, Tree, nodes
 from rare_sim.models.markov.vectors import Code, Compiled, Value
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.sampling.streams import STRIDE
 
 LARGEST = 2**31 - 1  # of a variable
-TARGET, STOP, SCORE = range(3)  # the first rows of an `Evaluation`
+TARGET, STOP, SCORE, REWARD, FIRST_RATE = range(5)  # rows of an `Evaluation`
 
 
 class Evaluation(NamedTuple):
@@ -34,7 +34,7 @@ def names_in(code: Code, structure: Structure) -> dict[str, Value]:
 
 
 def rate_of(code: Code, rule: Rule, names: Mapping[str, Value]) -> Value:
-    return code.checked(("if", rule.when, rule.rate, 0.0), names)
+    return code.checked(rule.flow, names)
 
 
 def score_of(code: Code, structure: Structure, names: Mapping[str, Value]) -> Value:
@@ -52,6 +52,7 @@ def evaluation_code(structure: Structure) -> Compiled:
     values = [
         *(code.checked(tree, names) for tree in (structure.target, structure.stop)),
         score_of(code, structure, names),
+        code.checked(structure.reward or 0.0, names),
         *(rate_of(code, rule, names) for rule in structure.rules),
         *(code.checked(tree, names) for rule in structure.rules for _, tree in rule.updates),
         *(code.checked(tree, names) for tree in structure.starts),
@@ -66,6 +67,7 @@ class Chain:
     structure: Structure
     constants: Floats
     horizon: float
+    opens: float = 0.0
 
     @functools.cached_property
     def changes(self) -> tuple[Integers, Integers]:
@@ -75,7 +77,12 @@ class Chain:
         return np.cumsum([0, *(len(rule.updates) for rule in rules)]), np.array(changed, np.int64)
 
     def blank_evaluation(self) -> Floats:
-        sizes = 3, len(self.structure.rules), len(self.changes[1]), len(self.structure.variables)
+        sizes = (
+            FIRST_RATE,
+            len(self.structure.rules),
+            len(self.changes[1]),
+            len(self.structure.variables),
+        )
         return np.zeros((sum(sizes), STRIDE))
 
     def evaluate(self, states: Floats) -> Evaluation:
@@ -85,7 +92,7 @@ class Chain:
         rows[:, :count] = states
         addresses = fields.ctypes.data, rows.ctypes.data, self.constants.ctypes.data
         evaluation_code(self.structure).call(*addresses, count)
-        ends = np.cumsum([3, len(self.structure.rules), len(self.changes[1])])
+        ends = np.cumsum([FIRST_RATE, len(self.structure.rules), len(self.changes[1])])
         return Evaluation(*np.split(fields[:, :count], ends))
 
     @functools.cached_property
@@ -109,22 +116,35 @@ class Chain:
         found, rates, updates, _ = (rows[:, 0] for rows in self.evaluate(state[:, None]))
         for row in conditions:
             if math.isnan(found[row]):
-                yield ("target", "stop", "score")[row], f"it {_value_fault(math.nan)}"
-        for index, (rule, rate) in enumerate(zip(self.structure.rules, rates, strict=True)):
-            where = f"transitions.{index + 1}"
+                yield ("target", "stop", "score", "reward")[row], f"it {_value_fault(math.nan)}"
+        rules, is_discrete = self.structure.rules, self.structure.is_discrete
+        for index, (rule, rate) in enumerate(zip(rules, rates, strict=True)):
             if math.isnan(rate):
-                yield where, f"its guard or rate {_value_fault(rate)}"
+                unbalanced = "its probabilities do not add up to 1, or " * _has_bounds(rule.rate)
+                yield rule.place, f"{unbalanced}its guard or rate {_value_fault(rate)}"
+            elif rate < 0 and is_discrete and rule.place == "transitions":
+                yield rule.place, f"the probabilities add up to {1 - rate:g}; give at most 1"
             elif rate < 0:
-                yield where, f"the rate is negative ({rate:g}); rule that state out with when"
+                yield (
+                    rule.place,
+                    f"the rate is negative ({rate:g}); rule that state out in its guard",
+                )
             elif rate:
                 values = updates[self.changes[0][index] :]
-                for (name, _), value in zip(rule.updates, values, strict=False):
-                    if fault := _value_fault(value):
-                        yield where, f"the update of {name} {fault}"
-        if not rates.any():
-            remedy = "add one, or one with an empty update to stay there"
-            yield "transitions", f"none can happen, which is a dead end; {remedy}"
-        yield f"transitions.{rates.argmax() + 1}", "the rate is too large; choose other units"
+                for (name, tree), value in zip(rule.updates, values, strict=False):
+                    if math.isnan(value) and isinstance(tree, tuple) and tree[0] == "bounded":
+                        fault = f"leaves its range, {tree[2]:.0f} to {tree[3]:.0f}"
+                        yield (
+                            rule.place,
+                            f"the update of {name} {fault}; rule that out in its guard",
+                        )
+                    elif fault := _value_fault(value):
+                        yield rule.place, f"the update of {name} {fault}"
+        yield rules[rates.argmax()].place, "the rate is too large; choose other units"
+
+
+def _has_bounds(tree: Tree) -> bool:
+    return any(node[0] == "bounded" and node[2] % 1 for node in nodes(tree))
 
 
 def _value_fault(value: float) -> str:

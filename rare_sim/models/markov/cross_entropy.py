@@ -107,5 +107,8 @@ def linear_importance(plain: Paths, iterate: Iterate) -> Settings:
     trust = np.sqrt(iterate.counts)
     slopes, *_ = np.linalg.lstsq(changes * trust[:, None], np.log(iterate.factors) * trust, 1e-3)
     growth = float((iterate.counts - iterate.exposures).sum() / (iterate.time or 1))
-    time_slope = max(growth, 0.0) if plain.mode.measure == "within" else 0.0
+    time_slope = growth * plain.mode.is_timed
+    time_slope = (
+        max(time_slope, 0.0) if plain.mode.measure in ("within", "accumulated") else time_slope
+    )
     return plain.settings._replace(slopes=slopes, own_share=0.0, time_slope=time_slope)

@@ -1,72 +1,66 @@
-"""An expression's text as a tree, of which nothing but a whitelist can be part."""
+"""Expressions as trees, and a chain as rules made of them. Every model format leads here."""
 
-import ast
-import itertools
+import functools
 import math
-import re
-from collections.abc import Collection, Iterator
+import operator as python
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from rare_sim.models.fields import Invalid, suggestion
+from rare_sim.models.fields import Invalid
 
-# A number, a name, or an operator followed by its operands.
+# A number, a name, or an operator followed by its operands. ("bounded", x, low, high) is x, and is
+# undefined outside those bounds.
 Tree = float | str | tuple[Any, ...]
 
-LONGEST = 10_000
-_DEEPEST = 200
-WORDS = ("and", "or", "not", "if", "else", "min", "max", "abs", "true", "false")
+DEEPEST, MOST_NODES = 200, 1_000_000
 OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
-NAME = r"[^\W\d]\w*"
-_NUMBER = r"(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_TOKEN = re.compile(rf"({_NUMBER})|({NAME})|(\*\*|//|[<>=!]=|[-+*/%<>(),])|(\S)")
-_HINTS = {"=": "==", "^": "** for a power", "&": "and", "|": "or", "!": "not", "?": "a if c else b"}
-_OPERATORS: dict[type[ast.AST], str] = {
-    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"},
-    **{ast.FloorDiv: "//", ast.Mod: "%", ast.And: "and", ast.Or: "or"},
-    **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
+_OF_TWO: dict[str, Callable[[float, float], float]] = {
+    **{"+": python.add, "-": python.sub, "*": python.mul, "/": python.truediv, "**": math.pow},
+    **{"//": python.floordiv, "%": python.mod, "min": min, "max": max},
+    **{"<": python.lt, "<=": python.le, ">": python.gt, ">=": python.ge},
+    **{"==": python.eq, "!=": python.ne, "and": lambda a, b: a and b, "or": lambda a, b: a or b},
 }
-_FORMS = "use numbers, names, arithmetic, comparisons, and, or, not, min, max, abs, a if c else b"
+_OF_ONE: dict[str, Callable[[float], float]] = {
+    **{"not": python.not_, "abs": abs, "floor": math.floor, "ceil": math.ceil},
+    **{"exp": math.exp, "log": math.log},
+}
 
 
 class Rule(NamedTuple):
     when: Tree
     rate: Tree
     updates: tuple[tuple[str, Tree], ...]
+    place: str = ""  # for messages
+
+    @property
+    def flow(self) -> Tree:
+        """The rate, or 0 where the guard is false."""
+        return "if", self.when, self.rate, 0.0
 
 
 class Structure(NamedTuple):
-    """All that compiled code depends on: the constants' values are its arguments."""
+    """All that compiled code depends on: the constants' values are its arguments.
 
-    constants: tuple[str, ...]  # the last is the level
+    In discrete time a state's rates are scaled to add up to 1. With a `reward`, the target holds
+    at least wherever that is not 0, unless the reward is earned until the target.
+    """
+
+    constants: tuple[str, ...]
     variables: tuple[str, ...]
     starts: tuple[Tree, ...]
     rules: tuple[Rule, ...]
-    target: Tree
-    stop: Tree
-    score: Tree | None
+    target: Tree = 0.0
+    stop: Tree = 0.0
+    score: Tree | None = None
     aim: Tree | None = None  # the alternative of the target that paths are led to
     counts: Tree = 1.0  # whether a hit belongs to that alternative
+    reward: Tree | None = None  # for each unit of time
+    is_discrete: bool = False
 
     def trees(self) -> Iterator[Tree | None]:
-        yield from (*self.starts, self.target, self.stop, self.score)
-        for when, rate, updates in self.rules:
-            yield from (when, rate, *(tree for _, tree in updates))
-
-
-def parse(text: str | float, names: Collection[str]) -> Tree:
-    """Raises `Invalid`. Python's parser sees only operators and placeholders, and runs nothing."""
-    if not isinstance(text, str):
-        return float(text)
-    if len(text) > LONGEST:
-        raise Invalid(f"is longer than {LONGEST:,} characters; split it over several transitions")
-    leaves: list[Tree] = []
-    outline = " ".join(_tokens(text, names, leaves))
-    try:
-        return _tree(ast.parse(outline, mode="eval").body, leaves, 0)
-    except (SyntaxError, RecursionError, MemoryError):
-        hint = "close its brackets, and quote it if it has a comma"
-        remedy = hint if text.count("(") != text.count(")") else _FORMS
-        raise Invalid(f"{text[:60]!r} is not an expression; {remedy}") from None
+        yield from (*self.starts, self.target, self.stop, self.score, self.reward)
+        for rule in self.rules:
+            yield from (rule.when, rule.rate, *(tree for _, tree in rule.updates))
 
 
 def mentions(tree: Tree | None, name: str) -> bool:
@@ -75,51 +69,59 @@ def mentions(tree: Tree | None, name: str) -> bool:
     )
 
 
-def _tokens(text: str, names: Collection[str], leaves: list[Tree]) -> Iterator[str]:
-    for number, word, operator, other in _TOKEN.findall(text):
-        if other:
-            remedy = f"write {_HINTS[other]}" if other in _HINTS else _FORMS
-            raise Invalid(f"{other!r} cannot be part of an expression; {remedy}")
-        keyword = word.lower() if word not in names and word.lower() in WORDS else ""
-        if number or keyword in ("true", "false"):
-            leaves.append(float(number.replace("_", "") or keyword == "true"))
-            if leaves[-1] == math.inf or (not leaves[-1] and re.match("[^eE]*[1-9]", number)):
-                raise Invalid(f"{number[:30]} is beyond the range of a double; choose other units")
-        elif word in names:
-            leaves.append(word)
-        elif word and not keyword:
-            raise Invalid(f"unknown name {word[:60]!r}; {suggestion(word, names)}")
-        else:
-            yield operator or keyword
-            continue
-        yield f"_{len(leaves) - 1}"
+def nodes(tree: Tree | None) -> Iterator[tuple[Any, ...]]:
+    if isinstance(tree, tuple):
+        yield tree
+        for part in tree[1:]:
+            yield from nodes(part)
 
 
-def _tree(node: ast.AST, leaves: list[Tree], depth: int) -> Tree:
-    if depth > _DEEPEST:
-        raise Invalid(f"has over {_DEEPEST} nested operations; group its terms in brackets")
+def joined(operator: str, *parts: Tree) -> Tree:
+    """The operation, worked out as far as its operands are numbers. What is undefined is kept."""
+    if operator == "if" and isinstance(parts[0], float):
+        return parts[1] if parts[0] else parts[2]
+    if all(isinstance(part, float) for part in parts):
+        numbers: Any = parts
+        try:
+            if operator == "bounded":
+                value = numbers[0] if numbers[1] <= numbers[0] <= numbers[2] else math.nan
+            elif operator in _OF_ONE:
+                value = _OF_ONE[operator](*numbers)
+            else:
+                value = functools.reduce(_OF_TWO[operator], numbers)
+            if math.isfinite(value):
+                return float(value)
+        except (ArithmeticError, ValueError):
+            pass
+    return operator, *parts
 
-    def of(*nodes: ast.AST) -> list[Tree]:
-        return [_tree(one, leaves, depth + 1) for one in nodes]
 
-    match node:
-        case ast.Name(name) if name.startswith("_"):
-            return leaves[int(name[1:])]
-        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            return _OPERATORS[type(operator)], *of(left, right)
-        case ast.BoolOp(operator, values):
-            return _OPERATORS[type(operator)], *of(*values)
-        case ast.UnaryOp(ast.Not(), operand):
-            return "not", *of(operand)
-        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-            return "-" if isinstance(sign, ast.USub) else "+", 0.0, *of(operand)
-        case ast.Compare(left, operators, others) if all(type(o) in _OPERATORS for o in operators):
-            pairs = zip(operators, itertools.pairwise(of(left, *others)), strict=True)
-            return "and", *((_OPERATORS[type(operator)], *pair) for operator, pair in pairs)
-        case ast.IfExp(test, body, other):
-            return "if", *of(test, body, other)
-        case ast.Call(ast.Name("abs"), [operand], []):
-            return "abs", *of(operand)
-        case ast.Call(ast.Name("min" | "max" as name), [_, _, *_] as operands, []):
-            return name, *of(*operands)
-    raise SyntaxError
+def combined(operator: str, parts: list[Tree]) -> Tree:
+    """A sum or a product; or `and` or `or` of conditions. Nested ones are flattened."""
+    neutral = float(operator in ("*", "and"))
+    parts = [
+        x for p in parts for x in (p[1:] if isinstance(p, tuple) and p[0] == operator else [p])
+    ]
+    if operator != "+" and (operator == "or") in parts:
+        return 1 - neutral
+    parts = [part for part in parts if part != neutral]
+    return joined(operator, *parts) if parts[1:] else parts[0] if parts else neutral
+
+
+def check_size(*trees: Tree | None) -> None:
+    """Named expressions can double a tree at each use, so shared parts are measured once."""
+    known: dict[int, tuple[int, int]] = {}
+
+    def measured(tree: Tree | None, depth: int) -> tuple[int, int]:
+        if not isinstance(tree, tuple) or depth > DEEPEST:
+            return 1, 0
+        if id(tree) not in known:
+            sizes, heights = zip(*(measured(part, depth + 1) for part in tree[1:]), strict=True)
+            known[id(tree)] = 1 + sum(sizes), 1 + max(heights)
+        return known[id(tree)]
+
+    sizes, heights = zip(*(measured(tree, 0) for tree in trees), strict=True)
+    if max(heights) > DEEPEST:
+        raise Invalid(f"has over {DEEPEST} nested operations; group its terms in brackets")
+    if sum(sizes) > MOST_NODES:
+        raise Invalid(f"has over {MOST_NODES:,} operations when written out; count like parts")

@@ -1,9 +1,8 @@
 """What a model's expressions show about their values: which are counts, and which conditions."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any
 
-from rare_sim.models.markov.expressions import OPPOSITES, Structure, Tree, mentions
+from rare_sim.models.markov.expressions import OPPOSITES, Structure, Tree, mentions, nodes
 
 _SUMS = ("+", "-", "abs", "min", "max")
 
@@ -16,7 +15,7 @@ def counts(structure: Structure, values: Mapping[str, float]) -> set[str]:
     whole = {name for name, value in values.items() if value % 1 == 0} | {"level"}
     stored = [*structure.starts, *(tree for rule in structure.rules for _, tree in rule.updates)]
     found = {name for tree in stored for name in _terms(tree, is_strict=False)}
-    for operator, *parts in (node for tree in structure.trees() for node in _nodes(tree)):
+    for operator, *parts in (node for tree in structure.trees() for node in nodes(tree)):
         if not any(mentions(part, name) for part in parts for name in structure.variables):
             continue
         integers = {*structure.variables, *whole}
@@ -49,13 +48,6 @@ def _is_truth(tree: Tree, is_flag: Callable[[str], bool]) -> bool:
     if operator in ("and", "or", "if"):
         return all(_is_truth(part, is_flag) for part in parts[operator == "if" :])
     return operator in (*OPPOSITES, "not")
-
-
-def _nodes(tree: Tree | None) -> Iterator[tuple[Any, ...]]:
-    if isinstance(tree, tuple):
-        yield tree
-        for part in tree[1:]:
-            yield from _nodes(part)
 
 
 def _terms(tree: Tree, is_strict: bool) -> Iterator[str]:

@@ -1,13 +1,15 @@
 """The methods of `markov`."""
 
 from rare_sim.models.contract import QUICK, Family, Method, costs
-from rare_sim.models.markov import exact, simulate
+from rare_sim.models.markov import simulate
+from rare_sim.models.markov.exact import solver as exact
 from rare_sim.models.markov.guided import sampler as guided
 from rare_sim.models.markov.model import MarkovModel
 from rare_sim.models.markov.parameters import MarkovParameters
+from rare_sim.models.markov.queries import PROBABILITIES, REWARDS
 from rare_sim.models.markov.simulate import simulator
 
-_TABLE = (
+TABLE = (
     Method("exact", "solver", exact.solve, exact.seconds),
     simulator("standard", "plain", simulate.standard, simulate.standard_cost),
     Method("guided", "accelerated", guided.prepare, costs(QUICK)),
@@ -19,10 +21,11 @@ MARKOV = Family(
     "markov",
     MarkovParameters,
     MarkovModel,
-    _TABLE,
-    measures=("overflow", "within", "stationary", "mean_time"),
-    probabilities=("overflow", "within", "stationary"),
+    TABLE,
+    measures=(*PROBABILITIES, "mean_time", *REWARDS),
+    probabilities=PROBABILITIES,
     has_whole_levels=False,
-    rising_measures=("mean_time",),
+    rising_measures=("mean_time", "not_within", "reward_until"),
     lifetimes=("mean_time",),
+    measures_from_zero=(*PROBABILITIES, "mean_time", *REWARDS),
 )

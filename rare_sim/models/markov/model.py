@@ -2,49 +2,84 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from rare_sim.models.contract import Answer, OutOfReach, Tilt
-from rare_sim.models.markov.chain import TARGET, Chain
-from rare_sim.models.markov.parameters import MarkovParameters
+from rare_sim.models.markov.chain import REWARD, STOP, TARGET, Chain
+from rare_sim.models.markov.queries import TIMED, Query, with_dead_ends
 
 Kept = TypeVar("Kept")
 
 
+class Description(Protocol):
+    """The parameters of a chain, in any format."""
+
+    @property
+    def values(self) -> Mapping[str, float]:
+        """Of the constants that the structure names."""
+
+    def query(self, measure: str) -> Query:
+        """It may raise `OutOfReach`."""
+
+
 class MarkovModel:
+    """If it `is_patient`, `auto` gives the solver a minute where it would give it seconds."""
+
     load = math.nan
 
-    def __init__(self, parameters: MarkovParameters) -> None:
-        self._parameters, self._structure = parameters, parameters.structure()
+    def __init__(self, parameters: Description, is_patient: bool = False) -> None:
+        self.parameters, self.is_patient = parameters, is_patient
         self.question = functools.lru_cache(maxsize=4)(self._new_question)
 
     def certainty(self, measure: str, level: float) -> Answer | None:
-        chain = self.question(measure, level).chain
-        holds = chain.evaluate(chain.start[:, None]).conditions[TARGET, 0]
-        if math.isnan(holds):
+        try:
+            question = self.question(measure, level)
+        except OutOfReach as reason:
+            return Answer(level, None, str(reason))
+        chain, measure = question.chain, question.measure
+        found = chain.evaluate(chain.start[:, None]).conditions[:, 0]
+        if math.isnan(found[TARGET]):
             raise chain.fault(chain.start, (TARGET,))
-        if not holds or measure == "stationary":
-            return None
-        log_value = -math.inf if measure == "mean_time" else 0.0
-        return Answer(level, log_value, "the target holds at the start")
+        is_opposite = measure in ("never", "not_within")
+        if (
+            found[TARGET]
+            and not chain.opens
+            and measure in ("overflow", "within", "never", "not_within", "mean_time")
+        ):
+            log_value = -math.inf if is_opposite or measure == "mean_time" else 0.0
+            return Answer(level, log_value, "the target holds at the start")
+        if found[STOP] and question.tests_start:
+            return Answer(level, -math.inf, "the path has already ended at the start")
+        if measure in TIMED and not chain.horizon:
+            value = found[TARGET if chain.structure.reward is None else REWARD] * (
+                measure == "at_horizon"
+            )
+            log_value = math.log(abs(value + is_opposite)) if value or is_opposite else -math.inf
+            return Answer(level, log_value, "no time passes", is_negative=bool(value < 0))
+        return None
 
     def tilt(self, route: str | None, measure: str, level: float) -> Tilt:
-        raise OutOfReach("markov has no decay rate of its own; method cross_entropy learns a tilt")
+        raise OutOfReach("a chain has no decay rate of its own; method cross_entropy learns a tilt")
 
     def _new_question(self, measure: str, level: float) -> "Question":
-        constants = np.array([*self._parameters.constants.values(), level], float)
-        chain = Chain(self._structure, constants, self._parameters.horizon or 0.0)
-        return Question(chain, measure, level)
+        query = self.parameters.query(measure)
+        constants = np.array([*self.parameters.values.values(), level, 0], float)
+        chain = Chain(with_dead_ends(query.structure), constants, query.horizon, query.opens)
+        # Any rate will do in a dead end, but one of the model's own scale wastes no events.
+        rates = chain.evaluate(chain.start[:, None]).rates
+        is_timed = query.measure in TIMED and 0 < query.horizon < math.inf
+        constants[-1] = 1 / query.horizon if is_timed else np.nansum(rates) or 1
+        return Question(chain, query.measure, level, query.tests_start)
 
 
 class Question:
     """One measure at one level. The level is part of the chain, so levels share nothing."""
 
-    def __init__(self, chain: Chain, measure: str, level: float) -> None:
-        self.chain, self.measure, self.level = chain, measure, level
+    def __init__(self, chain: Chain, measure: str, level: float, tests_start: bool) -> None:
+        self.chain, self.measure, self.level, self.tests_start = chain, measure, level, tests_start
         self._kept: dict[Any, Any] = {}
 
     def kept(self, work: Callable[["Question"], Kept]) -> Kept:

@@ -1,18 +1,24 @@
 """The `parameters` of `markov`, as a spec gives them and as trees."""
 
+import contextlib
+import functools
 import re
-from collections.abc import Collection, Iterator
-from typing import Annotated, Any, Self
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from rare_sim.models.fields import Invalid, Number, Positive, Section, Where, suggestion
-from rare_sim.models.markov.expressions import NAME, WORDS, Rule, Structure, Tree, mentions, parse
+from rare_sim.models.markov.expressions import Rule, Structure, Tree, check_size, mentions
 from rare_sim.models.markov.kinds import counts, is_condition
+from rare_sim.models.markov.parsing import NAME, WORDS, Indices, Scope
+from rare_sim.models.markov.queries import REWARDS, Query, reward_query
 
 _MOST_VARIABLES = 200
 _MOST_TRANSITIONS = 1000
 _MOST_CHARACTERS = 200_000
+_FAMILY = re.compile(rf"({NAME})\s*\[(.*)\]")
+_WITH_HORIZON = ("within", "not_within", "at_horizon", "reward_within", "reward_at")
 
 
 def _as_expression(value: Any) -> Any:
@@ -27,13 +33,20 @@ Expression = Annotated[
     str | int | float, BeforeValidator(_as_expression, json_schema_input_type=str | float | bool)
 ]
 
+Constant = Annotated[
+    Annotated[Number, Tag("<number>")] | Annotated[list[Number], Tag("<list>")],
+    Discriminator(lambda value: "<list>" if isinstance(value, list) else "<number>"),
+]
+
 
 class GuardedTransition(Section):
     """While `when` holds, this happens at `rate`. All updates read the state before it."""
 
+    loop: str | None = Field(None, alias="for")
     when: Expression = "true"
     rate: Expression
     update: dict[str, Expression]
+    reward: Expression | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -46,91 +59,194 @@ class GuardedTransition(Section):
         return data
 
 
-class MarkovParameters(Section):
-    """A continuous-time Markov chain on integer variables."""
+class _Parsed(NamedTuple):
+    """The structure's reward is that of the states. `origins` number each rule's transition."""
 
-    constants: dict[str, Number] = Field(default_factory=dict)
+    structure: Structure
+    impulses: list[tuple[Rule, Tree]]
+    origins: list[int]
+    sizes: set[str]
+
+
+class MarkovParameters(Section):
+    """A Markov chain on integer variables."""
+
+    time: Literal["continuous", "discrete"] | None = None
+    constants: dict[str, Constant] = Field(default_factory=dict)
     variables: Annotated[dict[str, Expression], Field(min_length=1, max_length=_MOST_VARIABLES)]
+    formulas: dict[str, Expression] | None = None
     transitions: Annotated[
         list[GuardedTransition], Field(min_length=1, max_length=_MOST_TRANSITIONS)
     ]
-    target: Expression
+    target: Expression | None = None
     stop: Expression | None = None
     horizon: Positive | None = None
     score: Expression | None = None
+    reward: Expression | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for key, names in (("constants", self.constants), ("variables", self.variables)):
-            for name in names:
+        kinds: dict[str, str] = {}
+        for key in ("constants", "variables", "formulas"):
+            for written in getattr(self, key) or ():
+                family = _FAMILY.fullmatch(written) if key == "variables" else None
+                name = family[1] if family else written
                 if not re.fullmatch(NAME, name) or name in (*WORDS, "level"):
-                    raise Invalid("cannot be a name; choose another, like q1 or mu", key, name)
-                if key == "variables" and name in self.constants:
-                    raise Invalid("is a constant too; rename one of them", key, name)
+                    raise Invalid("cannot be a name; choose another, like q1 or mu", key, written)
+                if name in kinds:
+                    raise Invalid(f"is a {kinds[name]} too; rename one of them", key, written)
+                kinds[name] = key[:-1]
         for name, start in self.variables.items():
             if not isinstance(start, str) and (start % 1 or abs(start) >= 2**31):
                 raise Invalid("give a whole number within ±2,147,483,647", "variables", name)
-        if len(str(self.model_dump())) > _MOST_CHARACTERS:
+        if len(str(self.model_dump(exclude_none=True))) > _MOST_CHARACTERS:
             raise Invalid(f"the model has over {_MOST_CHARACTERS:,} characters; count like parts")
-        self.structure()
+        if self.time == "discrete" and (self.horizon or 0) % 1:
+            raise Invalid("counts steps in discrete time; give a whole number", "horizon")
+        check_size(*self.structure().trees(), *(amount for _, amount in self._parsed.impulses))
         return self
 
     def check_measure(self, measure: str) -> None:
-        key = {"overflow": "stop", "within": "horizon"}.get(measure)
-        if key and getattr(self, key) is None:
+        needs = {
+            "target": measure not in REWARDS or measure == "reward_until",
+            "stop": measure == "overflow",
+            "horizon": measure in _WITH_HORIZON,
+            "reward": measure in REWARDS and (measure == "reward_at" or not self._parsed.impulses),
+        }
+        for key in (key for key in needs if needs[key] and getattr(self, key) is None):
             raise Invalid(f"this key is missing; the measure {measure} needs it", "parameters", key)
 
     @property
     def needs_level(self) -> bool:
-        return any(mentions(tree, "level") for tree in self.structure().trees())
+        trees = *self.structure().trees(), *(amount for _, amount in self._parsed.impulses)
+        return any(mentions(tree, "level") for tree in trees)
 
     def is_count(self, where: Where) -> bool | None:
         if where == ("level",) or where[0] == "constants":
-            return where[-1] in counts(self.structure(), self.constants)
-        return where[0] == "variables" or "update" in where
+            name = where[-1] if isinstance(where[-1], str) else f"{where[1]}[{where[-1] + 1}]"
+            is_size = name in self._parsed.sizes and self.values[name] % 1 == 0
+            return is_size or name in counts(self.structure(), self.values)
+        is_steps = where == ("horizon",) and self.time == "discrete"
+        return is_steps or where[0] == "variables" or "update" in where
 
     def warnings(self) -> Iterator[Invalid]:
         structure = self.structure()
         conditions: list[tuple[Tree, Where]] = [(structure.stop, ("stop",))]
-        conditions += [(r.when, ("transitions", n, "when")) for n, r in enumerate(structure.rules)]
+        pairs = zip(structure.rules, self._parsed.origins, strict=False)
+        conditions += [(rule.when, ("transitions", number, "when")) for rule, number in pairs]
         # A bare 1 would be true, but as a target it is more likely meant as a state.
-        conditions.append((structure.target if isinstance(self.target, str) else 2.0, ("target",)))
+        is_bare = not isinstance(self.target, str | None)
+        conditions.append((2.0 if is_bare else structure.target, ("target",)))
         for tree, where in conditions:
             if not is_condition(tree, structure):
                 message = "is a number, not a condition, and holds wherever it is not 0"
                 yield Invalid(f"{message}; write a comparison, like n >= 1", *where)
 
+    @functools.cached_property
+    def values(self) -> Mapping[str, float]:
+        """The constants, with a list's entries as the members of a family."""
+        found: dict[str, float] = {}
+        for name, value in self.constants.items():
+            is_list = isinstance(value, list)
+            entries = enumerate(value, 1) if isinstance(value, list) else [(0, value)]
+            found |= {f"{name}[{n}]" if is_list else name: entry for n, entry in entries}
+        return found
+
     def structure(self) -> Structure:
-        constants = (*self.constants, "level")
-        names = dict.fromkeys((*self.variables, *constants))
-        rules = []
-        for index, transition in enumerate(self.transitions):
-            where = "transitions", index
-            for name in transition.update:
-                if name not in self.variables:
-                    message = f"is not a variable; {suggestion(name, self.variables)}"
-                    raise Invalid(message, *where, "update", name)
-            updates = transition.update.items()
-            rules.append(
-                Rule(
-                    _parsed(transition.when, names, *where, "when"),
-                    _parsed(transition.rate, names, *where, "rate"),
-                    tuple((n, _parsed(text, names, *where, "update", n)) for n, text in updates),
-                )
+        return self._parsed.structure
+
+    def query(self, measure: str) -> Query:
+        structure, impulses, *_ = self._parsed
+        if measure in REWARDS:
+            return reward_query(
+                measure, structure, structure.reward or 0.0, impulses, self.horizon or 0
             )
-        return Structure(
-            constants,
-            tuple(self.variables),
-            tuple(_parsed(text, constants, "variables", n) for n, text in self.variables.items()),
-            tuple(rules),
-            _parsed(self.target, names, "target"),
-            _parsed(self.stop or 0, names, "stop"),
-            None if self.score is None else _parsed(self.score, names, "score"),
+        stop = structure.stop if measure == "overflow" else 0.0
+        return Query(measure, structure._replace(stop=stop, reward=None), self.horizon or 0.0)
+
+    @functools.cached_property
+    def _parsed(self) -> _Parsed:
+        constants = (*self.values, "level")
+        lists = {n: range(1, len(x) + 1) for n, x in self.constants.items() if isinstance(x, list)}
+        scope = Scope({name: name for name in constants}, self.values, lists)
+        starts: dict[str, Tree] = {}
+        for name, text in self.variables.items():
+            with _at("variables", name):
+                starts |= _declared(scope, name, text)
+        if not 0 < len(starts) <= _MOST_VARIABLES:
+            raise Invalid(f"there are {len(starts)}; give 1 to {_MOST_VARIABLES}", "variables")
+        scope.names = {name: name for name in starts} | scope.names
+        for name, text in (self.formulas or {}).items():
+            with _at("formulas", name):
+                scope.names[name] = scope.parse(text)
+        rules, impulses, origins = list[Rule](), [], []
+        for number, transition in enumerate(self.transitions):
+            with _at("transitions", number, "for"):
+                loops = scope.loops(transition.loop) if transition.loop else [{}]
+                if len(rules) + len(loops) > _MOST_TRANSITIONS:
+                    raise Invalid(f"makes over {_MOST_TRANSITIONS:,} transitions; count like parts")
+            for indices in loops:
+                rules.append(_rule(scope, transition, number, indices, starts))
+                origins.append(number)
+                if transition.reward is not None:
+                    with _at("transitions", number, "reward"):
+                        impulses.append((rules[-1], scope.parse(transition.reward, indices)))
+        if not rules:
+            raise Invalid("every range is empty; give at least one transition", "transitions")
+        if self.time == "discrete":  # what the probabilities leave over is the chance to stay
+            rest = "-", 1.0, ("+", 0.0, *(rule.flow for rule in rules))
+            rules.append(Rule((">", ("abs", rest), 1e-9), rest, (), "transitions"))
+        trees: dict[str, Any] = {"is_discrete": self.time == "discrete"}
+        for key in ("target", "stop", "score", "reward"):
+            with _at(key):
+                trees |= (
+                    {} if getattr(self, key) is None else {key: scope.parse(getattr(self, key))}
+                )
+        structure = Structure(
+            constants, tuple(starts), tuple(starts.values()), tuple(rules), **trees
         )
+        return _Parsed(structure, impulses, origins, scope.sizes)
 
 
-def _parsed(text: str | float, names: Collection[str], *where: str | int) -> Tree:
+def _declared(scope: Scope, name: str, start: str | float) -> dict[str, Tree]:
+    """The start of a variable, or of each member of `q[1..n]` or `q[i in 1..n]`."""
+    if not (family := _FAMILY.fullmatch(name)):
+        return {name: scope.parse(start)}
+    index, _, span = family[2].rpartition(" in ")
+    members = scope.span(span)
+    found = {f"{family[1]}[{n}]": scope.parse(start, {index.strip(): float(n)}) for n in members}
+    scope.families[family[1]] = members
+    return found
+
+
+def _rule(
+    scope: Scope,
+    transition: GuardedTransition,
+    number: int,
+    indices: Indices,
+    variables: Mapping[str, Tree],
+) -> Rule:
+    where, updates, trees = ("transitions", number), dict[str, Tree](), []
+    for written, text in transition.update.items():
+        with _at(*where, "update", written):
+            name = scope.parse(written, indices) if "[" in written else written
+            if not isinstance(name, str):
+                raise Invalid("its index must be fixed; use for, with a guard like k == i")
+            if name not in variables:
+                raise Invalid(f"is not a variable; {suggestion(name, list(variables)[:40])}")
+            if name in updates:
+                raise Invalid(f"updates {name} twice; rule that out with if, in for")
+            updates[name] = scope.parse(text, indices)
+    for key in ("when", "rate"):
+        with _at(*where, key):
+            trees.append(scope.parse(getattr(transition, key), indices))
+    place = f"transitions.{number + 1}" + "".join(f", {x} = {n:g}" for x, n in indices.items())
+    return Rule(trees[0], trees[1], tuple(updates.items()), place)
+
+
+@contextlib.contextmanager
+def _at(*where: str | int) -> Iterator[None]:
     try:
-        return parse(text, names)
+        yield
     except Invalid as error:
         raise Invalid(str(error), *where) from None

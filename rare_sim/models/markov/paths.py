@@ -10,7 +10,7 @@ import numpy as np
 from rare_sim.errors import ModelFault
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.markov import kernel
-from rare_sim.models.markov.chain import SCORE, STOP, TARGET, Chain
+from rare_sim.models.markov.chain import REWARD, SCORE, STOP, TARGET, Chain
 from rare_sim.models.markov.kernel import Memory, Plan
 from rare_sim.models.markov.step import ENDED, FAULTY, FIELDS, LAYOUT, Mode, Settings, step_code
 from rare_sim.models.markov.vectors import Compiled
@@ -25,6 +25,10 @@ _PATIENCE = 2**27
 MOST_ROOTS = 2**19
 _MOST_SCORES = 2**19
 _SETTLING_STEPS = 4000
+
+
+class NoRegeneration(OutOfReach):
+    """Some paths do not come back to any one state."""
 
 
 def pilot_stream(*key: int) -> np.random.SeedSequence:
@@ -62,7 +66,7 @@ class Paths:
     @functools.cached_property
     def _code(self) -> Compiled:
         """Kept here, since the kernel has only its address."""
-        return step_code(self.chain.structure, self.mode)
+        return step_code(self.chain.structure, self.mode._replace(has_opening=self.chain.opens > 0))
 
     def start(self, stream: np.random.SeedSequence, count: int, stride: int = 0) -> LaneRun:
         """Scores are recorded if there is a `stride`."""
@@ -97,7 +101,7 @@ class Paths:
             np.concatenate([[-math.inf], self.thresholds, [math.inf]]),
             np.exp2(-np.arange(len(self.thresholds) + 1.0)),
             self.steps,
-            self.mode.measure == "within",
+            self.mode.is_timed and not self.chain.structure.is_discrete,
             self.mode.is_tilted,
         )
         efforts = Efforts(start=0, call=int(_CALL_EFFORT / self.step_cost))
@@ -120,7 +124,7 @@ class Paths:
             return None
         rewards, lengths = memory.rewards[:count], memory.lengths[:count]
         return Pilot(
-            self.tally(self.log_rewards(rewards), lengths, int(counters["events"])),
+            self.tally(rewards, lengths, int(counters["events"])),
             run.progress["spent"] / count,
             rewards,
             lengths,
@@ -128,24 +132,30 @@ class Paths:
             memory.scores[: counters["recorded"]],
         )
 
-    def log_rewards(self, rewards: Floats) -> Floats:
-        return rewards if self.mode.is_tilted else log_of(rewards)
-
-    def tally(self, log_weights: Floats, lengths: Floats, events: int) -> Tally:
+    def tally(self, rewards: Floats, lengths: Floats, events: int) -> Tally:
+        """Under a tilt the rewards are logarithms."""
+        logs, is_negative = (
+            (rewards, None) if self.mode.is_tilted else (log_of(abs(rewards)), rewards < 0)
+        )
         if self.mode.is_cyclic:
-            return log_tally(log_weights, events, lengths)
-        hits = log_weights[log_weights > -math.inf]
-        return replace(log_tally(hits, events), replications=len(lengths))
+            return log_tally(logs, events, lengths, is_negative)
+        hits = logs > -math.inf
+        tally = log_tally(
+            logs[hits], events, None, is_negative if is_negative is None else is_negative[hits]
+        )
+        return replace(tally, replications=len(lengths))
 
     def _fault(self, memory: Memory) -> ModelFault:
         lane = (memory.fields[FIELDS.index("status")] == FAULTY).argmax()
-        needed = {TARGET: True, STOP: self.mode.measure == "overflow", SCORE: self.mode.is_scored}
+        needed = {TARGET: True, STOP: True, REWARD: True, SCORE: self.mode.is_scored}
         conditions = tuple(row for row in needed if needed[row])
         return self.chain.fault(memory.rows[: len(self.origin), lane], conditions)
 
 
 def plain_paths(chain: Chain, measure: str) -> Paths:
     """Under the original law. Cycles run from the state that a pilot has met most often."""
+    if measure == "never":
+        raise OutOfReach("no simulated path can show that something never happens")
     nowhere = np.full(len(chain.start), math.nan)
     settings = Settings(nowhere, np.ones(len(chain.structure.rules)), np.zeros(len(nowhere)))
     paths = Paths(chain, Mode(measure), settings, chain.start)
@@ -159,13 +169,15 @@ def plain_paths(chain: Chain, measure: str) -> Paths:
     pilot = paths.pilot(pilot_stream(1), 2**14)
     if pilot is None and paths.mode.is_cyclic:
         regeneration = chain.describe(paths.settings.regeneration)
-        raise OutOfReach(
-            f"simulation needs a state that recurs, but not even {regeneration} does; "
-            "bound the variables, or use the measure within"
+        raise NoRegeneration(
+            f"simulation needs a state that recurs, but not even {regeneration} does"
         )
     if pilot is None:
-        is_timed = measure == "within"
-        remedy = "shorten the horizon" if is_timed else "check that stop or the target is reached"
+        remedy = (
+            "shorten the horizon"
+            if paths.mode.is_timed
+            else "check that stop or the target is reached"
+        )
         raise OutOfReach(f"paths do not end within millions of events; {remedy}")
     length = pilot.tally.events / pilot.tally.replications
     origin = paths.settings.regeneration if paths.mode.is_cyclic else chain.start

@@ -25,15 +25,16 @@ class TransitionCounts(NamedTuple):
     effective: Floats  # the effective sample size of the simulated ones
     chances: Floats  # in a state where it is enabled
 
-    def neglected(self, tally: Tally, measure: str) -> int | None:
+    def neglected(self, tally: Tally, measure: str, has_reward: bool) -> int | None:
         """A transition that the sample has hardly met, though it could move the estimate.
 
-        It adds at most its own chance to a replication's hits, but can prolong a cycle at will.
+        It adds at most its own chance to a replication's hits, but can prolong a cycle, or raise a
+        reward, at will.
         """
         hits = math.exp(tally.log_mean)
         hits *= tally.lengths / tally.replications if measure == "mean_time" else 1
         matters = self.means > hits * tally.relative_error / 2
-        matters[0] |= (self.means[0] > 0) & (tally.lengths > 0)
+        matters[0] |= (self.means[0] > 0) & (tally.lengths > 0 or has_reward)
         is_unseen = self.effective * tally.replications < _FEWEST_TAKEN
         is_rare = is_unseen & (self.chances < _SMALL_CHANCE)
         found = np.flatnonzero((matters & is_rare).any(axis=0))

@@ -11,8 +11,16 @@ import numpy as np
 from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW, Method, OutOfReach
 from rare_sim.models.markov.alternatives import doubts, split_target, unreached
 from rare_sim.models.markov.cross_entropy import Iterate, adapt, tilted_paths
+from rare_sim.models.markov.long_runs import long_run_paths
 from rare_sim.models.markov.model import MarkovModel, Question
-from rare_sim.models.markov.paths import MOST_ROOTS, Paths, pilot_stream, plain_paths
+from rare_sim.models.markov.paths import (
+    MOST_ROOTS,
+    NoRegeneration,
+    Paths,
+    pilot_stream,
+    plain_paths,
+)
+from rare_sim.models.markov.queries import CYCLIC
 from rare_sim.models.markov.rare_transitions import TransitionCounts, count_transitions
 from rare_sim.models.markov.splitting import split_paths
 from rare_sim.numerics.arrays import Floats
@@ -50,7 +58,14 @@ def simulator(
 
 
 def standard(question: Question) -> Piloted:
-    return _piloted([question.kept(_plain)], question.level)
+    try:
+        return _piloted([question.kept(_plain)], question.level)
+    except NoRegeneration:
+        if question.measure != "stationary":
+            raise
+    paths = long_run_paths(question.chain)
+    note = f"from runs of length {paths.chain.horizon:.3g}, which miss any slower change"
+    return _piloted([paths], question.level, note=note)
 
 
 def standard_cost(pilot: Tally) -> float:
@@ -58,8 +73,8 @@ def standard_cost(pilot: Tally) -> float:
 
 
 def cross_entropy(question: Question) -> Piloted:
-    if question.measure not in ("overflow", "within"):
-        raise OutOfReach("cross_entropy is for overflow and within")
+    if question.measure in CYCLIC or question.chain.structure.reward is not None:
+        raise OutOfReach("cross_entropy is for overflow, within, not_within and at_horizon")
     return _for_each_alternative(question, tilted_paths)
 
 
@@ -86,7 +101,8 @@ def _plain(question: Question) -> Paths:
 
 def _iterates(question: Question) -> list[tuple[Paths, Iterate | None]]:
     """For each alternative of the target, with its plain paths."""
-    plain, structures = question.kept(_plain), split_target(question.chain.structure) or ()
+    plain, structures = question.kept(_plain), split_target(question.chain.structure) or []
+    structures *= question.measure != "not_within"  # which avoids them all at once
     each = [replace(plain, chain=replace(plain.chain, structure=one)) for one in structures]
     return [(paths, adapt(paths)) for paths in each or [plain]]
 
@@ -95,11 +111,15 @@ def _for_each_alternative(
     question: Question, change: Callable[[Paths, Iterate | None], Paths], remedy: str = ""
 ) -> Piloted:
     changed = [change(*pair) for pair in question.kept(_iterates)]
-    flaw, own_remedy = doubts(question.chain.structure)
+    flaw, own_remedy = (
+        ("", "") if question.measure == "not_within" else doubts(question.chain.structure)
+    )
     return _piloted(changed, question.level, flaw, own_remedy or remedy)
 
 
-def _piloted(each: Sequence[Paths], level: float, flaw: str = "", remedy: str = "") -> Piloted:
+def _piloted(
+    each: Sequence[Paths], level: float, flaw: str = "", remedy: str = "", note: str = ""
+) -> Piloted:
     """A replication has a root for each alternative, but only by chance for a minor one."""
     found = (paths.pilot(pilot_stream(2), _BATCH_EFFORT / 4 / paths.step_cost) for paths in each)
     pilots, mode = [pilot for pilot in found if pilot], each[0].mode
@@ -121,13 +141,13 @@ def _piloted(each: Sequence[Paths], level: float, flaw: str = "", remedy: str = 
         [level],
         # Enough to keep the lanes busy while the last long paths end.
         int(np.clip(_BATCH_EFFORT / cost, 4 * LANES, MOST_ROOTS)),
-        is_weighted=is_changed or mode.is_cyclic,
-        note=unreached(unseen, len(each)),
+        is_weighted=is_changed or mode.is_cyclic or each[0].chain.structure.reward is not None,
+        note=note or unreached(unseen, len(each)),
         flaw=flaw,
         remedy=remedy,
         may_hide_weights=is_changed,
         is_reciprocal=mode.measure == "mean_time",
-        blind_spot=partial(_blind_spot, counts, mode.measure),
+        blind_spot=partial(_blind_spot, counts, each[0]),
         revision=2,
     )
     sampler = Sampler(estimator, partial(_sample, each, chances))
@@ -140,22 +160,28 @@ def _sample(
     if len(each) == 1:
         memory = each[0].start(stream, count).advance().memory
         events = int(memory.counters["events"][0])
-        return [each[0].tally(each[0].log_rewards(memory.rewards), memory.lengths, events)]
+        return [each[0].tally(memory.rewards, memory.lengths, events)]
     roulette, *streams = stream.spawn(1 + len(each))
     generator, events = np.random.default_rng(roulette), 0
-    log_weights, lengths = np.full(count, -math.inf), np.zeros(count)
+    is_tilted = each[0].mode.is_tilted
+    rewards, lengths = np.full(count, -math.inf if is_tilted else 0.0), np.zeros(count)
     for paths, chance, own in zip(each, chances, streams, strict=True):
         roots = np.flatnonzero(generator.random(count) < chance)
         memory = paths.start(own, len(roots)).advance().memory
-        found = paths.log_rewards(memory.rewards) - math.log(chance)
-        log_weights[roots] = np.logaddexp(log_weights[roots], found)
+        if is_tilted:
+            rewards[roots] = np.logaddexp(rewards[roots], memory.rewards - math.log(chance))
+        else:
+            rewards[roots] += memory.rewards / chance
         events += int(memory.counters["events"][0])
         if chance == 1:  # a root's own cycle has the same law for every alternative
             lengths = memory.lengths
-    return [each[0].tally(log_weights, lengths, events)]
+    return [each[0].tally(rewards, lengths, events)]
 
 
-def _blind_spot(counts: list[TransitionCounts], measure: str, level: float, tally: Tally) -> str:
-    found = (one.neglected(tally, measure) for one in counts)
+def _blind_spot(counts: list[TransitionCounts], paths: Paths, level: float, tally: Tally) -> str:
+    structure, measure = paths.chain.structure, paths.mode.measure
+    if measure == "mean_time" and not tally.lengths:
+        return "the sample has met no reward"
+    found = (one.neglected(tally, measure, structure.reward is not None) for one in counts)
     index = next((index for index in found if index is not None), None)
-    return "" if index is None else f"transitions.{index + 1} is too rare for this sample"
+    return "" if index is None else f"{structure.rules[index].place} is too rare for this sample"

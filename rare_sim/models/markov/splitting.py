@@ -21,6 +21,8 @@ _MOST_THRESHOLDS = 450  # the square of a weight must fit a double
 def split_paths(plain: Paths, iterate: Iterate | None) -> Paths:
     """By the model's own score, or by one that is fitted to an `iterate` if that does better."""
     own = replace(plain, mode=Mode(plain.mode.measure, is_scored=True), steps=1)
+    if plain.mode.measure == "not_within" and plain.chain.structure.score is None:
+        own = replace(own, settings=own.settings._replace(own_share=0.0, time_slope=-1.0))
     candidates = [own]
     if iterate:
         candidates.append(replace(own, settings=linear_importance(plain, iterate)))
@@ -48,7 +50,8 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
         has_hits = tally.hits >= _AMPLE_HITS
         scores, weights = pilot.scores.T
         thresholds = _thresholds(scores, weights, first)
-        if has_hits:  # regions that are rarer than the target itself deserve no work
+        if has_hits and paths.chain.structure.reward is None:
+            # Regions that are rarer than the target itself deserve no work
             share = pilot.rewards.mean() / plain_length
             share = math.exp(tally.log_mean) if paths.mode.measure == "stationary" else share
             thresholds = thresholds[: max(int(-math.log2(share)) - 1, 0)]

@@ -69,6 +69,7 @@ class Code:
         self._lane.add_incoming(_WORD(0), entry)
         self.fields, self.rows = self._function.args[:2]
         self._known: dict[tuple[Any, ...], Any] = {}
+        self._evaluated: dict[tuple[int, int], Any] = {}
 
     def _place(self, matrix: Any, row: int) -> Any:
         offset = self._ir.mul(self._ir.add(self._lane, _WORD(row * STRIDE)), _WORD(8))
@@ -99,7 +100,7 @@ class Code:
     def choose(self, test: Value, one: Value, other: Value) -> Value:
         if test is False:
             return self.number(other)
-        return self._ir.select(self.truth(test), self.number(one), self.number(other))
+        return self.do("select", test, one, other)
 
     def do(self, operator: str, *operands: Value) -> Value:
         """Any operator of a tree but `if`. A comparison with NaN is false."""
@@ -114,6 +115,8 @@ class Code:
             if operator == "or" and not (operands := tuple(x for x in operands if x is not False)):
                 return False
             return functools.reduce(getattr(self._ir, f"{operator}_"), map(self.truth, operands))
+        if operator == "select":
+            return self._ir.select(self.truth(first), *map(self.number, operands[1:]))
         if operator == "not":
             return self._ir.not_(self.truth(first))
         if len(operands) > 2:
@@ -156,11 +159,19 @@ class Code:
         """The value, and where it is undefined. An operand that is not needed may be undefined."""
         if not isinstance(tree, tuple):
             return names[tree] if isinstance(tree, str) else tree, False
+        if (key := (id(tree), id(names))) not in self._evaluated:  # both are kept, as in `do`
+            self._evaluated[key] = self._operation(tree, names), tree, names
+        found: tuple[Value, Value] = self._evaluated[key][0]
+        return found
+
+    def _operation(self, tree: tuple[Any, ...], names: Mapping[str, Value]) -> tuple[Value, Value]:
         operator, *parts = tree
         values, faults = zip(*(self.evaluate(part, names) for part in parts), strict=True)
         if operator == "if":
             needed = [True, values[0], self.do("not", values[0])]
             value = self.choose(*values)
+        elif operator == "bounded":
+            needed, value = [True] * 3, values[0]
         elif operator in ("and", "or"):
             needed, value = [True], values[0]
             for operand in values[1:]:  # as in Python, the value is the operand that decides
@@ -173,7 +184,9 @@ class Code:
             needed, value = [True] * len(values), self.do(operator, *values)
         pairs = zip(needed, faults, strict=True)
         found = [self.do("and", *pair) for pair in pairs if pair[1] is not False]
-        if operator in ("/", "//", "%", "**"):
+        if operator == "bounded":
+            found += [self.do("<", value, values[1]), self.do(">", value, values[2])]
+        if operator in ("/", "//", "%", "**", "exp", "log"):
             found.append(self.do("not", self.do("<", self.do("abs", value), math.inf)))
         if operator in ("//", "%"):
             sizes = (self.do("abs", size) for size in (values[0], self.do("/", *values)))

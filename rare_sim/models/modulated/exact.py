@@ -18,11 +18,11 @@ from rare_sim.models.modulated.chains import joint_size
 from rare_sim.models.modulated.model import ModulatedModel
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.extrapolation import COUNTS, extrapolated
 
 _MOST_STATES = 3000
-_PHASES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+_PHASES = [count for count in COUNTS if count <= 512]
 _USUAL_PHASES = 32
-_POINTS = 8  # of one extrapolation
 _SMOOTH_SHAPE = 8
 _AIM, _MOST_ERROR = 1e-8, 1e-4
 
@@ -54,12 +54,10 @@ def _approximations(queue: Queue, measure: str, levels: Sequence[float]) -> Iter
         for phases in (n for n in _PHASES if n + work.shape <= most):
             yield _log_values(replace(queue, work=work.approximant(phases)), measure, levels)
         return
-    wanted, known = 1 / work.shape if isinstance(work, Gamma) else 0.0, {}
+    known = {}
     for phases in (n for n in _PHASES if n <= most):
-        known[1 / phases] = _log_values(replace(queue, work=Gamma(phases, phases)), measure, levels)
-        points = list(known)[-_POINTS:]
-        weights = [math.prod((wanted - y) / (x - y) for y in points if y != x) for x in points]
-        yield np.array(weights) @ np.array([known[x] for x in points])
+        known[phases] = _log_values(replace(queue, work=Gamma(phases, phases)), measure, levels)
+        yield extrapolated(known, work.shape if isinstance(work, Gamma) else math.inf)
 
 
 def seconds(model: ModulatedModel, measure: str, level: float, patience: float) -> float:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from rare_sim.laws.arrivals import Arrivals
-from rare_sim.models.contract import Caveat, Fitted, OutOfReach
+from rare_sim.models.contract import Fitted, OutOfReach
 from rare_sim.models.queue import exact, fitting, tilt
 from rare_sim.models.queue.model import QueueModel
 from rare_sim.models.queue.run import Queue
@@ -16,6 +16,7 @@ from rare_sim.models.queue.standard import LongRun
 from rare_sim.models.queue.system import COUNTS, TIMES, System, law_of
 from rare_sim.models.queue.trace import Trace
 from rare_sim.numerics.arrays import Floats
+from rare_sim.results import Row
 from rare_sim.sampling.source import Source
 
 _MOST_MISMATCH = 2.5
@@ -26,9 +27,17 @@ _FEWEST_HITS = 100
 _PERCENTILES = (50, 90, 99, 99.9)
 
 
-def caveat(model: QueueModel, measure: str, level: float) -> Caveat | None:
-    if not model.trace.parameters.arrivals.recording or model.certainty(measure, level):
-        return None
+def annotate(model: QueueModel, row: Row) -> Row:
+    is_fitted = row.kind != "replay" and model.trace.parameters.arrivals.recording
+    if not is_fitted or model.certainty(row.measure, row.level or 0):
+        return row
+    reason, note = doubt(model), _note(model, row.measure, row.level or 0)
+    status = "unreliable" if reason and row.status != "no_hits" else row.status
+    return replace(row, status=status, note="; ".join(filter(None, [reason, row.note, note])))
+
+
+@functools.lru_cache(maxsize=1)  # for the other methods of the same row
+def _note(model: QueueModel, measure: str, level: float) -> str:
     note = "extrapolated by a model fitted to the log; an interval covers only simulation error"
     systems = (
         replace(model.system, arrivals=arrivals)
@@ -37,7 +46,7 @@ def caveat(model: QueueModel, measure: str, level: float) -> Caveat | None:
     logs = sorted(_rough_log(system, measure, level) for system in systems)
     low, high = (_rough_text(log, measure) for log in (logs[0], logs[-1]))
     spread = f"{len(logs)} refits to resampled blocks of the log give {low} to {high}"
-    return Caveat(f"{note}; {spread}", doubt(model))
+    return f"{note}; {spread}"
 
 
 def doubt(model: QueueModel) -> str:

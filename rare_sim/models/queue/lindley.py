@@ -54,7 +54,7 @@ def log_value(system: System, measure: str, level: float) -> tuple[float, float]
     """And its relative error."""
     single = system.with_one_server()
     assert single
-    equation = _Equation(single, measure)
+    equation, level = _Equation(single, measure), level or 1e-11 * single.service.mean
     with np.errstate(all="ignore"):
         # Far enough out, the value is its asymptote. How far the two still differ is the error.
         for reach in equation.reaches():

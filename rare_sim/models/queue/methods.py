@@ -40,8 +40,9 @@ QUEUE = Family(
     has_whole_levels=False,
     routes=("formula",),
     measures_without_level=WITHOUT_LEVEL,
+    measures_from_zero=("waiting_time",),
     counting_measures=COUNTS,
     overload=QueueModel.overload,
-    caveat=extrapolation.caveat,
+    annotate=extrapolation.annotate,
     fit=extrapolation.describe,
 )

@@ -60,7 +60,7 @@ class QueueModel:
             return Answer(level, 0.0, "every service takes longer than that")
         if measure == "mean_waiting_time" and self.outline.wait_index <= 1:
             reason = "the tail of the service time is so heavy that the mean wait is infinite"
-            return Answer(level, None, f"{reason}; use the measure waiting_time")
+            return Answer(level, math.inf, f"{reason}; use the measure waiting_time")
         return None
 
     def tilt(self, route: str | None, measure: str, level: float) -> Tilt:

@@ -66,6 +66,8 @@ class _Scratch(NamedTuple):
 def obstacle(model: QueueModel, measure: str, level: float) -> str:
     if measure not in TIMES or not model.system.serves_all:
         return "splitting serves waiting and sojourn times, with unlimited room and patience"
+    if not level:
+        return "splitting needs a level above 0"
     if model.system.servers > _MOST_SERVERS:
         return f"splitting serves at most {_MOST_SERVERS} servers"
     return ""

@@ -17,7 +17,7 @@ from rare_sim.numerics.arrays import Flags, Floats, private_zeros
 from rare_sim.sampling.lanes import Efforts, LaneRun, Program
 from rare_sim.sampling.streams import LANES, STRIDE, Lanes, fields
 
-_MEASURES = ("overflow", "within", "stationary", "mean_time")
+_MEASURES = ("overflow", "within", "stationary", "mean_time", "accumulated")
 _LAYOUT = fields(np.float64, *FIELDS)
 _WIDTH = 64
 _CHOSEN = "(alternative)"  # no model can have this name
@@ -107,6 +107,7 @@ class Excursions:
                 counters=private_zeros(1, kernel.COUNTERS),
                 deadlines=np.ascontiguousarray(deadlines, float),
                 log_rewards=np.full(count, math.nan),
+                is_negative=np.zeros(count, bool),
                 lengths=np.zeros(count),
                 records=np.zeros(records, np.float32),
                 branches=np.empty((branches, 2)),
@@ -116,8 +117,7 @@ class Excursions:
             """It keeps the `code` alive, since the kernel has only its address."""
             if memory.counters["faults"][0]:
                 lane = (memory.fields[FIELDS.index("status")] == FAULTY).argmax()
-                conditions = (TARGET, STOP) if self.measure == "overflow" else (TARGET,)
-                raise chain.fault(memory.rows[: len(self.origin), lane], conditions)
+                raise chain.fault(memory.rows[: len(self.origin), lane], (TARGET, STOP))
             return memory
 
         goal = math.inf if goal is None else float(goal)

@@ -1,8 +1,8 @@
 """Excursions under a `Measure`, side by side.
 
-An excursion is tilted until it reaches the target. For `stationary` and `mean_time` it then goes on
-at the original rates until it regenerates. Without a horizon only the jumps are drawn, and a state
-is charged its mean holding time.
+An excursion is tilted until it reaches the target. Unless that hit is all that counts, it then
+goes on at the original rates until it regenerates. Without a horizon only the jumps are drawn, and
+a state is charged its mean holding time.
 """
 
 import math
@@ -12,12 +12,12 @@ import numpy as np
 
 from rare_sim.models.markov.guided.step import ENDED, FAULTY, LATE, RUNNING, UNJUDGED
 from rare_sim.models.markov.vectors import call_compiled
-from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.arrays import Flags, Floats
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch, lane_kernel, move_words
 from rare_sim.sampling.streams import logarithm, next_uniform
 
-OVERFLOW, WITHIN, STATIONARY, MEAN_TIME = range(4)
+OVERFLOW, WITHIN, STATIONARY, MEAN_TIME, ACCUMULATED = range(5)
 COUNTERS = np.dtype([(name, np.int64) for name in ("started", "events", "branches", "faults")])
 
 
@@ -44,6 +44,7 @@ class Memory(NamedTuple):
     counters: Any
     deadlines: Floats  # by root
     log_rewards: Floats
+    is_negative: Flags
     lengths: Floats
     records: Any  # by root, for learning: the counts and their means by zone, and the gradient
     branches: Floats  # the root and the time of each
@@ -98,8 +99,8 @@ def _goes_on(plan: Plan, batch: Batch, lane: int) -> bool:
         return True
     root, first = int(lanes.root[lane]), len(plan.origin) + 3 * plan.zone_factors.shape[1]
     memory.counters[0].events += int(lanes.events[lane])
-    memory.log_rewards[root] = lanes.log_weight[lane] + math.log(lanes.reward[lane])
-    memory.lengths[root] = lanes.time[lane]
+    memory.log_rewards[root] = lanes.log_weight[lane] + math.log(abs(lanes.reward[lane]))
+    memory.lengths[root], memory.is_negative[root] = lanes.time[lane], lanes.reward[lane] < 0
     _leave_zone(plan, batch, lane)
     _record(batch, lane, first, 2 * plan.zone_factors.size, len(memory.rows) - first)
     return False
@@ -121,7 +122,7 @@ def _advance(plan: Plan, batch: Batch, width: int) -> int:
     for _ in range(plan.steps):
         for lane in range(width):
             lanes.point[lane] = next_uniform(lanes, lane)
-        for lane in range(width * (plan.measure == WITHIN)):
+        for lane in range(width * (plan.measure == WITHIN or plan.measure == ACCUMULATED)):
             lanes.clock[lane] = -logarithm(next_uniform(lanes, lane))
         call_compiled(plan.address, memory.fields, memory.rows, plan.settings, width)
         for lane in range(width):

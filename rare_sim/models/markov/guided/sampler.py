@@ -3,8 +3,9 @@
 - `overflow` is one excursion from the start.
 - `stationary` and `mean_time` are ratios. An excursion gives one cycle's time in the target, or its
   hits, and a plain cycle gives its length.
-- `within` runs a plain path to the horizon. Excursions branch off it at evenly spaced moments of
-  its time in the regeneration state, each standing for the departures that are due in that space.
+- `within` and accumulated rewards run a plain path to the horizon. Excursions branch off it at
+  evenly spaced moments of its time in the regeneration state, each standing for the departures that
+  are due in that space.
 """
 
 import math
@@ -23,7 +24,8 @@ from rare_sim.models.markov.guided.learning import Learner
 from rare_sim.models.markov.guided.measure import Measure
 from rare_sim.models.markov.model import MarkovModel, Question
 from rare_sim.models.markov.paths import pilot_stream
-from rare_sim.numerics.arrays import Floats, log_sum
+from rare_sim.models.markov.queries import TIMED
+from rare_sim.numerics.arrays import Floats, log_difference, log_sum
 from rare_sim.sampling.sampler import Estimator, Sampler
 from rare_sim.sampling.tally import Tally
 from rare_sim.sampling.weights import log_tally
@@ -47,15 +49,16 @@ class _Part(NamedTuple):
     unreached: int
 
     def run(self, stream: np.random.SeedSequence, deadlines: Floats) -> tuple[Floats, int]:
-        """The log rewards, and the events."""
+        """The logs of the gains and of the losses, as two columns, and the events."""
         choosing, *streams = stream.spawn(1 + len(self.each))
         generator = np.random.default_rng(choosing)
         chosen = generator.choice(len(self.each), len(deadlines), p=self.probabilities)
-        log_rewards, events = np.empty(len(deadlines)), 0
+        log_rewards, events = np.full((len(deadlines), 2), -math.inf), 0
         for number in np.unique(chosen):
             run = self.each[number].start(streams[number], deadlines[chosen == number])
             memory = run.advance().memory
-            log_rewards[chosen == number] = memory.log_rewards - np.log(self.probabilities[number])
+            places = np.flatnonzero(chosen == number), memory.is_negative.astype(int)
+            log_rewards[places] = memory.log_rewards - np.log(self.probabilities[number])
             events += int(memory.counters["events"][0])
         return log_rewards, events
 
@@ -68,7 +71,7 @@ class _Replications:
 
     def sample(self, stream: np.random.SeedSequence, count: int) -> list[Tally]:
         plain, streams = self.plain, stream.spawn(3)
-        log_rewards, events, lengths = np.full(count, -math.inf), 0, None
+        log_rewards, events, lengths = np.full((count, 2), -math.inf), 0, None
         if self.from_start:
             deadlines = np.full(count, self.from_start.each[0].chain.horizon)
             log_rewards, events = self.from_start.run(streams[0], deadlines)
@@ -79,13 +82,15 @@ class _Replications:
                 branches = memory.branches[: memory.counters["branches"][0]]
                 roots, deadlines = branches[:, 0].astype(int), plain.chain.horizon - branches[:, 1]
                 leaving = plain.chain.evaluate(plain.regeneration[:, None]).rates.sum()
+                leaving = 1 if plain.chain.structure.is_discrete else leaving
                 log_unit = math.log(plain.spacing * leaving)
             else:
                 lengths = memory.lengths
             found, more = self.from_regeneration.run(streams[2], deadlines)
             np.logaddexp.at(log_rewards, roots, found + log_unit)
             events += more + int(memory.counters["events"][0])
-        return [log_tally(log_rewards, events, lengths)]
+        log_sizes, is_negative = log_difference(*log_rewards.T)
+        return [log_tally(log_sizes, events, lengths, is_negative)]
 
 
 def prepare(model: MarkovModel, measure: str, levels: Sequence[float]) -> Sampler:
@@ -94,6 +99,8 @@ def prepare(model: MarkovModel, measure: str, levels: Sequence[float]) -> Sample
 
 def _sampler(question: Question) -> Sampler:
     chain, measure = question.chain, question.measure
+    if measure in ("never", "not_within", "at_horizon") or chain.opens:
+        raise OutOfReach("guided leads paths to a first hit, which does not settle this measure")
     aims = alternatives(chain.structure) or [chain.structure.target]
     chain, nowhere = with_alternatives(chain, aims), np.full(len(chain.start), math.nan)
     original = Measure.original(len(chain.structure.rules), len(chain.start))
@@ -113,7 +120,7 @@ def _sampler(question: Question) -> Sampler:
         effort += branches * from_regeneration.effort
     if measure == "overflow" and chain.evaluate(chain.start[:, None]).conditions[STOP, 0]:
         start = replace(start, regeneration=chain.start)
-    if not plain or (measure == "within" and (plain.regeneration != chain.start).any()):
+    if not plain or (measure in TIMED and (plain.regeneration != chain.start).any()):
         from_start = _part(start, len(aims), np.array(horizon))
         effort += from_start.effort
     missing = min(part.unreached for part in (from_start, from_regeneration) if part)
@@ -126,8 +133,13 @@ def _sampler(question: Question) -> Sampler:
         remedy=remedy,
         may_hide_weights=branches < _AMPLE_BRANCHES,
         is_reciprocal=measure == "mean_time",
+        blind_spot=_without_reward if measure == "mean_time" else None,
     )
     return Sampler(estimator, _Replications(plain, from_start, from_regeneration).sample)
+
+
+def _without_reward(level: float, tally: Tally) -> str:
+    return "" if tally.lengths else "the sample has met no reward"
 
 
 def _part(first: Excursions, count: int, deadlines: Floats) -> _Part:
@@ -157,8 +169,13 @@ def _part(first: Excursions, count: int, deadlines: Floats) -> _Part:
 
 def _plain_paths(start: Excursions) -> tuple[Excursions, float, Memory] | None:
     """With the effort of one, and a pilot. None if `within` has no regeneration state."""
-    chain, is_timed = start.chain, start.measure == "within"
-    home = _usual_state(replace(start, measure="mean_time" if is_timed else start.measure))
+    chain, is_timed = start.chain, start.measure in TIMED
+    untimed = {"within": "mean_time", "accumulated": "stationary"}.get(start.measure, start.measure)
+    home = _usual_state(replace(start, measure=untimed))
+    if start.measure == "accumulated" and chain.evaluate(home[:, None]).conditions[TARGET, 0]:
+        raise OutOfReach(
+            "the usual state earns the reward itself, so guided has nothing to lead to"
+        )
     plain = replace(start, regeneration=home, origin=home, steps=4)
     if is_timed:
         plain = replace(plain, origin=chain.start, spacing=chain.horizon / 4096)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rare_sim.models.markov.chain import rate_of, score_of
 from rare_sim.models.markov.event import Event
 from rare_sim.models.markov.expressions import Structure
+from rare_sim.models.markov.queries import TIMED
 from rare_sim.models.markov.vectors import Compiled, Value
 
 ENDED, RUNNING, UNJUDGED, LATE, FAULTY = range(5)
@@ -57,23 +58,28 @@ class _Step(Event):
         is_running = do("==", status, RUNNING)
         moves = goes = do("and", is_running, is_sound)
         extra_rate, goal, unit, leaves_at_once = self._settings(4)
+        reward = 1 if structure.reward is None else self.checked(structure.reward, self._names)
+        earns = do("and", goes, self._get("target"))
         ratio = do("*", self._picked(picks, rates), tilted_total)
         ratio, surprise = do("/", ratio, do("*", self._picked(picks, floored), total)), 0
-        if form.measure == "within":
+        if form.measure in TIMED:
             has_clock = do("and", goes, do("or", self._get("events"), do("not", leaves_at_once)))
             steps = do("+", do("/", do("-", goal, self._get("score")), unit), 0.5)
-            moves, factor, surprise = self._wait(goes, has_clock, total, extra_rate, steps)
+            moves, factor, surprise, spent = self._wait(goes, has_clock, total, extra_rate, steps)
+            if form.measure == "accumulated":
+                self._add("reward", earns, do("*", spent, self._get("ratio"), reward))
             ratio = do("*", ratio, factor)
         elif form.measure != "overflow":
-            self._add("time", goes, stay := do("/", self._get("ratio"), total))
+            stay = do("/", self._get("ratio"), 1 if structure.is_discrete else total)
+            self._add("time", goes, do("*", stay, reward) if form.measure == "mean_time" else stay)
             if form.measure == "stationary":
-                self._add("reward", do("and", goes, self._get("target")), stay)
+                self._add("reward", earns, do("*", stay, reward))
         self._set("ratio", do("*", self._get("ratio"), self.choose(moves, ratio, 1)))
         self._add("events", moves, 1)
         if form.is_learning:
             self._learn(moves, picks, tilted, tilted_total, surprise)
         state = {name: self.choose(moves, after[name], self._names[name]) for name in after}
-        arrived = self.choose(self._arrive(state), UNJUDGED, RUNNING)
+        arrived = self.choose(self._arrive(state, picks[-1]), UNJUDGED, RUNNING)
         stayed = self.choose(is_running, self.choose(is_sound, LATE, FAULTY), status)
         self._set("status", self.choose(moves, arrived, stayed))
 
@@ -117,7 +123,7 @@ class _Step(Event):
             removed = do("+", 0, 0, *(differences[name] for name in after))
             lands = (do("==", value, homes[name]) for name, value in after.items())
             is_miss = do("and", do("==", distance, removed), *lands)
-            if self._form.measure == "overflow":
+            if structure.stop != 0:
                 is_miss = do("or", is_miss, is_cheap and self.evaluate(ending, names | after)[0])
             yield is_miss
 
@@ -130,13 +136,21 @@ class _Step(Event):
 
     def _wait(
         self, goes: Value, has_clock: Value, total: Value, extra_rate: Value, steps: Value
-    ) -> tuple[Value, Value, Value]:
+    ) -> tuple[Value, Value, Value, Value]:
         """Draw the holding time. An excursion hurries if its `steps` to the goal would not fit.
 
-        Returns whether it ends in time, its density's factor, and its gradient by the extra rate.
+        Returns whether it ends in time, its density's factor, its gradient by the extra rate, and
+        the time spent.
         """
         do, left = self.do, self.do("-", self._get("deadline"), self._get("time"))
-        usual = do("+", total, extra_rate)
+        if self._structure.is_discrete:
+            is_in_time = do("or", do(">=", left, 1), do("not", has_clock))
+            self._add("time", has_clock, spent := self.number(do("and", has_clock, is_in_time)))
+            self._add(
+                "due", do("and", has_clock, do("not", self._get("is_away"))), do("-", 0, spent)
+            )
+            return do("and", goes, is_in_time), 1, 0, spent
+        usual = do("+", total, do("*", extra_rate, self._get("is_tilted")))
         hurried = do("/", steps, self.dot([1e-6], [self._get("deadline")], left))
         hurries = do("and", do(">", hurried, usual), self._get("is_tilted"))
         pace = self.choose(hurries, hurried, usual)
@@ -147,7 +161,7 @@ class _Step(Event):
         surprise = do("-", do("/", 1, pace), stay)
         surprise = self.choose(do("and", has_clock, do("not", hurries)), surprise, 0)
         factor = self.choose(has_clock, do("/", total, pace), 1)
-        return do("and", goes, do("<", stay, left)), factor, surprise
+        return do("and", goes, do("<", stay, left)), factor, surprise, spent
 
     def _learn(
         self, moves: Value, picks: list[Value], tilted: list[Value], total: Value, surprise: Value
@@ -169,14 +183,16 @@ class _Step(Event):
         for row, amount in enumerate(amounts, len(self._state) + len(picks)):
             self.store(self.rows, row, do("+", self.load(self.rows, row), amount))
 
-    def _arrive(self, state: dict[str, Value]) -> Value:
+    def _arrive(self, state: dict[str, Value], is_dead: Value) -> Value:
         """Store the new state and its conditions. Returns whether it must be judged."""
         do, names, structure = self.do, self._names | state, self._structure
         for row, value in enumerate(state.values()):
             self.store(self.rows, row, value)
         is_back = do("and", *(do("==", state[name], self._regeneration[name]) for name in state))
         target, score = self.checked(structure.target, names), score_of(self, structure, names)
-        stop = self.checked(structure.stop if self._form.measure == "overflow" else 0.0, names)
+        stop = self.checked(structure.stop, names)
+        if self._form.measure in ("overflow", "within"):
+            stop = do("+", stop, is_dead)
         found = {"target": target, "stop": stop, "score": score, "is_away": do("not", is_back)}
         for field, value in found.items():
             self._set(field, value)

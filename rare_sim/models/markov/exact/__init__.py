@@ -1,0 +1,1 @@
+"""The method `exact`, on the states that the start can reach."""

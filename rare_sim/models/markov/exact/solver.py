@@ -1,0 +1,187 @@
+"""The whole space if it can be had, and otherwise a truncation that grows until it is enough."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rare_sim.models.contract import Answer, NoAnswer, OutOfReach
+from rare_sim.models.markov.chain import Chain
+from rare_sim.models.markov.exact.space import IS_CUT, Space, explore
+from rare_sim.models.markov.exact.values import Solver, Value, endings
+from rare_sim.models.markov.expressions import Structure, mentions, nodes
+from rare_sim.models.markov.model import MarkovModel, Question
+from rare_sim.models.markov.queries import CYCLIC, TIMED
+from rare_sim.numerics.arrays import log_difference
+
+
+class _Limits(NamedTuple):
+    states: int
+    seconds: float
+
+
+_MOST, _PATIENT, _QUICK = _Limits(2**23, 300), _Limits(3 * 2**20, 40), _Limits(2**18, 3)
+_SMALL = 2**13  # states, below which nothing is worth truncating
+_FIRST_DEPTH = 24.0
+_TOLERANCE = 1e-9
+_TOO_MANY = "the states are too many for exact"
+
+
+def solve(model: MarkovModel, measure: str, levels: Sequence[float]) -> list[Answer]:
+    question = model.question(measure, levels[0])
+    try:
+        return [question.kept(_solve_patiently if model.is_patient else _solve_quickly)]
+    except NoAnswer:
+        raise
+    except OutOfReach:
+        return [_solve(question, _MOST)]
+
+
+def seconds(model: MarkovModel, measure: str, level: float, patience: float) -> float:
+    """Only an attempt can tell."""
+    try:
+        model.question(measure, level).kept(
+            _solve_patiently if model.is_patient else _solve_quickly
+        )
+    except OutOfReach as reason:
+        return 0.0 if isinstance(reason, NoAnswer) else math.inf
+    return 0.0
+
+
+def _solve_quickly(question: Question) -> Answer:
+    return _solve(question, _QUICK)
+
+
+def _solve_patiently(question: Question) -> Answer:
+    return _solve(question, _PATIENT)
+
+
+def _solve(question: Question, limits: _Limits) -> Answer:
+    """A truncation without an error bound is the last resort for a chain that may be finite."""
+    chain, measure = question.chain, question.measure
+    ends, is_endless = endings(chain, measure), _looks_unbounded(chain.structure)
+    is_cut_first = is_endless or measure in TIMED
+    space = explore(chain, ends, min(_SMALL, limits.states) if is_cut_first else limits.states)
+    if not space and is_cut_first and not is_endless:
+        with contextlib.suppress(OutOfReach):
+            return _truncated(question, limits, may_guess=False)
+        space = explore(chain, ends, limits.states)
+    if space:
+        return _answer(question, Solver(chain, space, limits.seconds).value(measure))
+    may_guess = is_endless or limits is _MOST
+    if not may_guess and measure in (*TIMED, *CYCLIC):
+        raise OutOfReach(_TOO_MANY)
+    return _truncated(question, limits, may_guess)
+
+
+def _answer(question: Question, value: Value, note: str = "") -> Answer:
+    log, is_negative = map(float, log_difference(value.log_gain, value.log_loss))
+    if question.chain.structure.reward is None and question.measure != "mean_time":
+        log = min(log, 0.0)
+    if value.log_loss > -math.inf and log < value.log_loss + math.log(1e-4):
+        note = "; ".join(filter(None, [note, "gains and losses nearly cancel, which costs digits"]))
+    return Answer(question.level, log, value.note or note, is_negative=bool(is_negative))
+
+
+def _truncated(question: Question, limits: _Limits, may_guess: bool) -> Answer:
+    """If it `may_guess`, an answer that has stopped moving is taken without a bound."""
+    chain, measure = question.chain, question.measure
+    depth, growth, size, history = _FIRST_DEPTH / 2, 2.0, _SMALL, list[Value]()
+    settled, reason = None, _TOO_MANY
+    while growth > 1.1:
+        most = min(16 * size, limits.states, 2**15 if settled else limits.states)
+        if not (space := explore(chain, endings(chain, measure), most, depth * growth)):
+            growth = 1.0 if settled else math.sqrt(growth)
+            continue
+        depth, size = depth * growth, max(len(space.kinds), _SMALL)
+        try:
+            history.append(value := Solver(chain, space, limits.seconds).value(measure))
+        except OutOfReach:
+            break
+        log_size = max(value.log_gain, value.log_loss)
+        if value.log_error <= log_size + math.log(_TOLERANCE) or value.log_error == -math.inf:
+            return _answer(question, value, _truncation(chain, space, "which leaves nine digits"))
+        if may_guess and _has_settled(history):
+            settled = _answer(
+                question, value, _truncation(chain, space, "where the answer had stopped moving")
+            )
+            if measure in CYCLIC:
+                break
+        else:
+            settled = None
+        reason = f"{_TOO_MANY}, and it still moves with {_extent(chain, space)}"
+        if (variable := _growing(chain, history)) is not None:
+            growing = (
+                f"the queue is overloaded: {chain.structure.variables[variable]} grows without end"
+            )
+            if measure == "mean_time":
+                return Answer(question.level, math.inf, f"infinite, since {growing}")
+            raise NoAnswer(f"{growing}; lower its input, or bound it")
+    if not settled:
+        raise OutOfReach(reason)
+    return settled
+
+
+def _has_settled(history: list[Value]) -> bool:
+    if len(history) < 2:
+        return False
+    before, now = history[-2:]
+    has_value = max(now[:2]) > -math.inf
+    is_still = all(
+        old == new or abs(old - new) < _TOLERANCE
+        for old, new in zip(before[:2], now[:2], strict=True)
+    )
+    return has_value and is_still and now.log_flux <= before.log_flux - 2
+
+
+def _growing(chain: Chain, history: list[Value]) -> int | None:
+    """A variable that has kept pace with the truncation, far beyond any number in the model."""
+    if len(history) < 3 or not all(value.log_sizes for value in history[-3:]):
+        return None
+    numbers = [
+        x
+        for tree in chain.structure.trees()
+        for node in nodes(tree)
+        for x in node
+        if isinstance(x, float)
+    ]
+    least = math.log(max(4 * max(map(abs, [*numbers, *chain.constants])), 200))
+    for variable in history[-1].log_sizes or ():
+        logs = [(value.log_sizes or {}).get(variable, math.nan) for value in history[-3:]]
+        rises, falls = np.diff(logs), -np.diff([value.log_flux for value in history[-3:]])
+        # At a steady drift, the time to reach the cut grows only as fast as the distance.
+        if logs[-1] > least and (rises > 0.3).all() and (falls < 1.25 * rises).all():
+            return variable
+    return None
+
+
+def _extent(chain: Chain, space: Space) -> str:
+    kept = space.states[space.kinds != IS_CUT]
+    widest = int(np.ptp(kept, axis=0).argmax())
+    low, high = kept[:, widest].min(), kept[:, widest].max()
+    return f"{chain.structure.variables[widest]} from {low:,} to {high:,}"
+
+
+def _truncation(chain: Chain, space: Space, reason: str) -> str:
+    if not (space.kinds == IS_CUT).any():
+        return ""
+    count = int((space.kinds != IS_CUT).sum())
+    return f"truncated to the likeliest {count:,} states, with {_extent(chain, space)}, {reason}"
+
+
+def _looks_unbounded(structure: Structure) -> bool:
+    """Whether some rule only adds to variables, and no guard or rate holds it back."""
+    for rule in structure.rules:
+        limits = [rule.when, *(x for x in nodes(rule.rate) if x[0] not in ("+", "*", "/", "**"))]
+        limits = [
+            x for x in nodes(("", *limits)) if x[0] in ("<", "<=", "==", "!=", "-", "not", "min")
+        ]
+        adds = [
+            isinstance(new, tuple) and new[0] == "+" and name in new for name, new in rule.updates
+        ]
+        is_held = any(mentions(tree, name) for tree in limits for name, _ in rule.updates)
+        if adds and all(adds) and not is_held:
+            return True
+    return False

@@ -1,0 +1,79 @@
+"""The measures of a chain, each as one of the few forms that the methods know."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rare_sim.models.markov.expressions import OPPOSITES, Rule, Structure, Tree, combined
+
+PROBABILITIES = ("overflow", "within", "stationary", "not_within", "at_horizon")
+# A reward's form is that of the measure which it is when the reward is 1 in the target.
+_FORM_OF_REWARD = {
+    "mean_reward": "stationary",
+    "reward_within": "accumulated",
+    "reward_until": "mean_time",
+    "reward_at": "at_horizon",
+}
+REWARDS = tuple(_FORM_OF_REWARD)
+TIMED = ("within", "not_within", "at_horizon", "accumulated")
+CYCLIC = ("stationary", "mean_time")
+IDLE = "(idle)"  # a constant that no model can name
+
+
+class Query(NamedTuple):
+    """The `measure` is one of the forms above, `overflow`, or its opposite `never`.
+
+    A hit counts only from the time `opens` on, and before that a stop always ends the path.
+    """
+
+    measure: str
+    structure: Structure
+    horizon: float = 0.0
+    opens: float = 0.0
+    tests_start: bool = False  # whether the stop is tested at the start
+
+
+def reward_query(
+    measure: str,
+    structure: Structure,
+    state: Tree,
+    impulses: Sequence[tuple[Rule, Tree]],
+    horizon: float,
+) -> Query:
+    """A reward on a transition becomes one on the state: the rate at which it is earned there."""
+    earning = [
+        (rule, amount) for rule, amount in impulses if amount != 0 and measure != "reward_at"
+    ]
+    flow = combined(
+        "+", [("if", rule.flow, ("*", rule.rate, amount), 0.0) for rule, amount in earning]
+    )
+    if structure.is_discrete and earning:
+        flow = "/", flow, ("max", ("+", 0.0, *(rule.flow for rule in structure.rules)), 1e-300)
+    reward = combined("+", [state, flow])
+    if measure != "reward_until":
+        structure = structure._replace(target=_support(reward))
+    return Query(_FORM_OF_REWARD[measure], structure._replace(reward=reward, stop=0.0), horizon)
+
+
+def with_dead_ends(structure: Structure) -> Structure:
+    """A state in which nothing can happen is kept for ever, by a last rule at the rate `IDLE`."""
+    is_dead = "==", ("+", 0.0, *(rule.flow for rule in structure.rules)), 0.0
+    rules = *structure.rules, Rule(is_dead, IDLE, (), "a dead end")
+    return structure._replace(constants=(*structure.constants, IDLE), rules=rules)
+
+
+def _support(tree: Tree) -> Tree:
+    """A condition that holds wherever the tree is not 0, in a form that paths can be led to."""
+    if not isinstance(tree, tuple):
+        return ("!=", tree, 0.0) if isinstance(tree, str) else float(tree != 0)
+    operator, *parts = tree
+    if operator in (*OPPOSITES, "not"):
+        return tree
+    if operator in ("+", "or", "*", "and"):
+        return combined("or" if operator in ("+", "or") else "and", list(map(_support, parts)))
+    if operator == "/" or (operator == "-" and parts[0] == 0):
+        return _support(parts[operator == "-"])
+    if operator == "if" and parts[2] == 0:
+        return combined("and", [_support(parts[0]), _support(parts[1])])
+    if operator == "max" and 0 in parts:
+        return combined("or", [(">", part, 0.0) for part in parts if part != 0])
+    return "!=", tree, 0.0
