@@ -2,12 +2,11 @@
 
 import json
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from rare_sim.cli.options import format_option, load, parse_settings, set_option
+from rare_sim.cli.options import format_option, load, parse_settings, set_options
 from rare_sim.errors import SpecError
 from rare_sim.report.text import variant_label
 
@@ -19,14 +18,14 @@ _MOST_VARIANTS_SHOWN = 20
 
 @click.command()
 @click.argument("spec", required=False)
-@set_option
+@set_options
 @click.option(
     "--route",
     metavar="NAME",
     help="How to find the tilt: bandwidth or power for fluid and mmpp; formula or cost for tandem.",
 )
 @format_option("table", "json")
-def tilt(spec: str | None, settings: Sequence[str], route: str | None, output_format: str) -> None:
+def tilt(spec: str | None, route: str | None, output_format: str, **given: Any) -> None:
     """Show the decay rate and the tilted rates.
 
     Without SPEC, show the decay rates of the bundled papers.
@@ -37,7 +36,7 @@ def tilt(spec: str | None, settings: Sequence[str], route: str | None, output_fo
     from rare_sim.spec.examples import bundled
     from rare_sim.spec.loading import load_experiment
 
-    overrides = parse_settings(settings)
+    overrides = parse_settings(**given)
     if spec:
         experiments = [load(spec, overrides, will_run=False)]
     else:
@@ -52,14 +51,15 @@ def tilt(spec: str | None, settings: Sequence[str], route: str | None, output_fo
 
 @click.command()
 @click.argument("spec")
-@set_option
+@click.argument("properties", required=False)
+@set_options
 @format_option("yaml", "json")
-def check(spec: str, settings: Sequence[str], output_format: str) -> None:
+def check(spec: str, output_format: str, **given: Any) -> None:
     """Validate a spec; show it resolved, with its load and methods."""
     from rare_sim.report.records import to_json
     from rare_sim.spec.reader import as_yaml
 
-    experiment = load(spec, parse_settings(settings))
+    experiment = load(spec, parse_settings(**given))
     summaries = (_summary(variant) for variant in experiment.variants)
     if output_format == "json":
         click.echo(

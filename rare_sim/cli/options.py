@@ -20,10 +20,21 @@ set_option = click.option(
     multiple=True,
     help="Override a key of the spec, such as parameters.server.rate=80. May be repeated.",
 )
+_const_option = click.option(
+    "--const",
+    "constants",
+    metavar="NAME=VALUE,...",
+    multiple=True,
+    help="Give constants their values, such as N=16,T=2000. N=2:2:10 sweeps from 2 to 10 by 2.",
+)
+
+
+def set_options(command: Command) -> Command:
+    return set_option(_const_option(command))
 
 
 _RUN_OPTIONS = [
-    set_option,
+    set_options,
     click.option(
         "--method", "methods", metavar="NAME", multiple=True, help="Such as is, or is,exact."
     ),
@@ -73,8 +84,36 @@ def parse_value(text: str, option: str) -> Any:
     return parse(text, option).data
 
 
-def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
-    overrides = {}
+def with_properties(arguments: Sequence[str]) -> list[tuple[str, dict[str, Any]]]:
+    """Each spec with its overrides: a file of properties belongs to the PRISM model before it."""
+    from rare_sim.spec.sources import PROPERTY_SUFFIXES
+
+    specs: list[tuple[str, dict[str, Any]]] = []
+    for argument in arguments:
+        if not argument.lower().endswith(PROPERTY_SUFFIXES):
+            specs.append((argument, {}))
+        elif specs and not specs[-1][1]:
+            specs[-1][1]["parameters.properties"] = argument
+        else:
+            raise SpecError(f"{argument}: these properties have no model; name it before them")
+    return specs
+
+
+def parse_settings(
+    settings: Sequence[str], constants: Sequence[str] = (), properties: str | None = None
+) -> dict[str, Any]:
+    overrides: dict[str, Any] = {"parameters.properties": properties} if properties else {}
+    for entry in filter(str.strip, ",".join(constants).split(",")):
+        name, _, text = entry.partition("=")
+        values = [parse_value(part, f"--const {entry}") for part in text.split(":") if part.strip()]
+        if not name.strip().isidentifier() or not 0 < len(values) <= 3:
+            raise SpecError(f"--const {entry}: write NAME=VALUE, like N=16,T=2000")
+        path = f"parameters.constants.{name.strip()}"
+        if len(values) == 1:
+            overrides[path] = values[0]
+        else:
+            span = {"from": values[0], "to": values[-1], "step": values[1] if values[2:] else 1}
+            overrides.setdefault("sweep", {})[path] = span
     for setting in settings:
         path, sign, text = setting.partition("=")
         if not sign or not path.strip():
@@ -84,7 +123,11 @@ def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
 
 
 def parse_overrides(
-    settings: Sequence[str], methods: Sequence[str], **texts: str | None
+    settings: Sequence[str],
+    constants: Sequence[str],
+    methods: Sequence[str],
+    properties: str | None = None,
+    **texts: str | None,
 ) -> dict[str, Any]:
     """From the `run_options`."""
     if (levels := texts["levels"]) is not None and not levels.lstrip().startswith(("[", "{")):
@@ -93,4 +136,4 @@ def parse_overrides(
     overrides = {key: parse_value(text, f"--{key}") for key, text in given.items()}
     if methods:
         overrides["methods"] = ",".join(methods).replace(",", " ").split()
-    return parse_settings(settings) | overrides
+    return parse_settings(settings, constants, properties) | overrides

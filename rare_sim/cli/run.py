@@ -16,7 +16,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rare_sim.atomic import write_atomically
-from rare_sim.cli.options import format_option, load, parse_overrides, run_options, warn
+from rare_sim.cli.options import (
+    format_option,
+    load,
+    parse_overrides,
+    run_options,
+    warn,
+    with_properties,
+)
 from rare_sim.cli.showing import progress_bar, show
 from rare_sim.errors import SpecError
 from rare_sim.report.text import one_line
@@ -55,12 +62,14 @@ def run(
 ) -> None:
     """Run specs, show their tables and write the results.
 
-    A SPEC is a YAML file, a bundled example, or the NAME.json of a run to repeat.
+    A SPEC is a YAML file, a bundled example, or the NAME.json of a run to repeat. It may also be a
+    JANI model, or a PRISM model followed by its file of properties.
     """
     from rare_sim.spec.loading import load_experiment
 
-    overrides = parse_overrides(**given)
-    experiments = [load(spec, overrides) for spec in specs]
+    common, sources = parse_overrides(**given), with_properties(specs)
+    specs, overrides = [spec for spec, _ in sources], [own | common for _, own in sources]
+    experiments = list(map(load, specs, overrides))
     _check_destination(specs, experiments, out)
 
     from rare_sim.report.files import write_files
@@ -76,7 +85,7 @@ def run(
         for index, journal in enumerate(journals):
             saved = journal.read() if resume else None
             if saved and experiments[index].is_seed_drawn:
-                seeded = overrides | {"seed": saved["seed"]}
+                seeded = overrides[index] | {"seed": saved["seed"]}
                 experiments[index] = load_experiment(specs[index], seeded)
             journal.check(experiments[index].resolved)
         handler = signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -9,6 +9,7 @@ from rare_sim.cli.options import format_option, load, parse_overrides, run_optio
 
 @click.command()
 @click.argument("spec")
+@click.argument("properties", required=False)
 @click.option("--target", type=float, required=True, metavar="P", help="Such as 1e-9.")
 @click.option(
     "--vary", metavar="PATH", help="Size this instead of the level, such as parameters.server.rate."

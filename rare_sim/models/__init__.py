@@ -16,6 +16,8 @@ FOLDERS = {
     "finite_source": "finite_source",
     "queue": "queue",
     "markov": "markov",
+    "prism": "markov",
+    "jani": "markov",
 }
 
 

@@ -1,5 +1,6 @@
 """Building blocks for the validated parts of a spec."""
 
+import contextlib
 import difflib
 import math
 import re
@@ -30,11 +31,20 @@ class Invalid(ValueError):
         self.where = where
 
 
+@contextlib.contextmanager
+def faults_at(*where: str | int) -> Iterator[None]:
+    try:
+        yield
+    except Invalid as error:
+        raise Invalid(str(error), *where) from None
+
+
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """The remedy for a word that is not one of `choices`."""
     choices = list(choices)
-    nearest = difflib.get_close_matches(str(word).lower(), choices, n=1)
-    guess = f"did you mean '{nearest[0]}'? The" if nearest else "the"
+    spellings = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(word).lower(), spellings, n=1)
+    guess = f"did you mean '{spellings[nearest[0]]}'? The" if nearest else "the"
     return f"{guess} choices are: {', '.join(choices)}"
 
 

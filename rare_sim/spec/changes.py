@@ -1,6 +1,7 @@
 """Values that overrides, cases and a sweep put into a spec, and who is to blame for a fault."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -82,6 +83,8 @@ def located(document: Document, changes: Sequence[Change], label: str = "") -> I
     except (ValidationError, Invalid) as error:
         where, message = first_fault(error)
         place = document.place(where)
+        if not document.lines and re.match(r".+, line \d+[:,]", message):  # a model file alone
+            raise SpecError(f"{message}{label}") from None
         for change in changes:
             is_new_parent = is_within(change.where, where) and where not in document.lines
             if is_within(where, change.where) or is_new_parent:

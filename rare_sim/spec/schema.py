@@ -101,7 +101,7 @@ def _choices(kind: str, choices: Sequence[str]) -> Any:
     """The type of one or several of `choices`."""
 
     def check(word: Any) -> Any:
-        if word not in choices:
+        if (word := word.lower() if isinstance(word, str) else word) not in choices:
             raise Invalid(f"this model has no {kind} {word!r}; {suggestion(word, choices)}")
         return word
 

@@ -15,6 +15,8 @@ from rare_sim.spec.reader import Document, parse
 from rare_sim.spec.schema import file_name_from
 from rare_sim.spec.spelling import respelt
 
+PROPERTY_SUFFIXES = (".props", ".csl", ".pctl", ".prop", ".prctl")
+_MODEL_OF_SUFFIX = {".jani": "jani"} | dict.fromkeys((".prism", ".sm", ".pm", ".nm"), "prism")
 _LARGEST_SPEC = 2**22
 _LARGEST_RECORD = 2**30
 
@@ -31,6 +33,8 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
     if isinstance(source, Mapping):
         return Source(respelt(Document("spec", plain(source))), "experiment")
     path = Path(source)
+    if (model := _MODEL_OF_SUFFIX.get(path.suffix.lower())) and path.is_file():
+        return Source(Document(str(path), _spec_of_model(model, path)), file_name_from(path.stem))
     try:
         found = path if path.is_file() else bundled().get(str(source), path)
         with found.open("rb") as file:
@@ -38,7 +42,8 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
             if raw.lstrip(b"{ \r\n").startswith(b'"format_version"'):
                 raw += file.read(_LARGEST_RECORD)
     except FileNotFoundError:
-        remedy = f"give a YAML file or an example ({suggestion(path.stem, bundled())})"
+        example = suggestion(path.stem, bundled())
+        remedy = f"give a spec, a PRISM or JANI model, or an example ({example})"
         raise SpecError(f"{path}: there is no such file; {remedy}") from None
     except OSError as error:
         raise SpecError(f"{path}: cannot be read ({error.strerror}); give a YAML file") from None
@@ -60,6 +65,13 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
         remedy = "write keys such as model, parameters and levels; see rare-sim examples"
         raise SpecError(f"{document.place(())}: this is not a spec; {remedy}")
     return Source(document, file_name_from(path.stem), None, warnings, found.parent)
+
+
+def _spec_of_model(model: str, path: Path) -> dict[str, Any]:
+    """A file of properties with the same stem goes with it, unless another is named."""
+    beside = (path.with_suffix(suffix) for suffix in PROPERTY_SUFFIXES if model == "prism")
+    properties = next(({"properties": str(one)} for one in beside if one.is_file()), {})
+    return {"model": model, "parameters": {"file": str(path), **properties}}
 
 
 def plain(value: Any) -> Any:

@@ -16,7 +16,7 @@ from rare_sim.spec.reader import Document, dotted, scalar
 _HOLDING_NAMES = ("cases", "constants", "variables", "update", "files", "formulas", "properties")
 _PROSE = ("name", "description", "source", "case", "file", "path", "sha256", "properties")
 _CHOICES = (
-    *("model", "measures", "measure", "methods", "method"),
+    *("model", "measure", "methods", "method"),
     *("distribution", "service", "discipline", "measured", "server", "time"),
 )
 _FRACTION = re.compile(r"([^/]{1,40}?) ?/ ?([^/]{1,40})")

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.errors import ModelFault
-from rare_sim.models.markov.expressions import Rule, Structure, Tree, nodes
+from rare_sim.models.markov.expressions import LARGEST, Rule, Structure, Tree, nodes
 from rare_sim.models.markov.vectors import Code, Compiled, Value
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.sampling.streams import STRIDE
 
-LARGEST = 2**31 - 1  # of a variable
 TARGET, STOP, SCORE, REWARD, FIRST_RATE = range(5)  # rows of an `Evaluation`
 
 

@@ -4,8 +4,8 @@ import functools
 import itertools
 from collections.abc import Sequence
 
-from rare_sim.models.markov.chain import LARGEST, names_in
-from rare_sim.models.markov.expressions import Structure
+from rare_sim.models.markov.chain import names_in
+from rare_sim.models.markov.expressions import LARGEST, Structure
 from rare_sim.models.markov.vectors import Code, Value
 
 

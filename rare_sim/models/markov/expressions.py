@@ -12,6 +12,7 @@ from rare_sim.models.fields import Invalid
 # undefined outside those bounds.
 Tree = float | str | tuple[Any, ...]
 
+LARGEST = 2**31 - 1  # of a variable
 DEEPEST, MOST_NODES = 200, 1_000_000
 OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 _OF_TWO: dict[str, Callable[[float, float], float]] = {

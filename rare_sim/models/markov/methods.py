@@ -1,8 +1,12 @@
-"""The methods of `markov`."""
+"""The methods of `markov`, `prism` and `jani`."""
+
+import functools
+from dataclasses import replace
 
 from rare_sim.models.contract import QUICK, Family, Method, costs
 from rare_sim.models.markov import simulate
 from rare_sim.models.markov.exact import solver as exact
+from rare_sim.models.markov.formats.parameters import JaniParameters, PrismParameters
 from rare_sim.models.markov.guided import sampler as guided
 from rare_sim.models.markov.model import MarkovModel
 from rare_sim.models.markov.parameters import MarkovParameters
@@ -29,3 +33,16 @@ MARKOV = Family(
     lifetimes=("mean_time",),
     measures_from_zero=(*PROBABILITIES, "mean_time", *REWARDS),
 )
+
+PRISM = Family(
+    "prism",
+    PrismParameters,
+    functools.partial(MarkovModel, is_patient=True),
+    TABLE,
+    measures=(),
+    probabilities=(),
+    has_whole_levels=False,
+    columns=("holds",),
+    annotate=lambda model, row: model.parameters.judged(row),
+)
+JANI = replace(PRISM, name="jani", parameters=JaniParameters)

@@ -9,7 +9,7 @@ import numpy as np
 
 from rare_sim.models.contract import Answer, OutOfReach, Tilt
 from rare_sim.models.markov.chain import REWARD, STOP, TARGET, Chain
-from rare_sim.models.markov.queries import TIMED, Query, with_dead_ends
+from rare_sim.models.markov.queries import AT_START, TIMED, Query, with_dead_ends
 
 Kept = TypeVar("Kept")
 
@@ -50,7 +50,7 @@ class MarkovModel:
             and measure in ("overflow", "within", "never", "not_within", "mean_time")
         ):
             log_value = -math.inf if is_opposite or measure == "mean_time" else 0.0
-            return Answer(level, log_value, "the target holds at the start")
+            return Answer(level, log_value, AT_START)
         if found[STOP] and question.tests_start:
             return Answer(level, -math.inf, "the path has already ended at the start")
         if measure in TIMED and not chain.horizon:

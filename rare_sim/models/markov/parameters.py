@@ -1,6 +1,5 @@
 """The `parameters` of `markov`, as a spec gives them and as trees."""
 
-import contextlib
 import functools
 import re
 from collections.abc import Iterator, Mapping
@@ -8,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from rare_sim.models.fields import Invalid, Number, Positive, Section, Where, suggestion
+from rare_sim.models.fields import Invalid, Number, Positive, Section, Where, faults_at, suggestion
 from rare_sim.models.markov.expressions import Rule, Structure, Tree, check_size, mentions
 from rare_sim.models.markov.kinds import counts, is_condition
 from rare_sim.models.markov.parsing import NAME, WORDS, Indices, Scope
@@ -171,17 +170,17 @@ class MarkovParameters(Section):
         scope = Scope({name: name for name in constants}, self.values, lists)
         starts: dict[str, Tree] = {}
         for name, text in self.variables.items():
-            with _at("variables", name):
+            with faults_at("variables", name):
                 starts |= _declared(scope, name, text)
         if not 0 < len(starts) <= _MOST_VARIABLES:
             raise Invalid(f"there are {len(starts)}; give 1 to {_MOST_VARIABLES}", "variables")
         scope.names = {name: name for name in starts} | scope.names
         for name, text in (self.formulas or {}).items():
-            with _at("formulas", name):
+            with faults_at("formulas", name):
                 scope.names[name] = scope.parse(text)
         rules, impulses, origins = list[Rule](), [], []
         for number, transition in enumerate(self.transitions):
-            with _at("transitions", number, "for"):
+            with faults_at("transitions", number, "for"):
                 loops = scope.loops(transition.loop) if transition.loop else [{}]
                 if len(rules) + len(loops) > _MOST_TRANSITIONS:
                     raise Invalid(f"makes over {_MOST_TRANSITIONS:,} transitions; count like parts")
@@ -189,7 +188,7 @@ class MarkovParameters(Section):
                 rules.append(_rule(scope, transition, number, indices, starts))
                 origins.append(number)
                 if transition.reward is not None:
-                    with _at("transitions", number, "reward"):
+                    with faults_at("transitions", number, "reward"):
                         impulses.append((rules[-1], scope.parse(transition.reward, indices)))
         if not rules:
             raise Invalid("every range is empty; give at least one transition", "transitions")
@@ -198,7 +197,7 @@ class MarkovParameters(Section):
             rules.append(Rule((">", ("abs", rest), 1e-9), rest, (), "transitions"))
         trees: dict[str, Any] = {"is_discrete": self.time == "discrete"}
         for key in ("target", "stop", "score", "reward"):
-            with _at(key):
+            with faults_at(key):
                 trees |= (
                     {} if getattr(self, key) is None else {key: scope.parse(getattr(self, key))}
                 )
@@ -228,7 +227,7 @@ def _rule(
 ) -> Rule:
     where, updates, trees = ("transitions", number), dict[str, Tree](), []
     for written, text in transition.update.items():
-        with _at(*where, "update", written):
+        with faults_at(*where, "update", written):
             name = scope.parse(written, indices) if "[" in written else written
             if not isinstance(name, str):
                 raise Invalid("its index must be fixed; use for, with a guard like k == i")
@@ -238,15 +237,7 @@ def _rule(
                 raise Invalid(f"updates {name} twice; rule that out with if, in for")
             updates[name] = scope.parse(text, indices)
     for key in ("when", "rate"):
-        with _at(*where, key):
+        with faults_at(*where, key):
             trees.append(scope.parse(getattr(transition, key), indices))
     place = f"transitions.{number + 1}" + "".join(f", {x} = {n:g}" for x, n in indices.items())
     return Rule(trees[0], trees[1], tuple(updates.items()), place)
-
-
-@contextlib.contextmanager
-def _at(*where: str | int) -> Iterator[None]:
-    try:
-        yield
-    except Invalid as error:
-        raise Invalid(str(error), *where) from None

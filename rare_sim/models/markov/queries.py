@@ -16,6 +16,7 @@ _FORM_OF_REWARD = {
 REWARDS = tuple(_FORM_OF_REWARD)
 TIMED = ("within", "not_within", "at_horizon", "accumulated")
 CYCLIC = ("stationary", "mean_time")
+CERTAIN = AT_START, UNAVOIDABLE = "the target holds at the start", "no path can avoid the target"
 IDLE = "(idle)"  # a constant that no model can name
 
 

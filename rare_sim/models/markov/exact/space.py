@@ -11,13 +11,13 @@ import numpy as np
 
 from rare_sim.models.markov.chain import (
     FIRST_RATE,
-    LARGEST,
     REWARD,
     STOP,
     TARGET,
     Chain,
     evaluation_code,
 )
+from rare_sim.models.markov.expressions import LARGEST
 from rare_sim.models.markov.vectors import call_compiled
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.jit import inlined, kernel

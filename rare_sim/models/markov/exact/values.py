@@ -9,7 +9,7 @@ import numpy as np
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.markov.chain import Chain
 from rare_sim.models.markov.exact.space import IS_CUT, IS_STOP, IS_TARGET, Space
-from rare_sim.models.markov.queries import TIMED
+from rare_sim.models.markov.queries import TIMED, UNAVOIDABLE
 from rare_sim.numerics.arrays import Flags, Floats, log_of, log_sum
 from rare_sim.solvers import long_run, transient
 from rare_sim.solvers.horizon import Horizon
@@ -168,7 +168,7 @@ class Solver:
         inside = hopeful & ~goals
         flows = [moves.flow_into(x) * inside for x in (is_target, ~hopeful, is_cut)]
         if not (flows[1].any() or flows[2].any()):
-            return Value(-math.inf if is_opposite else log_mass)
+            return Value(-math.inf if is_opposite else log_mass, note=UNAVOIDABLE * (not source))
         logs = self._log_means(subchain(moves, inside), inside, source, flows, 2)
         logs += log_mass - log_sum(logs)
         return Value(logs[int(is_opposite)], log_error=logs[2])

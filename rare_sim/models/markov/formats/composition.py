@@ -1,0 +1,258 @@
+"""A `Network` with values for its constants, as one list of rules and a query for each property."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from rare_sim.models.fields import Invalid
+from rare_sim.models.markov.expressions import (
+    LARGEST,
+    Rule,
+    Structure,
+    Tree,
+    check_size,
+    combined,
+    joined,
+)
+from rare_sim.models.markov.formats.names import Names
+from rare_sim.models.markov.formats.network import (
+    Bindings,
+    Command,
+    Network,
+    Property,
+    Reward,
+    Variable,
+    unsupported,
+)
+from rare_sim.models.markov.queries import Query, reward_query
+
+MOST_VARIABLES, MOST_RULES = 500, 5000
+_MOST_PAIRS = 200_000
+_SUM_TOLERANCE = 1e-5  # PRISM's own
+
+
+class _Move(NamedTuple):
+    rule: Rule
+    action: str
+    marks: tuple[tuple[str, Tree], ...]
+    pins: Mapping[str, Tree]  # the values that the guard demands of variables
+
+
+def _pins(condition: Tree) -> Iterator[tuple[str, float]]:
+    match condition:
+        case "and", *parts:
+            yield from (pin for part in parts for pin in _pins(part))
+        case ("==", str(name), float(value)) | ("==", float(value), str(name)):
+            yield name, value
+        case "not", str(name):
+            yield name, 0.0
+        case str(name):
+            yield name, 1.0
+
+
+class Composition:
+    def __init__(self, network: Network, given: Mapping[str, float], file: str) -> None:
+        self._network, self.names = network, Names(network.definitions, given)
+        declared = [(x, module.renaming) for module in network.modules for x in module.variables]
+        if len(declared) > MOST_VARIABLES:
+            fault = f"there are over {MOST_VARIABLES} variables"
+            raise Invalid(f"{declared[-1][0].place}: {fault}; count like parts")
+        for variable, _ in declared:
+            if variable.name in self.names.known or variable.name in network.definitions:
+                raise Invalid(f"{variable.place}: {variable.name} is defined twice; rename one")
+            self.names.known[variable.name] = variable.name, variable.type
+        self._ranges = {one.name: self._range(one, renaming) for one, renaming in declared}
+        starts = self._starts(declared) or {"(state)": 0.0}
+        self._moves = self._all_moves()
+        rules = tuple(move.rule for move in self._moves)
+        self._structure = Structure(
+            (), tuple(starts), tuple(starts.values()), rules, is_discrete=network.is_discrete
+        )
+        self._check_size(self._structure, file)
+        self.names.known['"init"'] = combined("and", [("==", *x) for x in starts.items()]), "bool"
+        enabled = [
+            rule.when if isinstance(rule.rate, float) else (">", rule.flow, 0.0) for rule in rules
+        ]
+        if '"deadlock"' not in network.definitions:
+            self.names.known['"deadlock"'] = joined("not", combined("or", enabled)), "bool"
+
+    @staticmethod
+    def _check_size(structure: Structure, place: str) -> None:
+        try:
+            check_size(*structure.trees())
+        except Invalid as error:
+            raise Invalid(f"{place}: {error}") from None
+
+    def _range(self, variable: Variable, renaming: Bindings) -> tuple[float, float]:
+        low, high = (
+            float(limit) if end is None else self.names.fixed(end, "int", variable.place, renaming)
+            for end, limit in ((variable.low, -LARGEST), (variable.high, LARGEST))
+        )
+        if not -LARGEST <= low <= high <= LARGEST:
+            fault = f"the range of {variable.name} is {low:.0f} to {high:.0f}"
+            raise Invalid(f"{variable.place}: {fault}; give a rising one within ±{LARGEST:,}")
+        return (0.0, 1.0) if variable.type == "bool" else (low, high)
+
+    def _starts(self, declared: list[tuple[Variable, Bindings]]) -> dict[str, float]:
+        initial, starts = self._network.initial, dict[str, float]()
+        condition = (
+            initial
+            and initial.value is not None
+            and self.names.value(initial.value, "bool", initial.place)
+        )
+        pins = dict(_pins(condition or 0.0))
+        for variable, renaming in declared:
+            name, (low, high) = variable.name, self._ranges[variable.name]
+            if variable.start is not None:
+                starts[name] = self.names.fixed(
+                    variable.start, variable.type, variable.place, renaming
+                )
+            elif initial and name not in pins and low < high:
+                what = f"a model with several initial states ({name} is left free)"
+                raise unsupported(initial.place, what, "give each variable one start")
+            else:
+                starts[name] = pins.get(name, 0.0 if variable.low is None else low)
+            if not low <= starts[name] <= high:
+                fault = f"{name} starts at {starts[name]:.0f}, outside its range"
+                raise Invalid(f"{variable.place}: {fault}; give {low:.0f} to {high:.0f}")
+        if initial and initial.value is not None:
+            values = {
+                x.name: (bool if x.type == "bool" else int)(starts[x.name]) for x, _ in declared
+            }
+            if not self.names.fixed(initial.value, "bool", initial.place, values):
+                raise Invalid(f"{initial.place}: no state is initial; correct this condition")
+        return starts
+
+    def _all_moves(self) -> list[_Move]:
+        by_action: list[dict[str, list[_Move]]] = [{} for _ in self._network.modules]
+        for module, own in zip(self._network.modules, by_action, strict=True):
+            for command in module.commands:
+                own.setdefault(command.action, []).extend(self._moves_of(command, module.renaming))
+        moves = [move for own in by_action for move in own.get("", [])]
+        for action, takers in self._network.joint:
+            joint = [_Move(Rule(1.0, 1.0, ()), action, (), {})]
+            for theirs in (by_action[number].get(own, []) for number, own in takers.items()):
+                if len(joint) * len(theirs) > _MOST_PAIRS:
+                    raise _too_many(theirs[0].rule.place)
+                joint = [x for one in joint for other in theirs if (x := _together(one, other))]
+                if len(moves) + len(joint) > MOST_RULES:
+                    raise _too_many(theirs[0].rule.place)
+            moves += joint
+        if len(moves) > MOST_RULES:
+            raise _too_many(moves[-1].rule.place)
+        return moves
+
+    def _moves_of(self, command: Command, renaming: Bindings) -> Iterator[_Move]:
+        names, place = self.names, command.place
+        guard = names.value(command.guard, "bool", place, renaming)
+        rates = [names.value(one.weight, "double", place, renaming) for one in command.branches]
+        if self._network.is_discrete or command.rate is not None:
+            total = joined("bounded", combined("+", rates), 1 - _SUM_TOLERANCE, 1 + _SUM_TOLERANCE)
+            rate = 1.0 if command.rate is None else names.value(command.rate, "double", place)
+            shares = [
+                1.0 if x == total else x if total == 1 else joined("/", x, total) for x in rates
+            ]
+            rates = [combined("*", [rate, share]) for share in shares]
+        for branch, rate in zip(command.branches, rates, strict=True):
+            updates = []
+            for name, tree in branch.updates:
+                kind = names.known[name][1]
+                value = names.value(tree, kind, f"{place}, the update of {name}", renaming)
+                is_safe = (
+                    kind == "bool" or value == name or self._ranges[name] == (-LARGEST, LARGEST)
+                )
+                updates.append(
+                    (name, value if is_safe else joined("bounded", value, *self._ranges[name]))
+                )
+            if guard != 0 and rate != 0:
+                rule = Rule(guard, rate, _apart(place, updates), place)
+                yield _Move(rule, command.action, branch.marks, dict(_pins(guard)))
+
+    def query(self, asked: Property) -> Query:
+        query = self._query(asked)
+        self._check_size(query.structure, asked.place)
+        return query
+
+    def _query(self, asked: Property) -> Query:
+        names, place, measure = self.names, asked.place, asked.measure
+        opens, horizon = self._times(asked)
+        if measure == "mean_reward" and asked.reward and names.is_condition(asked.reward.state):
+            asked, measure = asked._replace(target=asked.reward.state, reward=None), "stationary"
+        target = names.value(asked.target, "bool", place)
+        structure = self._structure._replace(target=target)
+        if asked.reward:
+            state = names.value(asked.reward.state, "double", asked.reward.place)
+            impulses = [(move.rule, self._impulse(move, asked.reward)) for move in self._moves]
+            return reward_query(
+                measure, structure, state, impulses, horizon if horizon < math.inf else 0.0
+            )
+        if measure == "stationary":
+            return Query(measure, structure)
+        if measure == "always":
+            structure = structure._replace(target=joined("not", target))
+            if horizon == math.inf:
+                return Query("never", structure, horizon if opens else 0.0, opens)
+        else:
+            structure = structure._replace(
+                stop=joined("not", names.value(asked.holds, "bool", place))
+            )
+        if opens == horizon and structure.stop == 0:
+            return Query("at_horizon", structure._replace(target=target), horizon)
+        if horizon == math.inf and not opens:
+            return Query("overflow", structure, tests_start=True)
+        return Query(
+            "within" if measure == "until" else "not_within", structure, horizon, opens, True
+        )
+
+    def _times(self, asked: Property) -> tuple[float, float]:
+        opens, horizon = (
+            math.inf if time is None else self.names.fixed(time, "double", asked.place)
+            for time in (asked.opens, asked.horizon)
+        )
+        if self._network.is_discrete:
+            if opens % 1 or (horizon < math.inf and horizon % 1):
+                raise Invalid(f"{asked.place}: a dtmc's times count steps; give whole numbers")
+            opens, horizon = opens + asked.is_strict[0], horizon - asked.is_strict[1]
+        if not 0 <= opens <= horizon:
+            fault = f"the times run from {opens:g} to {horizon:g}"
+            raise Invalid(f"{asked.place}: {fault}; give a rising pair, from 0 on")
+        return opens, horizon
+
+    def _impulse(self, move: _Move, reward: Reward) -> Tree:
+        marks = self._network.transients | dict(move.marks)
+        own = [tree for action, tree in reward.on_actions if action in (None, move.action)]
+        amounts = [self.names.value(tree, "double", reward.place, marks) for tree in own]
+        return combined(
+            "+", [*amounts, self.names.value(reward.on_leaving, "double", reward.place)]
+        )
+
+
+def _together(one: _Move, other: _Move) -> _Move | None:
+    """None if their guards plainly rule each other out."""
+    if any(one.pins.get(name, value) != value for name, value in other.pins.items()):
+        return None
+    first, second = one.rule, other.rule
+    place = (
+        f"{first.place} with {second.place.rpartition(', ')[2]}" if first.place else second.place
+    )
+    rule = Rule(
+        combined("and", [first.when, second.when]),
+        combined("*", [first.rate, second.rate]),
+        _apart(place, [*first.updates, *second.updates]),
+        place,
+    )
+    return _Move(
+        rule, one.action, _apart(place, [*one.marks, *other.marks]), {**one.pins, **other.pins}
+    )
+
+
+def _apart(place: str, updates: list[tuple[str, Tree]]) -> tuple[tuple[str, Tree], ...]:
+    if len(dict(updates)) < len(updates):
+        names = [name for name, _ in updates]
+        raise Invalid(f"{place}: {max(names, key=names.count)} is updated twice; keep one update")
+    return tuple((name, tree) for name, tree in updates if tree != name)
+
+
+def _too_many(place: str) -> Invalid:
+    fault = f"the commands make over {MOST_RULES:,} transitions once they are synchronised"
+    return Invalid(f"{place}: {fault}; let fewer modules choose in one step")

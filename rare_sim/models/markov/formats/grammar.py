@@ -1,0 +1,150 @@
+"""The syntax of PRISM's models and properties, after the PRISM manual."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from lark import Lark, Token, Transformer, Tree, UnexpectedInput, v_args
+
+from rare_sim.models.fields import Invalid
+
+OPERATOR = (
+    r"\b(?:(?:[PSR]|LRA)(?:min|max)?|T(?=\s*=\s*\?))"
+    r"(?=\s*(?:\{[^{}]{0,200}\}\s*(?:min|max)?\s*)?(?:=\s*\?|[<>][^\[\]]{1,200}\[))"
+)
+# A rule whose name ends in _ gives a tuple of that name and its parts.
+_GRAMMAR = rf"""
+model: (kind_ | _definition | global_ | module_ | copy_ | rewards_ | init_ | system_)*
+kind_: KIND
+_definition: constant_ ";" | formula_ ";"
+constant_: "const" [TYPE] NAME ["=" expression] | TYPE NAME ["=" expression]
+formula_: ("formula" NAME | "label" LABEL) "=" expression
+global_: "global" variable_
+module_: "module" NAME (variable_ | command_)* "endmodule"
+copy_: "module" NAME "=" NAME "[" NAME "=" NAME ("," NAME "=" NAME)* "]" "endmodule"
+variable_: NAME ":" (range_ | TYPE) ["init" expression] ";"
+range_: "[" expression ".." expression "]"
+command_: action_ expression "->" (updates_ | branch_ ("+" branch_)*) ";"
+!action_: "[" [NAME] "]"
+branch_: expression ":" updates_
+updates_: "true" | "(" PRIMED "=" expression ")" ("&" "(" PRIMED "=" expression ")")*
+rewards_: REWARDS item_* "endrewards"
+item_: [action_] expression ":" expression ";"
+!init_: "init" expression "endinit"
+system_: SYSTEM
+
+?statement: constant_ | formula_ | query_ | "filter" "(" NAME "," query_ "," LABEL ")" -> filter_
+query_: OPERATOR [structure_] (ASKS | ORDER sum) "[" _path "]"
+structure_: "{{" (LABEL | NUMBER) "}}" [EXTREME]
+_path: until_ | eventually_ | always_ | cumulative_ | instant_ | steady_ | state_
+until_: expression "U" [time_] expression
+eventually_: "F" [time_] expression
+always_: "G" [time_] expression
+cumulative_: "C" ORDER sum
+instant_: "I" "=" sum
+steady_: "S" | "LRA"
+state_: expression
+!time_: (ORDER | "=") sum | "[" expression "," expression "]"
+
+?expression: implication | implication "?" expression ":" expression -> choice
+!?implication: equivalence | equivalence "=>" implication -> binary
+!?equivalence: disjunction | equivalence "<=>" disjunction -> binary
+!?disjunction: conjunction | disjunction "|" conjunction -> binary
+!?conjunction: negation | conjunction "&" negation -> binary
+?negation: equality | "!" negation -> denial
+!?equality: relation | equality ("=" | "!=") relation -> binary
+?relation: sum | relation ORDER sum -> binary
+!?sum: product | sum ("+" | "-") product -> binary
+!?product: power | product ("*" | "/") power -> binary
+!?power: signed | power "^" signed -> binary
+?signed: atom | "-" signed -> minus
+?atom: NUMBER -> number | (NAME | LABEL) -> name | "true" -> true | "false" -> false
+    | "(" expression ")" | FUNCTION "(" expression ("," expression)* ")" -> call
+    | "func" "(" NAME ("," expression)+ ")" -> call
+
+KIND.2: /(dtmc|ctmc|probabilistic|stochastic|mdp|nondeterministic|p?o?(pta|mdp)|lts|smg|ma)\b/
+TYPE.2: /(int|double|bool|rate|prob|clock)\b(?!\s*=)/
+REWARDS.2: /rewards\b\s*("[^"\n]*")?/
+SYSTEM.2: /(system|player|observables?)\b/
+OPERATOR.3: /{OPERATOR}/
+FUNCTION.2: /(min|max|floor|ceil|round|pow|mod|log)(?=\s*\()/
+EXTREME: "min" | "max"
+ASKS.2: /=\s*\?/
+ORDER: /<=?(?!=?>)|>=?/
+PRIMED.2: /[^\W\d]\w*\s*'/
+NAME: /[^\W\d]\w*/
+LABEL: /"[^"\n]*"/
+NUMBER: /([0-9]+(\.(?!\.)[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?/
+%ignore /(\s|\/\/[^\n]*)+/
+"""
+_OPERATORS = {"|": "or", "&": "and", "=": "==", "^": "pow"}
+_WORDS = {"NAME": "a name", "NUMBER": "an expression", "PRIMED": "an update", "$END": "the end"}
+_WORDS |= {"ORDER": "a comparison", "ASKS": "'=?'", "OPERATOR": "P, S or R", "TYPE": "a type"}
+
+
+@v_args(inline=True)
+class _Trees(Transformer[Token, Any]):
+    """It runs while the text is parsed, so no depth of nesting leads to recursion."""
+
+    def __default__(self, rule: str, parts: list[Any], _: Any) -> Any:
+        # The parser splices a rule that begins with _ into its parent.
+        return Tree(rule, parts) if rule.startswith("_") else (str(rule).rstrip("_"), *parts)
+
+    def binary(self, left: Any, sign: Token, right: Any) -> Any:
+        operator = _OPERATORS.get(sign, str(sign))
+        is_longer = operator in ("+", "*", "and", "or") and isinstance(left, tuple)
+        return (*left, right) if is_longer and left[0] == operator else (operator, left, right)
+
+    def number(self, text: Token) -> float:
+        return int(text) if text.isdigit() and len(text) < 19 else float(text)
+
+    def name(self, text: Token) -> str:
+        return str(text)
+
+    def call(self, function: Token, *parts: Any) -> Any:
+        return str(function), *parts
+
+    def choice(self, *parts: Any) -> Any:
+        return "if", *parts
+
+    def denial(self, part: Any) -> Any:
+        return "not", part
+
+    def minus(self, part: Any) -> Any:
+        return "-", 0, part
+
+    def true(self) -> bool:
+        return True
+
+    def false(self) -> bool:
+        return False
+
+
+@functools.cache
+def _parser() -> Lark:
+    return Lark(_GRAMMAR, parser="lalr", start=["model", "statement"], transformer=_Trees())
+
+
+def parse(text: str, start: str, place: Callable[[int, int], str]) -> Any:
+    """`place` names a line and a column of the text."""
+    try:
+        return _parser().parse(text, start)
+    except UnexpectedInput as error:
+        token = getattr(error, "token", None)
+        found = repr(str(getattr(error, "char", token))[:30])
+        found = "the end" if token is not None and token.type == "$END" else found
+        patterns = {one.name: one.pattern for one in _parser().terminals}
+        names = getattr(error, "accepts", None) or getattr(error, "allowed", None) or ()
+        wanted = {
+            _WORDS.get(name) or repr(patterns[name].value)
+            for name in names
+            if name in _WORDS or patterns[name].type == "str"
+        }
+        if "an expression" in wanted:
+            wanted -= {"a name", "'('", "'-'", "'!'", "'true'", "'false'", "'func'"}
+        if "'*'" in wanted:
+            signs = {f"'{sign}'" for sign in (*"*/+-^&|=?", "!=", "=>", "<=>")}
+            wanted = wanted - signs - {"a comparison"} | {"an operator"}
+        remedy = f"write {' or '.join(sorted(wanted)[:8])}" if wanted else "check the syntax"
+        where = place(error.line, error.column)
+        raise Invalid(f"{where}: {found} is not expected here; {remedy}") from None

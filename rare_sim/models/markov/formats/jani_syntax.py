@@ -1,0 +1,132 @@
+"""JANI's JSON: objects that know their lines, and expressions as trees."""
+
+import json
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rare_sim.models.fields import Invalid
+from rare_sim.models.markov.expressions import DEEPEST, MOST_NODES, Tree
+from rare_sim.models.markov.formats.network import Bindings, read_text, unsupported
+
+MOST_MEGABYTES = 64
+_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')
+_REQUIRED: Any = object()
+_KINDS = {str: "text", list: "a list", bool: "true or false"}
+_OPERATORS = {
+    **{"∧": "and", "∨": "or", "¬": "not", "⇒": "=>", "=": "==", "≠": "!=", "≤": "<=", "≥": ">="},
+    **{"%": "mod", "ite": "if"},
+    **{name: name for name in (*"<>+-*/", "pow", "log", "min", "max", "exp", "ln")},
+    **{name: name for name in ("floor", "ceil", "abs", "sgn", "trc")},
+}
+ORDERS = {sign: _OPERATORS[sign] for sign in "<>≤≥"}
+_NUMBERS = {"e": math.e, "π": math.pi}
+_OF_PROPERTIES = re.compile("[PES]m(in|ax)|filter|[UWRFG∀∃]")
+
+
+class Node(dict[str, Any]):
+    """A JSON object. Each accessor raises `Invalid` for what is missing or of the wrong kind."""
+
+    place = ""
+
+    def get_as(self, key: str, kind: type = object, default: Any = _REQUIRED) -> Any:
+        value = self.get(key, default)
+        if value is _REQUIRED:
+            raise Invalid(f'{self.place}: the key "{key}" is missing; add it')
+        if key in self and not isinstance(value, kind):
+            raise Invalid(f'{self.place}: "{key}" is wrong; give {_KINDS.get(kind, "an object")}')
+        return value
+
+    def nodes(self, key: str) -> list["Node"]:
+        found: list[Node] = self.get_as(key, list, [])
+        if not all(isinstance(entry, Node) for entry in found):
+            raise Invalid(f'{self.place}: "{key}" is wrong; give a list of objects')
+        return found
+
+
+def read_json(path: Path, name: str) -> Node:
+    text, nodes = read_text(path, name, MOST_MEGABYTES), list[Node]()
+
+    def noted(pairs: list[tuple[str, Any]]) -> Node:
+        nodes.append(Node(pairs))
+        return nodes[-1]
+
+    try:
+        root = json.loads(text, object_pairs_hook=noted)
+    except json.JSONDecodeError as error:
+        place = f"{name}, line {error.lineno}, column {error.colno}"
+        raise Invalid(f"{place}: this is not JSON ({error.msg}); correct it") from None
+    except RecursionError:
+        raise Invalid(f"{name}: is nested too deeply; group long sums in brackets") from None
+    if not isinstance(root, Node):
+        raise Invalid(f'{name}, line 1: this is not JANI; give an object with "jani-version"')
+    closing, opened = iter(nodes), []  # the hook has met the objects in the order of their ends
+    for number, line in enumerate(_STRING.sub("", text).split("\n"), 1):
+        for brace in re.findall("[{}]", line):
+            if brace == "{":
+                opened.append(number)
+            else:
+                next(closing).place = f"{name}, line {opened.pop()}"
+    return root
+
+
+class Expressions:
+    """A call is replaced by its function's body. A `scope` has parameters and local names."""
+
+    def __init__(self) -> None:
+        self._steps = 0
+        self.functions: Mapping[str, tuple[Node, Bindings]] = {}
+
+    def at(self, node: Node, key: str, scope: Bindings, depth: int = 0) -> Tree:
+        return self._tree(node.get_as(key), node.place, scope, depth + 1)
+
+    def wrapped(self, node: Node, key: str, scope: Bindings, default: Tree) -> Tree:
+        return self.at(node.get_as(key, Node), "exp", scope) if key in node else default
+
+    def _tree(self, data: Any, place: str, scope: Bindings, depth: int) -> Tree:
+        self._steps += 1
+        if depth > DEEPEST or self._steps > MOST_NODES:
+            limits = f"over {DEEPEST} nested operations or {MOST_NODES:,} terms, or a recursion"
+            raise Invalid(f"{place}: there are {limits}; simplify the expressions")
+        if isinstance(data, str) and data:
+            return scope.get(data, data)
+        if isinstance(data, int | float):
+            return data
+        if not isinstance(data, Node):
+            raise Invalid(f"{place}: an expression is wrong; give a number, a name or an operator")
+        if "op" not in data and (constant := str(data.get("constant"))) in _NUMBERS:
+            return _NUMBERS[constant]
+        operator = data.get_as("op", str, "sampling" if "distribution" in data else _REQUIRED)
+        if operator in ("initial", "deadlock"):
+            return '"init"' if operator == "initial" else '"deadlock"'
+        if operator == "call":
+            return self._call(data, scope, depth)
+        if operator not in _OPERATORS:
+            kind = "a nested operator" if _OF_PROPERTIES.fullmatch(operator) else "the operator"
+            raise unsupported(data.place, f"{kind} {operator[:40]}")
+        keys: tuple[str, ...] = ("exp",) if "exp" in data else ("left", "right")
+        later = []  # of a long sum, which is nested to the left
+        while operator in ("+", "*", "∧", "∨") and operator_of(data.get("left")) == operator:
+            later.append(self.at(data, "right", scope, depth))
+            data = data["left"]
+        keys = ("if", "then", "else") if operator == "ite" else keys
+        parts = [self.at(data, key, scope, depth) for key in keys]
+        return _OPERATORS[operator], *parts, *reversed(later)
+
+    def _call(self, call: Node, scope: Bindings, depth: int) -> Tree:
+        if (name := call.get_as("function", str)) not in self.functions:
+            raise Invalid(f"{call.place}: there is no function {name[:60]}; define it")
+        (function, own), arguments = self.functions[name], call.get_as("args", list)
+        names = [parameter.get_as("name", str) for parameter in function.nodes("parameters")]
+        if len(names) != len(arguments):
+            raise Invalid(f"{call.place}: {name} has {len(arguments)} arguments; give {len(names)}")
+        values = [self._tree(one, call.place, scope, depth + 1) for one in arguments]
+        return self.at(
+            function, "body", {**own, **dict(zip(names, values, strict=True))}, depth + 1
+        )
+
+
+def operator_of(data: Any) -> str:
+    return str(data.get("op")) if isinstance(data, Node) else ""

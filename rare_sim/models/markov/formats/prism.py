@@ -1,0 +1,165 @@
+"""A PRISM model file as a `Network`."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from lark import Token
+
+from rare_sim.models.fields import Invalid, suggestion
+from rare_sim.models.markov.formats.grammar import parse
+from rare_sim.models.markov.formats.network import (
+    Branch,
+    Command,
+    Definition,
+    Module,
+    Network,
+    Reward,
+    Type,
+    Variable,
+    read_text,
+    unsupported,
+)
+
+MOST_MEGABYTES = 4
+_IS_DISCRETE = {"ctmc": False, "stochastic": False, "dtmc": True, "probabilistic": True}
+_TYPES: dict[str, Type] = {"int": "int", "bool": "bool"}
+# These come first, since the syntax that follows them is not ours.
+_BEYOND = re.compile(
+    r"^[ \t]*(?:(mdp|nondeterministic|pomdp|popta|pta|lts|smg|csg|ma)[ \t]*(?:$|//)|(system)\b)",
+    re.MULTILINE,
+)
+
+
+def read_prism(path: Path, name: str) -> Network:
+    text = read_text(path, name, MOST_MEGABYTES)
+    if beyond := _BEYOND.search(text):
+        line = text.count("\n", 0, beyond.start()) + 1
+        raise _beyond(f"{name}, line {line}", beyond[1] or beyond[2])
+    _, *items = parse(text, "model", lambda line, column: f"{name}, line {line}, column {column}")
+    return _Reader(name).read(items)
+
+
+def _beyond(place: str, word: str) -> Invalid:
+    if word in ("system", "player", "observable", "observables"):
+        return unsupported(place, f"the block {word}", "let like-named actions synchronise")
+    return unsupported(place, f"nondeterminism (the model type {word})", "give a ctmc or a dtmc")
+
+
+def define(network: Network, item: tuple[Any, ...], place: str) -> None:
+    """A constant, a formula or a label."""
+    kind = _TYPES.get(item[1] or "int", "double") if item[0] == "constant" else None
+    network.define(str(item[-2]), Definition(place, item[-1], kind))
+
+
+class _Reader:
+    def __init__(self, name: str) -> None:
+        self._name, self._network, self._modules = name, Network(), dict[str, Module]()
+
+    def _place(self, token: Token) -> str:
+        return f"{self._name}, line {token.line}"
+
+    def read(self, items: list[tuple[Any, ...]]) -> Network:
+        network, kinds, shared = self._network, set(), []
+        for item in sorted(items, key=lambda item: item[0] == "copy"):
+            match item:
+                case "kind" | "system", word:
+                    if word not in _IS_DISCRETE:
+                        raise _beyond(self._place(word), word)
+                    kinds.add(_IS_DISCRETE[word])
+                case "global", variable:
+                    shared.append(self._variable(*variable[1:]))
+                case "module" | "copy" as kind, name, *parts:
+                    if name in self._modules:
+                        raise Invalid(f"{self._place(name)}: {name} is defined twice; rename one")
+                    self._modules[name] = (self._copy if kind == "copy" else self._module)(*parts)
+                case "rewards", head, *parts:
+                    self._rewards(head, parts)
+                case "init", word, condition, _:
+                    network.initial = Definition(self._place(word), condition)
+                case _:
+                    define(network, item, self._place(item[-2]))
+        if len(kinds) != 1 or not self._modules:
+            fault = (
+                "has no module"
+                if len(kinds) == 1
+                else "needs one model type, since the default is nondeterminism (mdp)"
+            )
+            raise Invalid(
+                f"{self._name}, line 1: {fault}; begin with ctmc or dtmc, and then give a module"
+            )
+        (network.is_discrete,) = kinds
+        network.modules = [*self._modules.values(), Module(tuple(shared), ())]
+        self._check_owners(shared)
+        takers: dict[str, dict[int, str]] = {}
+        for number, module in enumerate(network.modules):
+            for command in filter(lambda command: command.action, module.commands):
+                takers.setdefault(command.action, {})[number] = command.action
+        network.joint = list(takers.items())
+        return network
+
+    def _variable(self, name: Token, kind: Any, start: Any) -> Variable:
+        if isinstance(kind, tuple):
+            return Variable(str(name), self._place(name), "int", start, *kind[1:])
+        if kind not in _TYPES:
+            raise unsupported(self._place(name), f"a variable of the type {kind}", "use integers")
+        return Variable(str(name), self._place(name), _TYPES[kind], start)
+
+    def _module(self, *parts: tuple[Any, ...]) -> Module:
+        return Module(
+            tuple(self._variable(*part[1:]) for part in parts if part[0] == "variable"),
+            tuple(self._command(*part[1:]) for part in parts if part[0] == "command"),
+        )
+
+    def _command(self, action: tuple[Any, ...], guard: Any, *branches: Any) -> Command:
+        found = []
+        for branch in branches:
+            weight, updates = branch[1:] if branch[0] == "branch" else (1, branch)
+            names = [name[:-1].strip() for name in updates[1::2]]
+            found.append(Branch(weight, tuple(zip(names, updates[2::2], strict=True))))
+        return Command(self._place(action[1]), str(action[2] or ""), guard, tuple(found))
+
+    def _copy(self, original: Token, *words: Token) -> Module:
+        """Formulas are expanded before anything is renamed."""
+        place, definitions = self._place(original), self._network.definitions
+        if (module := self._modules.get(original)) is None:
+            remedy = suggestion(original, map(str, self._modules))
+            raise Invalid(f"{place}: there is no module {original}; {remedy}")
+        new = dict(zip(map(str, words[::2]), map(str, words[1::2]), strict=True))
+        for variable in (variable for variable in module.variables if variable.name not in new):
+            raise Invalid(f"{place}: {variable.name} keeps its name; rename every variable")
+
+        def renamed(branch: Branch) -> Branch:
+            return branch._replace(updates=tuple((new.get(x, x), y) for x, y in branch.updates))
+
+        commands = (
+            one._replace(
+                action=new.get(one.action, one.action), branches=tuple(map(renamed, one.branches))
+            )
+            for one in module.commands
+        )
+        renaming = {x: y for x, y in new.items() if x not in definitions or definitions[x].type}
+        earlier = {x: renaming.get(str(y), y) for x, y in module.renaming.items()}
+        variables = (one._replace(name=new[one.name], place=place) for one in module.variables)
+        return Module(tuple(variables), tuple(commands), renaming | earlier)
+
+    def _check_owners(self, shared: list[Variable]) -> None:
+        for module in self._modules.values():
+            own = [variable.name for variable in (*module.variables, *shared)]
+            for command in module.commands:
+                for name in (x for one in command.branches for x, _ in one.updates if x not in own):
+                    fault = f"{name} is not a variable of this module, nor a global one"
+                    raise Invalid(f"{command.place}: {fault}; {suggestion(name, own[:40])}")
+
+    def _rewards(self, head: Token, items: list[tuple[Any, ...]]) -> None:
+        amounts = [(action, ("if", guard, amount, 0)) for _, action, guard, amount in items]
+        reward = Reward(
+            self._place(head),
+            ("+", 0, 0, *(amount for action, amount in amounts if not action)),
+            tuple((str(action[2] or ""), amount) for action, amount in amounts if action),
+        )
+        rewards, label = self._network.rewards, head.removeprefix("rewards").strip()
+        if label in rewards:
+            raise Invalid(f"{reward.place}: {label} is defined twice; rename one")
+        rewards[str(1 + sum(map(str.isdigit, rewards)))] = reward
+        rewards |= {label: reward} if label else {}
