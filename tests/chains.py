@@ -118,7 +118,7 @@ def value_of(parameters, measure, level):
     )
     free = ~is_target & ~(is_stop & (measure == "overflow"))
     inner, into = generator[free][:, free], generator[free][:, is_target].sum(axis=1)
-    time = parameters["horizon"]
+    time = parameters.get("horizon")
     if measure in ("stationary", "mean_reward"):
         generator[:, 0] = 1
         found = np.linalg.inv(generator)[0] @ (is_target if measure == "stationary" else reward)

@@ -21,6 +21,8 @@ from pydantic import (
 Where = tuple[str | int, ...]  # keys and 0-based indices
 _TINY = re.compile(r"[0-9]*\.?[0-9]+[eE]-[0-9]{3,}")
 UNUSED_LEVEL = type("UnusedLevel", (int,), {})(1)  # fills `levels` while the level is sought
+# An editor must accept "250 ms", although validation never sees it.
+WITH_UNIT = BeforeValidator(lambda value: value, json_schema_input_type=float | str)
 
 
 class Invalid(ValueError):

@@ -21,6 +21,7 @@ from pydantic.json_schema import models_json_schema
 from rare_sim import models
 from rare_sim.models.fields import (
     UNUSED_LEVEL,
+    WITH_UNIT,
     Count,
     Invalid,
     NonNegative,
@@ -47,9 +48,9 @@ def tidy(number: float) -> float:
 class Range(Section):
     """Values from `from` up to `to`, by adding `step` (default 1) or multiplying by `factor`."""
 
-    first: Number = Field(alias="from")
-    last: Number = Field(alias="to")
-    step: Positive | None = None
+    first: Annotated[Number, WITH_UNIT] = Field(alias="from")
+    last: Annotated[Number, WITH_UNIT] = Field(alias="to")
+    step: Annotated[Positive, WITH_UNIT] | None = None
     factor: Annotated[Number, Field(gt=1)] | None = None
 
     @model_validator(mode="after")
@@ -170,7 +171,7 @@ class Spec(Section):
     model: str
     parameters: Section
     measures: list[str]
-    levels: _list_or_range(NonNegative) | None = None  # type: ignore[valid-type]
+    levels: _list_or_range(Annotated[NonNegative, WITH_UNIT]) | None = None  # type: ignore[valid-type]
     methods: list[str]
     replications: Annotated[Count, Field(le=10**15)] | None = None
     relative_error: Share | None = None

@@ -30,6 +30,8 @@ class VariedParameter:
         data = assigned(_data(variant), split(self.path), value)["parameters"]
         try:
             found = variant.family.parameters.model_validate(data, context=variant.files)
+            for measure in variant.measures:
+                found.check_measure(measure)
             return replace(variant, parameters=found)
         except (ValidationError, Invalid):
             return None

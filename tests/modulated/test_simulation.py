@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SMALL, assert_right, breaking, on_off, rows, seeds, spec
+from helpers import SMALL, approx, assert_right, breaking, on_off, rows, seeds, spec
 from random_models import SERVICES, random_model
 from reference import log10_overflow, mg1_log10
 
@@ -58,10 +58,12 @@ def test_service_without_phases_matches_the_embedded_chain(load, shape):
     service = {"distribution": "gamma", "shape": shape} if shape else "deterministic"
     parameters = {"sources": [{"rate": 5 * load}], "server": {"rate": 5, "service": service}}
     for row in rows("mmpp", parameters, [2, 25], ["is", "exact"], replications=200_000):
+        truth = mg1_log10(load, row.level, shape)
         if row.method == "is":
-            assert_right(row, mg1_log10(load, row.level, shape))
-        else:
-            assert row.status == "skipped"
+            assert_right(row, truth)
+        else:  # an extrapolation, which says so where it has under six digits
+            stated = float(row.note.rpartition(" ")[2] or 1e-6)
+            assert row.estimate == approx(10**truth, stated)
 
 
 def test_deterministic_service_with_breakdowns_is_the_limit_of_erlang():

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 from chains import step
-from helpers import SMALL, assert_right, breaking, rows, spec
+from helpers import SMALL, assert_right, breaking, on_off, rows, spec
 from networks import tandem
 from sources import machines
 from tails import gaussian, served
@@ -44,7 +44,10 @@ def test_auto_chooses_for_each_row(model, parameters, measure, levels, simulator
     [
         (
             "mmpp",
-            SMALL | {"server": breaking(9.5, 0.6, 3.2, service="deterministic")},
+            {
+                "sources": [on_off(60, 1, 9, 1)],
+                "server": breaking(9.5, 0.6, 3.2, service="deterministic"),
+            },
             "tail",
             40,
             "exact",

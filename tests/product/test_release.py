@@ -1,6 +1,7 @@
 """Files that rare-sim 0.1.0 wrote, in `tests/releases`, open whole."""
 
 import json
+import operator
 import shutil
 from pathlib import Path
 
@@ -24,8 +25,12 @@ def rows_of(path):
 
 @pytest.mark.parametrize("source", ["link.yaml", "finished/link.json"])
 def test_a_spec_and_a_result_run_again_with_the_same_columns_and_values(cli, source):
+    """`auto` has a row of its own only where it does not choose `is`, so there may be more."""
     assert cli("run", source).exit_code == 0
-    for old, new in zip(RECORDED, rows_of("results/link.json"), strict=True):
+    identity = operator.itemgetter("case", "measure", "level", "method")
+    found = {identity(row): row for row in rows_of("results/link.json")}
+    for old in RECORDED:
+        new = found[identity(old)]
         assert [column for column in new if column in old] == list(old)
         assert new["estimate"] == approx(old["estimate"], rel=6 * (old["relative_error"] or 1e-10))
 

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
 from rare_sim.models.distribution import SHAPE_KEYS, Shape
 from rare_sim.models.fields import (
+    WITH_UNIT,
     Count,
     Invalid,
     Number,
@@ -32,10 +33,8 @@ _KEYS = {
     "lognormal": ("mean", "cv"),
     "uniform": ("low", "high"),
 }
-# An editor must accept "250 ms", although validation never sees it.
-_WITH_UNIT = BeforeValidator(lambda value: value, json_schema_input_type=float | str)
-Amount = Annotated[Rate, _WITH_UNIT]
-Matrix = list[list[Annotated[Number, _WITH_UNIT]]]
+Amount = Annotated[Rate, WITH_UNIT]
+Matrix = list[list[Annotated[Number, WITH_UNIT]]]
 
 
 class Time(Shape):

@@ -28,6 +28,7 @@ from rare_sim.models.markov.queries import Query, reward_query
 
 MOST_VARIABLES, MOST_RULES = 500, 5000
 _MOST_PAIRS = 200_000
+_LEVEL = "(level)"  # every chain has one, though these formats cannot name it
 _SUM_TOLERANCE = 1e-5  # PRISM's own
 
 
@@ -66,7 +67,7 @@ class Composition:
         self._moves = self._all_moves()
         rules = tuple(move.rule for move in self._moves)
         self._structure = Structure(
-            (), tuple(starts), tuple(starts.values()), rules, is_discrete=network.is_discrete
+            (_LEVEL,), tuple(starts), tuple(starts.values()), rules, is_discrete=network.is_discrete
         )
         self._check_size(self._structure, file)
         self.names.known['"init"'] = combined("and", [("==", *x) for x in starts.items()]), "bool"
