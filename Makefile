@@ -17,7 +17,7 @@ lint: $(INSTALLED)-dev
 	$(BIN)/mypy
 
 verify: $(INSTALLED)-dev
-	$(BIN)/pytest -v -rP -m verify tests/$(ONLY)
+	$(BIN)/pytest -v -rP -n 2 --dist worksteal -m verify tests/$(ONLY)
 
 # The oldest version of each dependency that pyproject.toml allows.
 test-oldest:
@@ -60,6 +60,7 @@ sztrik-kim: $(INSTALLED)
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -m compileall -q rare_sim
 	touch $@
 
 $(INSTALLED)-dev: $(INSTALLED)

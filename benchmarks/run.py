@@ -27,6 +27,7 @@ BENCHMARKS = {
     "logs": "traces",
     "gillespy2_tandem": "markov",
     "storm_markov": "markov",
+    "storm_imported": "imported",
     "large_splitting": "markov",
     "guided_sources": "guided",
     "guided_chain": "guided",

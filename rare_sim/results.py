@@ -91,6 +91,7 @@ class Result:
     versions: Mapping[str, str]
     published_source: str = ""
     is_complete: bool = True  # false if it was interrupted, or a row failed
+    meanings: Mapping[str, str] = field(default_factory=dict)  # of the measures, in words
 
     def records(self) -> list[dict[str, Any]]:
         """The rows by the columns of the CSV file."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from rare_sim.cli.compile import compile_kernels
 from rare_sim.cli.fit import fit
 from rare_sim.cli.inspect import check, examples, schema, tilt
 from rare_sim.cli.run import run
@@ -42,17 +43,20 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, size, fit, tilt, check, examples, schema],
+    commands=[run, size, fit, tilt, check, examples, schema, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="rare-sim")
 def main() -> None:
-    """How likely is a queue to overflow, even at 1e-50?
+    """How likely is an overflow or a long wait, even at 1e-50?
 
     Describe the queue in YAML, or start from an example: rare-sim run fluid_breakdown
     """
     # The solvers use one BLAS thread; idle ones would spin while the libraries load.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    atexit.register(gc.freeze)  # a last collection would spend a tenth of a short run on numba
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # looking for them reads every package
+    # Imports make many objects and no garbage, and collections would take a tenth of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):  # a legacy code page must not cost the results
         sys.stdout.reconfigure(errors="replace")

@@ -26,7 +26,9 @@ _MOST_VARIANTS_SHOWN = 20
 )
 @format_option("table", "json")
 def tilt(spec: str | None, route: str | None, output_format: str, **given: Any) -> None:
-    """Show the decay rate and the tilted rates.
+    """Show how fast the chance of overflow decays, and how overflow comes about.
+
+    The tilted rates are those that the queue seems to have on its way to overflow.
 
     Without SPEC, show the decay rates of the bundled papers.
     """

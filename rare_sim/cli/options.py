@@ -36,15 +36,26 @@ def set_options(command: Command) -> Command:
 _RUN_OPTIONS = [
     set_options,
     click.option(
-        "--method", "methods", metavar="NAME", multiple=True, help="Such as is, or is,exact."
+        "--method",
+        "methods",
+        metavar="NAME",
+        multiple=True,
+        help="The methods to use, such as exact or is,exact; check lists those on offer.",
     ),
     click.option(
-        "--levels", metavar="LIST", help="Such as 5,10,20, or '{from: 5, to: 80, factor: 2}'."
+        "--levels",
+        metavar="LIST",
+        help="Buffer sizes or waits, such as 5,10,20 or '{from: 5, to: 80, factor: 2}'.",
     ),
-    click.option("--replications", metavar="N", help="Replications for each row, such as 1e6."),
+    click.option(
+        "--replications", metavar="N", help="How many paths to simulate for each row, such as 1e6."
+    ),
     click.option("--seed", metavar="N", help="The same seed gives the same numbers."),
     click.option(
-        "--threads", type=click.IntRange(1, 4096), metavar="N", help="[default: all cores]"
+        "--threads",
+        type=click.IntRange(1, 4096),
+        metavar="N",
+        help="How many workers to use.  [default: all cores]",
     ),
 ]
 

@@ -10,7 +10,13 @@ from rare_sim.cli.options import format_option, load, parse_overrides, run_optio
 @click.command()
 @click.argument("spec")
 @click.argument("properties", required=False)
-@click.option("--target", type=float, required=True, metavar="P", help="Such as 1e-9.")
+@click.option(
+    "--target",
+    type=float,
+    required=True,
+    metavar="P",
+    help="The most that the measure may be, such as 1e-9; for a lifetime, the least.",
+)
 @click.option(
     "--vary", metavar="PATH", help="Size this instead of the level, such as parameters.server.rate."
 )
@@ -30,9 +36,9 @@ def size(
     output_format: str,
     **given: Any,
 ) -> None:
-    """Find the smallest level that meets a target.
+    """Find the buffer size or wait that meets a target.
 
-    With --vary, find the boundary value of a parameter at the spec's level.
+    With --vary, find the least or the most that a parameter may be, such as the number of servers.
     """
     from rare_sim import api
     from rare_sim.report.sizes import print_sizes, sizes_as_json

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln, log_ndtr, ndtri_exp
+import scipy
 
 from rare_sim.laws.law import Law
 from rare_sim.laws.piecewise import Piecewise
@@ -92,7 +92,9 @@ class Weibull(Continuous):
 
     @property
     def variance(self) -> float:
-        spread = gammaln(1 + 2 / self.shape) - 2 * gammaln(1 + 1 / self.shape)
+        spread = scipy.special.gammaln(1 + 2 / self.shape) - 2 * scipy.special.gammaln(
+            1 + 1 / self.shape
+        )
         return self.mean**2 * math.expm1(spread)
 
     @property
@@ -133,7 +135,7 @@ class Lognormal(Continuous):
         return 0.0
 
     def log_survival(self, x: Floats) -> Floats:
-        logs: Floats = log_ndtr((self.location - log_of(x)) / self.spread)
+        logs: Floats = scipy.special.log_ndtr((self.location - log_of(x)) / self.spread)
         return logs
 
     def log_density(self, x: Floats) -> Floats:
@@ -141,7 +143,7 @@ class Lognormal(Continuous):
         return -(scores**2) / 2 - np.log(x * (self.spread * math.sqrt(2 * math.pi)))
 
     def at_hazard(self, hazards: Floats) -> Floats:
-        times: Floats = np.exp(self.location - self.spread * ndtri_exp(-hazards))
+        times: Floats = np.exp(self.location - self.spread * scipy.special.ndtri_exp(-hazards))
         return times
 
     def sample(self, source: Source, count: int) -> Floats:

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.special import gammainccinv, gammaln, roots_jacobi, xlogy
+import scipy
 
 from rare_sim.laws.law import Law
 from rare_sim.numerics.arrays import Floats, Integers, log_of
@@ -87,7 +87,9 @@ class Gamma(Law):
 
     def log_density(self, x: Floats) -> Floats:
         scaled = self.rate * x
-        logs: Floats = xlogy(self.shape - 1, scaled) - scaled - gammaln(self.shape)
+        logs: Floats = (
+            scipy.special.xlogy(self.shape - 1, scaled) - scaled - scipy.special.gammaln(self.shape)
+        )
         return logs + math.log(self.rate)
 
     def limited_mean(self, x: Floats) -> Floats:
@@ -108,7 +110,9 @@ class Gamma(Law):
         times = self.sample(source, len(ages))
         short = np.flatnonzero(times <= ages)  # only these need the slow inverse
         tails = source.uniforms(len(short)) * np.exp(self.log_survival(ages[short]))
-        times[short] = np.maximum(gammainccinv(self.shape, tails) / self.rate, ages[short])
+        times[short] = np.maximum(
+            scipy.special.gammainccinv(self.shape, tails) / self.rate, ages[short]
+        )
         return times
 
     def approximant(self, phases: int) -> "PhaseType":
@@ -119,7 +123,7 @@ class Gamma(Law):
         """
         whole, part = divmod(self.shape, 1)
         with np.errstate(invalid="ignore"):  # scipy divides 0 by 0 in a branch that it discards
-            points, weights = roots_jacobi(phases, -part, part - 1)
+            points, weights = scipy.special.roots_jacobi(phases, -part, part - 1)
         rates = self.rate * np.append(2 / (1 + points), np.ones(int(whole)))
         moves, origins = np.zeros((len(rates), len(rates) + 1)), np.arange(len(rates))
         moves[origins, np.maximum(origins + 1, phases)] = rates

@@ -8,7 +8,7 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.special import exprel, logsumexp
+import scipy
 
 from rare_sim.laws.law import Law
 from rare_sim.numerics.arrays import Floats, Integers, log_of
@@ -20,7 +20,7 @@ class Piecewise(Law):
     def __init__(self, edges: Floats, log_masses: Floats, rises: Floats) -> None:
         """The log density `rises` by so much across each cell."""
         self._edges, self._widths, self._rises = edges, np.diff(edges), rises
-        self._log_masses = log_masses - logsumexp(log_masses)
+        self._log_masses = log_masses - scipy.special.logsumexp(log_masses)
 
     @cached_property
     def mean(self) -> float:
@@ -43,7 +43,7 @@ class Piecewise(Law):
         return self._log_masses + s * self._edges[:-1] + growth, rises
 
     def log_moment(self, s: float) -> float:
-        return float(logsumexp(self._tilted(s)[0]))
+        return float(scipy.special.logsumexp(self._tilted(s)[0]))
 
     def tilt(self, s: float) -> "Piecewise":
         return Piecewise(self._edges, *self._tilted(s))
@@ -91,5 +91,5 @@ class Piecewise(Law):
 
 def _log_mean_growth(rises: Floats) -> Floats:
     """log ((e^r − 1) / r)."""
-    logs: Floats = rises.clip(0) + np.log(exprel(-abs(rises)))
+    logs: Floats = rises.clip(0) + np.log(scipy.special.exprel(-abs(rises)))
     return logs

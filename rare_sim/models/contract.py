@@ -130,8 +130,9 @@ class Method:
 class Family:
     """An entry of the registry. Its `table` lists its methods, with the preferred ones first.
 
-    `columns` are added to its results. A model is given the level 0 for its
-    `measures_without_level`. Estimates and intervals of its `probabilities` are capped at 1.
+    `meanings` put its measures into words, for titles. `columns` are added to its results. A model
+    is given the level 0 for its `measures_without_level`. Estimates and intervals of its
+    `probabilities` are capped at 1.
 
     For sizing, measures fall with the level unless they are `rising_measures`, and are best low
     unless they are `lifetimes`. `floor(parameters, path)` says why no value at that path may do.
@@ -150,6 +151,7 @@ class Family:
     measures: tuple[str, ...]
     probabilities: tuple[str, ...]
     has_whole_levels: bool
+    meanings: Mapping[str, str] = field(default_factory=dict, compare=False)
     routes: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
     measures_without_level: tuple[str, ...] = ()

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import gammainc, gammaincc, gammaln, xlogy
+import scipy
 
 from rare_sim.numerics.arrays import Floats, log_of
 
@@ -14,21 +14,25 @@ def log_lower_gamma(shape: float, x: Floats) -> Floats:
     """For a whole shape, the chance that a Poisson count of mean x is at least that."""
     if shape == 0:
         return np.zeros_like(x)
-    values = gammainc(shape, x)
+    values = scipy.special.gammainc(shape, x)
     logs, is_far = log_of(values), (values < _TINY) & (x > 0)
     far = x[is_far]
     series = _series(lambda k: far / (shape + k))
-    logs[is_far] = xlogy(shape, far) - far - gammaln(shape + 1) + np.log(series)
+    logs[is_far] = (
+        scipy.special.xlogy(shape, far) - far - scipy.special.gammaln(shape + 1) + np.log(series)
+    )
     return logs
 
 
 def log_upper_gamma(shape: float, x: Floats) -> Floats:
     """For a whole shape, the chance that a Poisson count of mean x is below that."""
-    values = gammaincc(shape, x)
+    values = scipy.special.gammaincc(shape, x)
     logs, is_far = log_of(values), (values < _TINY) & (x < np.inf)
     far = x[is_far]
     series = _series(lambda k: (shape - k) / far)
-    logs[is_far] = xlogy(shape - 1, far) - far - gammaln(shape) + np.log(series)
+    logs[is_far] = (
+        scipy.special.xlogy(shape - 1, far) - far - scipy.special.gammaln(shape) + np.log(series)
+    )
     return logs
 
 

@@ -1,9 +1,7 @@
-"""The positive root of a rising function, at any scale."""
+"""Roots and minima of functions of one number. scipy's take a third of a second to import."""
 
 import math
 from collections.abc import Callable
-
-from scipy.optimize import brentq
 
 
 def bracket(is_below: Callable[[float], bool], guess: float) -> tuple[float, float]:
@@ -20,4 +18,33 @@ def bracket(is_below: Callable[[float], bool], guess: float) -> tuple[float, flo
 def rising_root(function: Callable[[float], float], guess: float) -> float:
     """The x > 0 at which `function` turns from negative to positive, to full precision."""
     low, high = bracket(lambda x: function(x) < 0, guess)
-    return float(brentq(function, low, high, xtol=math.ulp(low), rtol=1e-15, maxiter=500))
+    return root_between(function, low, high)
+
+
+def root_between(
+    function: Callable[[float], float], one: float, other: float, tolerance: float = 0.0
+) -> float:
+    """Where the function changes its sign, to a relative 1e-15 or else within the `tolerance`.
+
+    After Chandrupatla, "A new hybrid quadratic/bisection algorithm for finding the zero of a
+    nonlinear function without using derivatives". `a` is the latest point, `b` is on the other
+    side of the root, and `c` is the one that was dropped.
+    """
+    a, b, share = float(one), float(other), 0.5
+    at_a, at_b = float(function(a)), float(function(b))
+    while True:
+        best, at_best = (a, at_a) if abs(at_a) < abs(at_b) else (b, at_b)
+        if not at_best or (least := max(4 * math.ulp(best), tolerance) / abs(b - a)) >= 0.5:
+            return best
+        point = a + min(max(share, least), 1 - least) * (b - a)
+        if math.isnan(value := float(function(point))):
+            raise ArithmeticError("an equation for the tilt is undefined")
+        if (value < 0) == (at_a < 0):
+            c, at_c = a, at_a
+        else:
+            c, at_c, b, at_b = b, at_b, a, at_a
+        a, at_a, share = point, value, 0.5
+        along, rise = (a - b) / (c - b), (at_a - at_b) / (at_c - at_b)
+        if rise * rise < along and (1 - rise) * (1 - rise) < 1 - along:
+            share = at_a / (at_b - at_a) * at_c / (at_b - at_c)
+            share += (c - a) / (b - a) * at_a / (at_c - at_a) * at_b / (at_c - at_b)

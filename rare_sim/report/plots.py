@@ -70,6 +70,7 @@ def draw(result: Result, asymptotes: Sequence[Row] = ()) -> Figure:
     ):
         rows = [row for row in result.rows if row.measure == measure]
         _draw_measure(list(axes), rows, [row for row in asymptotes if row.measure == measure])
+        axes[0].set_title(result.meanings.get(measure, ""), loc="left", fontsize="medium")
     return figure
 
 

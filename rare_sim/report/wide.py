@@ -78,7 +78,7 @@ def _table(
         ]
     header = [name for name, _ in columns]
     return WideTable(
-        title=f"{result.name}: {subject}",
+        title=", ".join(filter(None, [f"{result.name}: {subject}", result.meanings.get(subject)])),
         header=header,
         lines=[list(line) for line in zip(*(cells for _, cells in columns), strict=True)],
         notes=list(notes),
@@ -115,7 +115,8 @@ def _published(values: Sequence[float | None]) -> list[str]:
 
 
 def _legend(result: Result, rows: Sequence[Row], header: Sequence[str]) -> str:
-    parts = []
+    listed = dict.fromkeys(row.measure for row in rows if row.level is None)
+    parts = [f"{name}: {result.meanings[name]}." for name in listed if result.meanings.get(name)]
     if counts := sorted(
         {row.replications for row in rows if row.replications and row.kind != "replay"}
     ):

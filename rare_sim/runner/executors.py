@@ -1,7 +1,6 @@
 """Who runs the tasks: the interface, and threads and processes on this machine."""
 
 import contextlib
-import functools
 import os
 import signal
 import threading
@@ -47,12 +46,12 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-@functools.cache
-def limit_blas() -> None:
-    """For a worker process. With one thread, no digit of `exact` depends on the cores."""
-    import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded)
-
-    threadpool_limits(1, "blas")
+def limit_blas() -> contextlib.AbstractContextManager[Any]:
+    """From now on, or for a `with`. With one thread, no digit of `exact` depends on the cores."""
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded)
+    limit: contextlib.AbstractContextManager[Any] = threadpool_limits(1, "blas")
+    return limit
 
 
 class Threads:

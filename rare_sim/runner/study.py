@@ -14,12 +14,10 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from threadpoolctl import threadpool_limits
-
 from rare_sim.errors import ModelFault
 from rare_sim.experiment import Experiment
 from rare_sim.results import Result, Row
-from rare_sim.runner.executors import Executor, local_executor
+from rare_sim.runner.executors import Executor, limit_blas, local_executor
 from rare_sim.runner.jobs import INTERRUPTED, Attempts, Group, Job, list_jobs, table_rows
 from rare_sim.runner.preparing import forget_run
 from rare_sim.runner.provenance import versions
@@ -79,6 +77,7 @@ class Study:
     def result(self) -> Result:
         experiment, groups = self._experiment, list(self._groups.values())
         rows, has_failed = tuple(table_rows(self._jobs, groups)), any(g.has_failed for g in groups)
+        variants = experiment.variants
         return Result(
             name=experiment.name,
             description=experiment.description,
@@ -87,6 +86,7 @@ class Study:
             spec=experiment.resolved,
             versions=versions(),
             published_source=experiment.published_source,
+            meanings={x: one.family.meanings.get(x, "") for one in variants for x in one.measures},
             is_complete=not has_failed and all(row.status != "interrupted" for row in rows),
         )
 
@@ -101,8 +101,7 @@ class Study:
         with contextlib.ExitStack() as stack:
             for job in self._jobs[:1]:
                 stack.callback(forget_run, job.run)
-            # With one BLAS thread, not even the last digit of `exact` depends on the cores.
-            stack.enter_context(threadpool_limits(1, "blas"))
+            stack.enter_context(limit_blas())
             if executor is None:
                 executor = local_executor(threads, len(self._waiting))
                 stack.callback(executor.close)

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, ndtr, stdtrit
 
 from rare_sim.numerics.arrays import Floats, log_sum
+from rare_sim.numerics.special import binomial_bound, normal_below, student_quantile
 from rare_sim.sampling.tally import Tally
 
 FEWEST_HITS = 10
@@ -22,9 +22,8 @@ _NEGLIGIBLE = 1e-7  # a relative bias below this is rounding
 def clopper_pearson(hits: int, trials: int, confidence: float) -> tuple[float, float]:
     """The exact two-sided interval for a binomial proportion."""
     tail = (1 - confidence) / 2
-    low = betaincinv(hits, trials - hits + 1, tail) if hits else 0.0
-    high = betaincinv(hits + 1, trials - hits, 1 - tail) if hits < trials else 1.0
-    return float(low), float(high)
+    low = binomial_bound(hits - 1, trials, 1 - tail) if hits else 0.0
+    return low, binomial_bound(hits, trials, tail) if hits < trials else 1.0
 
 
 def log_interval(tally: Tally, confidence: float) -> tuple[float, float]:
@@ -32,7 +31,9 @@ def log_interval(tally: Tally, confidence: float) -> tuple[float, float]:
     if tally.has_equal_weights:
         unit, ends = tally.log_scale, clopper_pearson(tally.hits, tally.replications, confidence)
     else:
-        margin = stdtrit(tally.replications - 1, (1 + confidence) / 2) * tally.relative_error
+        margin = (
+            student_quantile(tally.replications - 1, (1 + confidence) / 2) * tally.relative_error
+        )
         unit, ends = tally.log_mean, (1 - margin, 1 + margin)
     low, high = (unit + math.log(end) if end > 0 else -math.inf for end in ends)
     return low, high
@@ -108,5 +109,5 @@ class WeightLaw(NamedTuple):
             return False
         expected = paths * np.exp(log_masses - self.log_weights[order]).cumsum()
         bias = np.exp(log_masses - log_mean).cumsum() / max(relative_error, _NEGLIGIBLE)
-        extra_misses = ndtr(bias - 1.96) + ndtr(-bias - 1.96) - 0.05
+        extra_misses = normal_below(bias - 1.96) + normal_below(-bias - 1.96) - 0.05
         return bool((np.exp(-expected) * extra_misses).max() > _TOLERATED_MISSES)

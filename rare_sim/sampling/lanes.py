@@ -20,6 +20,7 @@ from rare_sim.sampling.weights import Sums, as_tallies, empty_sums
 _PROGRESS = np.dtype(
     [(name, np.int64) for name in ("wanted", "running", "spent", "width", "start_effort")]
 )
+_OVERRUN = 2**20
 
 
 class Batch(NamedTuple):
@@ -140,6 +141,8 @@ def lane_kernel(
                     progress.wanted -= 1
                     start(tables, batch, lane)
                     progress.spent += progress.start_effort
+                    if progress.spent > end + _OVERRUN:  # all paths may end where they start
+                        return
                 else:  # close the gap, so that the last long paths do not pay for idle lanes
                     progress.running -= 1
                     move(batch, lane, progress.running)

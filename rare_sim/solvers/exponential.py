@@ -76,16 +76,17 @@ def _exponentiate(matrices: Floats, log_scales: Floats, scratch: Floats) -> None
             matrix[i, i] -= shift
             for j in range(size):
                 norm = max(norm, size * matrix[i, j])
-        squarings = max(math.frexp(norm)[1], 0)
+        squarings = math.floor(math.log2(norm)) + 1 if norm >= 1 else 0
+        scale = 0.5**squarings
         for i in range(size):
             for j in range(size):
-                small[i, j], matrix[i, j] = math.ldexp(matrix[i, j], -squarings), i == j
+                small[i, j], matrix[i, j] = matrix[i, j] * scale, i == j
         for term in range(_TERMS, 0, -1):
             _multiply(small, matrix, product)
             for i in range(size):
                 for j in range(size):
                     matrix[i, j] = product[i, j] / term + (i == j)
-        log_scale = math.ldexp(shift, -squarings)
+        log_scale = shift * scale
         for _ in range(squarings):
             largest = _multiply(matrix, matrix, product)
             log_scale = 2 * log_scale + math.log(largest)

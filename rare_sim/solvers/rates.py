@@ -1,16 +1,18 @@
 """The transition rates of a continuous-time Markov chain, as a sparse list."""
 
 import functools
+import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+import scipy
 
 from rare_sim.numerics.arrays import Flags, Floats, Integers
+
+_SMALL = 128  # states, whose graph is searched in less time than scipy's search takes to import
 
 
 def reachable(graph: Any, starts: Flags) -> Flags:
@@ -18,8 +20,8 @@ def reachable(graph: Any, starts: Flags) -> Flags:
     graph, firsts, size = graph.tocsr(), np.flatnonzero(starts), len(starts)
     rows = np.append(graph.indptr, graph.nnz + len(firsts))
     targets = np.append(graph.indices, firsts)
-    rooted = sparse.csr_matrix((np.ones(len(targets)), targets, rows), (size + 1, size + 1))
-    return np.isin(np.arange(size), csgraph.breadth_first_order(rooted, size)[0])
+    rooted = scipy.sparse.csr_matrix((np.ones(len(targets)), targets, rows), (size + 1, size + 1))
+    return np.isin(np.arange(size), scipy.sparse.csgraph.breadth_first_order(rooted, size)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,9 @@ class Rates:
         return matrix
 
     def sparse(self) -> Any:
-        return sparse.csr_matrix((self.rate, (self.origin, self.target)), (self.size, self.size))
+        return scipy.sparse.csr_matrix(
+            (self.rate, (self.origin, self.target)), (self.size, self.size)
+        )
 
     def by_origin(self, values: Floats) -> Floats:
         """Sum a value for each transition into one for each state."""
@@ -87,8 +91,20 @@ class Rates:
         """For each state, the number of its communicating class."""
         if len(self.rate) == self.size * (self.size - 1):
             return np.zeros(self.size, dtype=np.int64)
-        labels: Integers = csgraph.connected_components(self.sparse(), connection="strong")[1]
+        if self.size <= _SMALL:
+            reach = self._closure()
+            return np.unique((reach & reach.T).argmax(axis=1), return_inverse=True)[1]
+        components = scipy.sparse.csgraph.connected_components(self.sparse(), connection="strong")
+        labels: Integers = components[1]
         return labels
+
+    def _closure(self) -> Flags:
+        """Which state can reach which, by squaring."""
+        reach = np.eye(self.size, dtype=np.float32)
+        reach[self.origin, self.target] = 1
+        for _ in range(self.size.bit_length()):
+            reach = np.sign(reach @ reach)
+        return reach > 0
 
     @property
     def is_irreducible(self) -> bool:
@@ -105,25 +121,33 @@ class Rates:
     def reachable(self, starts: Flags) -> Flags:
         if self.is_irreducible or not starts.any():
             return np.full(self.size, starts.any())
+        if self.size <= _SMALL:
+            return np.asarray(self._closure()[starts].any(axis=0))
         return reachable(self.sparse(), starts)
 
     def log_balance(self) -> Floats | None:
         """The log of the stationary law, up to a constant, if the chain is reversible."""
         if self.size == 1:
             return np.zeros(1)
-        matrix = self.sparse()
-        backward = np.asarray(matrix[self.target, self.origin]).ravel()
-        if not self.is_irreducible or not backward.all():
+        pairs = list(zip(self.origin.tolist(), self.target.tolist(), strict=True))
+        moves: list[Counter[int]] = [Counter() for _ in range(self.size)]
+        for (origin, target), rate in zip(pairs, self.rate.tolist(), strict=True):
+            moves[origin][target] += rate
+        backward = np.array([moves[target][origin] for origin, target in pairs], float)
+        if not backward.all() or not self.is_irreducible:
             return None
-        order, parents = csgraph.breadth_first_order(matrix, 0)
-        children, parents, log_law = order[1:], parents[order[1:]], np.zeros(self.size)
-        steps = np.log(np.ravel(matrix[parents, children] / matrix[children, parents]))
-        for child, parent, step in zip(children, parents, steps, strict=True):
-            log_law[child] = log_law[parent] + step
+        found, queue = {0: 0.0}, [0]
+        for parent in queue:
+            for child in (child for child in moves[parent] if child not in found):
+                found[child] = found[parent] + math.log(moves[parent][child] / moves[child][parent])
+                queue.append(child)
+        log_law = np.array([found[state] for state in range(self.size)])
         gaps = np.log(self.rate / backward) + log_law[self.origin] - log_law[self.target]
         return log_law if abs(gaps).max() < 1e-13 + 1e-15 * np.ptp(log_law) else None
 
     def factorized(self, exits: Floats) -> Any:
         """Sparse LU of diag(leaving + exits) − rates. It does not pivot, which would mix signs."""
-        matrix = (sparse.diags(self.leaving + exits) - self.sparse()).tocsc()
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        matrix = (scipy.sparse.diags(self.leaving + exits) - self.sparse()).tocsc()
+        return scipy.sparse.linalg.splu(
+            matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )

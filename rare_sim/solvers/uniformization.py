@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.special import gammaln
 
 from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.special import log_factorials
 
 _LOG_TOLERANCE = math.log(1e-13)
 
 
 def log_poisson(mean: float, counts: Floats) -> Floats:
-    log_chances: Floats = counts * math.log(mean) - mean - gammaln(counts + 1)
+    log_chances: Floats = counts * math.log(mean) - mean - log_factorials(counts)
     return log_chances
 
 

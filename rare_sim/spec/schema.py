@@ -42,7 +42,7 @@ _UNSAFE_IN_FILE_NAME = re.compile(r'^\.|[\x00-\x1f\x7f-\x9f\ud800-\udfff/\\:*?"<
 
 def tidy(number: float) -> float:
     """A whole number as an int, so that it prints as one."""
-    return int(number) if number % 1 == 0 and abs(number) < 1e15 else number
+    return int(number) if number % 1 == 0 and abs(number) <= 2**53 else number
 
 
 class Range(Section):

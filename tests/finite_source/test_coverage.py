@@ -6,6 +6,12 @@ from coverage_check import assert_coverage
 from sources import DISCIPLINES, MEANS, machines, random_system
 
 pytestmark = pytest.mark.verify
+# A replication is a stretch of a long run, of a hundred events or many thousands.
+BUDGETS = {
+    "short": {"replications": 200},
+    "long": {"replications": 2000},
+    "target": {"relative_error": 0.02, "replications": 10_000},
+}
 
 
 def test_finite_source_standard():
@@ -13,7 +19,7 @@ def test_finite_source_standard():
         measure = [*MEANS, "mean_time_to_level"][seed % 7]
         return "finite_source", random_system(seed), measure, 2
 
-    assert_coverage(task, "standard", most_flagged=0.05)
+    assert_coverage(task, "standard", most_flagged=0.05, budgets=BUDGETS)
 
 
 def test_finite_source_is():
@@ -30,4 +36,4 @@ def test_finite_source_is():
         measure = "mean_busy_period" if seed % 2 else "mean_time_to_level"
         return "finite_source", parameters, measure, size
 
-    assert_coverage(task, "is", most_flagged=0.25)
+    assert_coverage(task, "is", most_flagged=0.25, models=900, budgets=BUDGETS)

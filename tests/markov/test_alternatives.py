@@ -65,7 +65,7 @@ def test_repairable_systems(seed, measure):
 
 def test_an_alternative_that_was_never_reached_is_told():
     (row,) = rows("markov", walks("y > level or x > 20"), 5, "cross_entropy")
-    assert "no pilot reached 1 of the target's 2 alternatives" in row.note
+    assert "no trial run reached 1 of the target's 2 alternatives" in row.note
 
 
 def test_too_many_alternatives_are_flagged():
@@ -84,7 +84,7 @@ def test_a_flag_that_hides_its_causes_is_flagged():
     model = {"variables": {"a": 0, "b": 0, "failed": 0}, "transitions": steps, "target": "failed"}
     (row,) = rows("markov", model, 3, "splitting", measures="stationary", replications=100_000)
     assert row.status == "unreliable"
-    assert "hides its causes" in row.note
+    assert "does not name its causes" in row.note
 
 
 def breaking_queue(failure_rate, repair_rate):

@@ -69,7 +69,7 @@ def test_an_alternative_that_cannot_happen():
     parameters["target"] = "max(a, b) >= level"
     (row,) = rows("markov", parameters, 9, "guided", measures="stationary")
     assert_right(row, math.log10(0.01**9 * 0.99))
-    assert "no pilot reached 1 of the target's 2 alternatives" in row.note
+    assert "no trial run reached 1 of the target's 2 alternatives" in row.note
 
 
 def test_a_fault_names_the_transition_and_the_state():

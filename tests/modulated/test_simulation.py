@@ -173,3 +173,9 @@ def test_a_tilt_that_doubles_cannot_hold_is_skipped_and_spares_exact():
     simulated, exact = rows("mmpp", parameters, 3, ["is", "exact"])
     assert simulated.status == "skipped"
     assert_right(exact, log10_overflow("mmpp", parameters, 3))
+
+
+def test_paths_that_all_end_where_they_start():
+    parameters = {"sources": [on_off(5000, 1, 1, 3)], "server": {"rate": 9000}}
+    (row,) = rows("fluid", parameters, 2, "standard", replications=1000)
+    assert (row.status, row.replications) == ("no_hits", 1000)

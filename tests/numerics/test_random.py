@@ -3,7 +3,7 @@ import numpy as np
 from scipy import stats
 
 import rare_sim
-from rare_sim.numerics.jit import register_helpers
+from rare_sim.numerics.compiling import register_helpers
 from rare_sim.runner.jobs import Attempts, list_jobs
 from rare_sim.sampling.alias import alias_table, draw
 from rare_sim.sampling.streams import LANES, logarithm, new_lanes, next_bits, uniform

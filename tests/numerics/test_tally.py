@@ -5,7 +5,6 @@ import pytest
 from helpers import approx
 from scipy import stats
 
-from rare_sim.numerics.jit import register_helpers
 from rare_sim.sampling.intervals import (
     WeightLaw,
     clopper_pearson,
@@ -15,8 +14,6 @@ from rare_sim.sampling.intervals import (
 )
 from rare_sim.sampling.tally import Tally
 from rare_sim.sampling.weights import add_cycle, add_weight, as_tallies, empty_sums
-
-register_helpers()  # these tests compile functions of their own around the helpers
 
 
 def tally_of(log_weights, misses=0):

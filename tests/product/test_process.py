@@ -2,16 +2,19 @@
 
 import errno
 import os
+import re
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 from rare_sim import version
-from rare_sim.numerics import jit, kernel_cache
+from rare_sim.numerics import compiling, jit, kernel_cache
+from rare_sim.spec.examples import bundled
 
 COMMAND = str(Path(sys.executable).with_name("rare-sim"))
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
@@ -20,31 +23,23 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-termi
 def imported(folder, *arguments):
     command = [sys.executable, "-X", "importtime", COMMAND, *arguments]
     log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
-    return {line.rpartition("|")[2].strip().partition(".")[0] for line in log.splitlines()}
+    return {line.rpartition("|")[2].strip() for line in log.splitlines()}
 
 
 def test_commands_import_only_what_they_need(tmp_path):
     helping = imported(tmp_path, "--help")
     assert "click" in helping
     assert not helping & {"numba", "scipy", "pandas", "numpy"}
-    assert not imported(tmp_path, "run", "mmpp_breakdown", "--method", "exact") & {
-        "numba",
-        "pandas",
-    }
+    imported(tmp_path, "run", "mmpp_breakdown")  # which may have to compile
+    unneeded = {"numba", "pandas", "scipy.special", "scipy.sparse", "scipy.optimize"}
+    assert not imported(tmp_path, "run", "mmpp_breakdown") & unneeded
 
 
 def test_a_run_compiles_only_its_own_kernel_and_only_once(tmp_path):
-    def compiled(name):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        subprocess.run(
-            [COMMAND, "run", name], cwd=tmp_path, env=environment, capture_output=True, check=True
-        )
-        return {path.name: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
-
-    first = compiled("fluid_breakdown")
+    first = kernels_after(tmp_path, "run", "fluid_breakdown")
     assert len(first) == 2  # the alias table's builder, and the fluid kernel
-    assert compiled("fluid_breakdown") == first
-    assert len(compiled("mmpp_breakdown")) == 3
+    assert kernels_after(tmp_path, "run", "fluid_breakdown") == first
+    assert len(kernels_after(tmp_path, "run", "mmpp_breakdown")) == 3
 
 
 @pytest.fixture
@@ -55,7 +50,7 @@ def package(tmp_path, monkeypatch):
         monkeypatch.setattr(module, "PACKAGE", tmp_path)
     monkeypatch.setattr(kernel_cache, "source_digest", version.source_digest.__wrapped__)
     monkeypatch.setattr(kernel_cache, "cache_folder", kernel_cache.cache_folder.__wrapped__)
-    monkeypatch.setattr(kernel_cache.numba.config, "CACHE_DIR", "")
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     return tmp_path
 
 
@@ -81,17 +76,17 @@ def test_the_cache_falls_back_to_the_home_folder_and_then_to_none(package, monke
 
 @pytest.mark.parametrize(
     "damage",
-    [lambda _: b"", lambda b: b[: len(b) // 2], lambda b: b[:999] + bytes(999) + b[1998:]],
+    [lambda _: b"", lambda b: b[: len(b) // 2], lambda b: b[:99] + bytes(99) + b[198:]],
     ids=["empty", "truncated", "zeroed"],
 )
 def test_a_damaged_cache_costs_one_recompile(package, damage):
     def compiles():
-        dispatcher = kernel_cache.cached_dispatcher(successor, {})
-        assert dispatcher(1) == 2
-        return dispatcher._cache_misses.total()
+        with mock.patch.object(compiling, "compiled", wraps=compiling.compiled) as compiled:
+            assert jit.kernel(successor)(1) == 2
+        return compiled.call_count
 
     assert (compiles(), compiles()) == (1, 0)
-    (file,) = package.rglob("*.nbc")
+    (file,) = package.rglob("*.kernel")
     file.write_bytes(damage(file.read_bytes()))
     assert (compiles(), compiles()) == (1, 0)
 
@@ -114,7 +109,7 @@ def test_writers_that_do_not_know_of_each_other_keep_their_kernels_apart(package
 
 
 def test_a_warning_does_not_repeat_a_footnote_in_the_same_place(tmp_path):
-    arguments = [COMMAND, "run", "voice_calls", "--method", "exact"]
+    arguments = [COMMAND, "run", "service_mesh", "--method", "exact"]
     apart, together = (
         subprocess.run(arguments, cwd=tmp_path, stdout=subprocess.PIPE, stderr=errors, check=True)
         for errors in (subprocess.PIPE, subprocess.STDOUT)
@@ -147,3 +142,26 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_an_endless_path(tmp_path):
             child.kill()
             os.close(screen)
     assert ",interrupted," in (tmp_path / "results/mmpp_breakdown.csv").read_text()
+
+
+def kernels_after(folder, *arguments):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    subprocess.run(
+        [COMMAND, *arguments], cwd=folder, env=environment, capture_output=True, check=True
+    )
+    return {path.name: path.stat().st_mtime_ns for path in folder.rglob("*.kernel")}
+
+
+def test_compile_names_its_folder_and_refuses_an_unknown_model(cli):
+    assert str(kernel_cache.cache_folder()) in cli("compile", "gaussian").stdout
+    assert "did you mean 'queue'" in cli("compile", "queues").stderr
+
+
+@pytest.mark.verify
+def test_compile_reaches_every_kernel_and_leaves_an_example_nothing_to_do(tmp_path):
+    compiled = kernels_after(tmp_path, "compile")
+    for path in version.PACKAGE.rglob("*.py"):
+        module = ".".join(path.relative_to(version.PACKAGE.parent).with_suffix("").parts)
+        for name in re.findall(r"^@kernel\ndef (\w+)", path.read_text("utf-8"), re.MULTILINE):
+            assert any(file.startswith(f"{module}.{name}-") for file in compiled), (module, name)
+    assert kernels_after(tmp_path, "run", *bundled(), "--replications", "2") == compiled

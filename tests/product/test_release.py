@@ -1,6 +1,7 @@
 """Files that rare-sim 0.1.0 wrote, in `tests/releases`, open whole."""
 
 import json
+import math
 import operator
 import shutil
 from pathlib import Path
@@ -26,13 +27,14 @@ def rows_of(path):
 @pytest.mark.parametrize("source", ["link.yaml", "finished/link.json"])
 def test_a_spec_and_a_result_run_again_with_the_same_columns_and_values(cli, source):
     """`auto` has a row of its own only where it does not choose `is`, so there may be more."""
-    assert cli("run", source).exit_code == 0
+    assert cli("run", source, "--replications", "20000").exit_code == 0
     identity = operator.itemgetter("case", "measure", "level", "method")
     found = {identity(row): row for row in rows_of("results/link.json")}
     for old in RECORDED:
         new = found[identity(old)]
         assert [column for column in new if column in old] == list(old)
-        assert new["estimate"] == approx(old["estimate"], rel=6 * (old["relative_error"] or 1e-10))
+        error = math.hypot(old["relative_error"] or 1e-10, new["relative_error"] or 0)
+        assert new["estimate"] == approx(old["estimate"], rel=4 * error)
 
 
 def test_a_finished_journal_keeps_every_row_and_credits_it(cli):

@@ -7,7 +7,6 @@ group and phase in service. Requests come at their mean rate for that number.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from rare_sim.laws.distributions import PhaseType
 from rare_sim.models.contract import OutOfReach
@@ -81,7 +80,10 @@ def importance_function(system: System, base: int, goal: int) -> ImportanceFunct
         classes, shares = [(1 / (shares @ times), phases_of(None))], np.ones(1)
         kinds, stride = 0 * kinds, 0
     # A mode is a class, a phase and a state of the server.
-    local = block_diag(*(_local_rates(system, *pair) for pair in classes))
+    blocks = [_local_rates(system, *pair) for pair in classes]
+    local = np.block(
+        [[x if x is y else np.zeros((len(x), len(y))) for y in blocks] for x in blocks]
+    )
     ends = np.vstack([np.kron(phases.exits[:, None], np.diag(rates)) for rates, phases in classes])
     begins = [np.eye(states, len(phases.exits) * states) for _, phases in classes]
     arrivals = arrival_rates(system)
@@ -99,7 +101,7 @@ def importance_function(system: System, base: int, goal: int) -> ImportanceFunct
 
     direction, distance = (1 if goal > base else -1), abs(goal - base)
     if distance * len(local) > _MOST_WORK:
-        raise OutOfReach("the level is too far from the usual one for is")
+        raise OutOfReach("the level is too far from the usual number of requests for method is")
     steps, losses = [np.zeros_like(local)], np.ones(len(local))
     for level in range(base + direction, goal, direction):
         serve = ends @ following(level - 1)

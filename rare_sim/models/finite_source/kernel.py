@@ -22,6 +22,7 @@ from rare_sim.sampling.streams import Lanes, next_bits, next_uniform
 _ARRIVE, _END, _CHANGE, _SWITCH, _ADVANCE, _NOTHING = range(6)
 _LEAST_ROOM = 0.1
 _NEGLIGIBLE = 100
+_MODERATE = 1e-20
 _CHEAP_COPY = 200  # with more sources than this, only some excursions get a copy
 
 
@@ -241,11 +242,11 @@ def _excursion(
 
     Once at the goal, an excursion downwards goes on untilted, since the queue may empty again.
     """
-    status, log_weight, visits, events = state.status[0], 0.0, 0, 0
+    status, log_weight, ratio, visits, events = state.status[0], 0.0, 1.0, 0, 0
     while status.level != importance.base:
         is_there = status.level == importance.goal and importance.direction > 0
         if is_there or (status.level and tables.groups[status.head] >= last_group):
-            return log_weight, events
+            return log_weight + math.log(ratio), events
         job, slot, ending, advancing, idling = _service(tables, state, lanes)
         server, switches = status.server, tables.server_switches[status.server]
         arriving, others = state.trees[1, REQUESTS], state.trees[1, OTHERS]
@@ -289,13 +290,17 @@ def _excursion(
             visits += (move == _ARRIVE) & (status.level == 0)
             factor = tilted[move] / rates[move]
             _apply(tables, state, lanes, move, job, slot)
-        log_weight += math.log(total / sum(rates) / factor)
         events += move != _NOTHING
+        latest = total / (sum(rates) * factor)
+        if _MODERATE < ratio * latest < 1 / _MODERATE:  # a logarithm would cost as much as the step
+            ratio *= latest
+            continue
+        log_weight, ratio = log_weight + math.log(ratio) + math.log(latest), 1.0
         if log_weight < 2 * importance.log_unit - _NEGLIGIBLE:  # Russian roulette ends a loop
             if next_uniform(lanes) < 0.5:
                 break
             log_weight += math.log(2)
-    return log_weight + math.log(visits), events
+    return log_weight + math.log(ratio * visits), events
 
 
 @inlined

@@ -31,7 +31,9 @@ class FiniteSourceModel:
         return None
 
     def tilt(self, route: str | None, measure: str, level: float) -> Tilt:
-        raise OutOfReach("finite_source has no one tilt or decay rate; run method asymptotic")
+        raise OutOfReach(
+            "finite_source has no single tilt or decay rate; method asymptotic gives its limits"
+        )
 
     def space(self, top: int, seconds: float) -> Space | None:
         """The states up to the level `top`, or all for 0, unless solving them takes too long."""

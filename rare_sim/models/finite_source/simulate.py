@@ -44,7 +44,9 @@ def standard(model: FiniteSourceModel, measure: str, levels: Sequence[float]) ->
 def tilted(model: FiniteSourceModel, measure: str, levels: Sequence[float]) -> Sampler:
     system, level, usual = model.system, int(levels[0]), usual_level(model.system)
     if measure not in LONG_TIMES or not (level or usual):
-        return _sampler(system, measure, level, NO_TILT, "nothing is rare, so there is no tilt")
+        return _sampler(
+            system, measure, level, NO_TILT, "nothing is rare here, so this is plain simulation"
+        )
     base = min(usual, level - 1) if level else usual
     return _sampler(system, measure, level, importance_function(system, base, level))
 
@@ -116,7 +118,7 @@ def _pilot(run: Run, present: int, importance: ImportanceFunction, ratio: list[i
     importance = with_starved_phases(run, importance, starved)
     steps = segment_length(lambda n, m: run.totals(n, m, importance)[:, ratio], least, longest)
     if steps is None:
-        flaw = "the batch means stay correlated, so the interval may be too narrow"
+        flaw = "the system forgets its past too slowly, so the interval may be too narrow"
         return _Pilot(longest // GROUP, starved, flaw)
     return _Pilot(steps, starved)
 

@@ -9,12 +9,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from rare_sim.cancellation import checkpoint
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.finite_source.system import Group, System
 from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.solvers.rates import Rates
 
 Source = tuple[int, int, int]  # its group, its regime (its environment's state), and its phase
 
@@ -32,14 +32,20 @@ class Space(NamedTuple):
 
     states: list[State]
     firsts: Integers
-    rates: sparse.csr_array
+    rates: Rates  # in the order of their origins
     log_start: Floats  # on level 0
     system: System  # an equivalent one, which these states belong to
     seconds: float  # that solving it takes, by a formula
 
     def block(self, origin: int, target: int) -> Floats:
-        rows, columns = (slice(*self.firsts[n : n + 2]) for n in (origin, target))
-        block: Floats = self.rates[rows][:, columns].toarray()
+        (top, bottom), (left, right) = (self.firsts[n : n + 2] for n in (origin, target))
+        own = slice(*self.rates.origin.searchsorted([top, bottom]))
+        rows, columns = self.rates.origin[own] - top, self.rates.target[own] - left
+        block, kept = (
+            np.zeros((bottom - top, right - left)),
+            (columns >= 0) & (columns < right - left),
+        )
+        np.add.at(block, (rows[kept], columns[kept]), self.rates.rate[own][kept])
         return block
 
 
@@ -71,7 +77,8 @@ def explore(system: System, top: int | None, seconds: float) -> Space:
     order = np.argsort([len(state.queue) for state in states], kind="stable")
     rates, origins, targets = map(np.array, zip(*entries, strict=True))
     places = np.argsort(order)
-    matrix = sparse.csr_array((rates, (places[origins], places[targets])), [len(states)] * 2)
+    moves = np.argsort(places[origins], kind="stable")
+    matrix = Rates(len(states), places[origins[moves]], places[targets[moves]], rates[moves])
     firsts = np.cumsum([0, *(widths[level] for level in range(len(widths)))])
     log_start = np.append(list(start.values()), [-math.inf] * (widths[0] - len(start)))
     return Space([states[n] for n in order], firsts, matrix, log_start, system, spent)

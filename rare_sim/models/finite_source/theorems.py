@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.special import gammaln
 
 from rare_sim.models.contract import Answer, OutOfReach
 from rare_sim.models.finite_source.model import FiniteSourceModel
@@ -44,7 +43,7 @@ def fast_service(system: System, level: int) -> tuple[float, str]:
     log_rates = np.log(system.mean_requests)
     log_waits = system.server.log_law - (level - 1) * np.log(system.services)
     log_firsts = log_rates + np.logaddexp.reduce(log_waits, axis=1)
-    log_rate = _log_marked_sum(system.counts, log_rates, log_firsts, level - 1) + gammaln(level)
+    log_rate = _log_marked_sum(system.counts, log_rates, log_firsts, level - 1) + math.lgamma(level)
     requests = sum(group.count * group.requests.max() for group in system.groups)
     return -log_rate, _note(2, level * (requests + _switching(system)) / system.services.min())
 
@@ -84,8 +83,8 @@ def _uniform(system: System) -> tuple[float, float]:
     """Formulas (5) to (7). Over all orders, 1 / Π(partial sums of λ) adds up to Π 1/λ."""
     log_times = np.log([group.environment.law @ (1 / group.requests) for group in system.groups])
     log_services = system.counts @ np.maximum(log_of(system.services), -1e300)
-    log_idle = log_sum(system.server.log_law + log_services) - gammaln(system.size + 1)
-    log_idle += system.counts @ log_times
+    log_idle = log_sum(system.server.log_law + log_services) - math.lgamma(system.size + 1)
+    log_idle += float(system.counts @ log_times)
     return log_idle + log_sum(np.log(system.counts) - log_times), log_idle
 
 
@@ -154,6 +153,8 @@ def _times_power(polynomial: Floats, log_rate: float, power: float) -> Floats:
     """× (1 + rate × z)^power, on a log scale and to the same degree."""
     product = polynomial.copy()
     for k in range(1, int(min(power, len(product) - 1)) + 1):
-        log_term = k * log_rate + gammaln(power + 1) - gammaln(k + 1) - gammaln(power - k + 1)
+        log_term = (
+            k * log_rate + math.lgamma(power + 1) - math.lgamma(k + 1) - math.lgamma(power - k + 1)
+        )
         product[k:] = np.logaddexp(product[k:], polynomial[:-k] + log_term)
     return product

@@ -115,14 +115,13 @@ def _advance(tables: Tables, batch: Batch, width: int) -> int:
     for _ in range(_STEPS // 2):
         draw_normals(lanes, width)
         for lane in range(width):
-            _step(tables, lanes, np.uint64(lane), lanes.one[lane])
-        for lane in range(width):
-            _step(tables, lanes, np.uint64(lane), lanes.other[lane])
+            _step(tables, lanes, lane, lanes.one[lane])
+            _step(tables, lanes, lane, lanes.other[lane])
     return 2 * _STEPS * (width + 8)
 
 
 @inlined
-def _step(tables: Tables, lanes: Lanes, lane: np.uint64, normal: float) -> None:
+def _step(tables: Tables, lanes: Lanes, lane: int, normal: float) -> None:
     running = lanes.running[lane]
     free = lanes.content[lane] + running * (lanes.drift[lane] + normal)
     kept = free if free < tables.height else tables.height

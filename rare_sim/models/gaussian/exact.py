@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import erfcx, log_ndtr, ndtr
 
 from rare_sim.models.contract import Answer
 from rare_sim.models.gaussian.model import GaussianModel
@@ -61,11 +61,13 @@ def log_tail(walk: Walk, height: float) -> float:
     """With no horizon, the walk's maximum has the stationary law of an endless buffer."""
     if abs(walk.drift) > _STEEP:
         steps = _likely_steps(walk, height) if walk.drift < 0 else np.array([float(walk.steps)])
-        return log_sum(log_ndtr(-walk.scores(height, steps)))
+        return log_sum(scipy.special.log_ndtr(-walk.scores(height, steps)))
     if _is_limited(walk, height):
         return min(_log_passage(walk, height), 0.0)
     buffer = height + _DEPTH / (-2 * walk.drift) + _REACH
-    return _log_stationary_mean(walk.drift, buffer, lambda x: ndtr(x + walk.drift - height))
+    return _log_stationary_mean(
+        walk.drift, buffer, lambda x: scipy.special.ndtr(x + walk.drift - height)
+    )
 
 
 def _likely_steps(walk: Walk, height: float) -> Floats:
@@ -78,10 +80,10 @@ def _likely_steps(walk: Walk, height: float) -> Floats:
 def _log_excess(gaps: Floats) -> Floats:
     """log E (Z − gap)⁺ for a normal Z. With the density taken out, few digits cancel."""
     far, near = np.clip(gaps, 0, 1e3), np.minimum(gaps, 0)
-    ratios = 1 - far * math.sqrt(math.pi / 2) * erfcx(far / math.sqrt(2))
+    ratios = 1 - far * math.sqrt(math.pi / 2) * scipy.special.erfcx(far / math.sqrt(2))
     ratios = np.where(gaps > 1e3, 1 / (gaps**2 + 3), ratios)
     log_far = np.log(ratios / math.sqrt(2 * math.pi)) - gaps**2 / 2
-    return np.where(gaps > 0, log_far, np.log(_density(near) - near * ndtr(-near)))
+    return np.where(gaps > 0, log_far, np.log(_density(near) - near * scipy.special.ndtr(-near)))
 
 
 def _is_limited(walk: Walk, height: float) -> bool:
@@ -114,9 +116,9 @@ def _log_stationary_mean(drift: float, buffer: float, reward: Callable[[Floats],
         means, ends = points[blocks[origin]] + drift, blocks[target]
         chances = _density(points[ends] - means[:, None]) * weights[ends]
         if target == 0:
-            chances[:, 0] = ndtr(-means)
+            chances[:, 0] = scipy.special.ndtr(-means)
         if target == count - 1:
-            chances[:, -1] = ndtr(means - buffer)
+            chances[:, -1] = scipy.special.ndtr(means - buffer)
         return chances
 
     def rewards(block: int) -> Floats:
@@ -148,9 +150,9 @@ def _log_passage(walk: Walk, height: float) -> float:
     masses = padded[spread : spread + panels]
     windows = sliding_window_view(padded.ravel(), len(step))[shift * _NODES :: _NODES]
     masses[:] = _density(height - depths - tilted) * weights
-    log_exits = (tilted - drift) * depths + log_ndtr(drift - depths)
+    log_exits = (tilted - drift) * depths + scipy.special.log_ndtr(drift - depths)
     exits, growth = np.exp(log_exits - log_exits.max()).ravel(), (tilted**2 - drift**2) / 2
-    log_terms = [float(log_ndtr(drift - height))]
+    log_terms = [float(scipy.special.log_ndtr(drift - height))]
     for steps in range(1, int(walk.steps)):
         if flow := float(masses.ravel() @ exits):
             log_ratio = steps * growth - (tilted - drift) * height

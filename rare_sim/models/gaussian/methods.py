@@ -40,5 +40,9 @@ GAUSSIAN = Family(
     measures=("loss", "tail"),
     probabilities=("tail",),  # input can be negative, so the loss can exceed 1
     has_whole_levels=False,
+    meanings={
+        "loss": "share of the work lost by a buffer of size level",
+        "tail": "P(the net input reaches level)",
+    },
     routes=("formula",),
 )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from rare_sim.numerics.arrays import Floats
 from rare_sim.sampling.streams import LANES, new_lanes
@@ -20,8 +20,8 @@ class Noise:
         self._steps, self._amplitudes = steps, None
         self.size = steps  # the normal variates that a path takes
         if hurst != 0.5:
-            half = fft.next_fast_len(steps, real=True)
-            spectrum = np.maximum(fft.dct(covariances(hurst, half + 1), 1), 0)
+            half = scipy.fft.next_fast_len(steps, real=True)
+            spectrum = np.maximum(scipy.fft.dct(covariances(hurst, half + 1), 1), 0)
             spectrum[1:-1] /= 2  # shared between a real and an imaginary part
             self._amplitudes, self.size = np.repeat(np.sqrt(spectrum), 2), 2 * half + 2
 
@@ -35,7 +35,7 @@ class Noise:
             paths = normals[: min(rows, count - done) * self.size].reshape(-1, self.size)
             if self._amplitudes is not None:
                 paths *= self._amplitudes
-                paths = fft.irfft(paths.view(complex), norm="ortho")
+                paths = scipy.fft.irfft(paths.view(complex), norm="ortho")
             yield paths[:, : self._steps]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+import scipy
 
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.gaussian.noise import Noise
@@ -44,7 +44,10 @@ def conditioned_tail(walk: Walk, level: float) -> Sampler:
     height = level / walk.unit
     steps, note = _tail_steps(walk, height)
     times = np.arange(steps + 1.0)
-    variances, log_chances = times ** (2 * walk.hurst), log_ndtr(-walk.scores(height, times[1:]))
+    variances, log_chances = (
+        times ** (2 * walk.hurst),
+        scipy.special.log_ndtr(-walk.scores(height, times[1:])),
+    )
     log_total = log_sum(log_chances)
     cumulative = np.exp(log_chances - log_total).cumsum()
 
@@ -53,7 +56,9 @@ def conditioned_tail(walk: Walk, level: float) -> Sampler:
         chosen = np.searchsorted(cumulative, generator.random(count) * cumulative[-1])
         # The overshoot's quantiles are squares, since the small ones give the large weights.
         roots = (np.arange(1, _STRATA + 1) - generator.random((count, 1))) / _STRATA
-        scores = -ndtri_exp(log_chances[chosen, None] + np.log1p(-(roots**2) * (1 - 1e-16)))
+        scores = -scipy.special.ndtri_exp(
+            log_chances[chosen, None] + np.log1p(-(roots**2) * (1 - 1e-16))
+        )
         above, slopes = np.empty_like(scores), np.empty(steps)
         _count_above(paths, chosen, scores, variances, walk.drift, height, slopes, above)
         return log_total + log_of((2 * roots / above).mean(axis=1))

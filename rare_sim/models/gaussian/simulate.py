@@ -33,7 +33,8 @@ def standard(model: GaussianModel, measure: str, levels: Sequence[float]) -> Sam
 
 
 def obstacle(model: GaussianModel, measure: str, level: float) -> str:
-    return "" if model.walk.is_brownian or measure == "tail" else "is needs Brownian input for loss"
+    is_served = model.walk.is_brownian or measure == "tail"
+    return "" if is_served else "for loss, method is needs Brownian input, with hurst 0.5"
 
 
 def tilted_cost(model: GaussianModel, measure: str, *_: float) -> float:

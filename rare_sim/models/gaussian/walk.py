@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
+import scipy
 
 from rare_sim.models.gaussian.parameters import GaussianParameters
 from rare_sim.numerics.arrays import Floats, log_sum
@@ -61,7 +61,7 @@ class Walk(NamedTuple):
             return self.steps
         first = max(math.ceil(self.likeliest_steps(height)), 1)
         marks = np.unique(np.ceil(first * 1.02 ** np.arange(4000.0)))
-        log_chances = log_ndtr(-self.scores(height, marks))
+        log_chances = scipy.special.log_ndtr(-self.scores(height, marks))
         log_blocks = log_chances[:-1] + np.log(np.diff(marks))
         log_rests = np.logaddexp.accumulate(log_blocks[::-1])[::-1]
         is_enough = log_rests <= log_chances[0] + math.log(TRUNCATION)

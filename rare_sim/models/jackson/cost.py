@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
-from scipy.optimize import minimize_scalar
+import scipy
 
 from rare_sim.models.jackson.network import Triple
 from rare_sim.models.jackson.paths import HORIZONTAL, INTERIOR, VERTICAL, Path, Segment
@@ -53,7 +53,7 @@ def _keeps_up(part: tuple[Triple, float]) -> bool:
 def _least(cost: Callable[[float], float], low: float) -> float:
     """The cost is convex in the slant, with a kink at 0 that the search only approaches."""
     bounds, options = (low, _STEEPEST), {"xatol": 1e-11}
-    found = minimize_scalar(cost, bounds=bounds, method="bounded", options=options)
+    found = scipy.optimize.minimize_scalar(cost, bounds=bounds, method="bounded", options=options)
     return 0.0 if cost(0.0) <= found.fun * (1 + _SAME) else float(found.x)
 
 

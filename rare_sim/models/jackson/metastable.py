@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from rare_sim.models.jackson.kernels.nodes import forward_program, reversed_program
+from rare_sim.models.jackson.kernels.uniformized import suits, uniformized_program
 from rare_sim.models.jackson.network import Network
 from rare_sim.models.jackson.reversal import Reversal
 from rare_sim.numerics.arrays import log_of
@@ -54,9 +55,16 @@ def metastable_sampler(network: Network, level: int, reversal: Reversal) -> Samp
         tables = program.tables._replace(most_steps=steps, safe_potential=-math.inf)
         return program._replace(tables=tables)
 
-    from_full = cut(reversed_program(network, level, reversal))
-    forward = cut(forward_program(network, [level], False))
-    from_empty = cut(forward_program(network.reversed(), [level], False))
+    def rising(one: Network) -> Program:
+        if suits(one):
+            return uniformized_program(one, level, one.draw_entrances, most_steps=steps)
+        return cut(forward_program(one, [level], False))
+
+    forward, from_empty = rising(network), rising(network.reversed())
+    if suits(network):
+        from_full = uniformized_program(network.reversed(), level, reversal.draw_starts, 0.0, steps)
+    else:
+        from_full = cut(reversed_program(network, level, reversal))
 
     def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:
         generator, events = new_generator(stream), 0
@@ -80,7 +88,7 @@ def metastable_sampler(network: Network, level: int, reversal: Reversal) -> Samp
         log_rewards = log_of(early + survives * stays_down) + min(log_factor, 0)
         return [log_tally(log_rewards, events, lengths)]
 
-    return Sampler(Estimator([level], LANES, has_light_tails=True, revision=2), sample)
+    return Sampler(Estimator([level], LANES, has_light_tails=True, revision=3), sample)
 
 
 def _log_path_steps(network: Network, reversal: Reversal) -> float:

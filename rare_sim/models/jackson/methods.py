@@ -125,6 +125,10 @@ TANDEM = Family(
     measures=("overflow", "tail"),
     probabilities=("overflow", "tail"),
     has_whole_levels=True,
+    meanings={
+        "overflow": "P(the target reaches level before the system empties)",
+        "tail": "P(target >= level)",
+    },
     routes=("formula", "cost"),
     columns=("psi", "truncation"),
 )

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
+import scipy
 
 from rare_sim.models.jackson.parameters import Parameters, Slowdown, TandemParameters
 from rare_sim.numerics.arrays import Floats, Integers, log_of
@@ -106,6 +106,11 @@ class Network:
     def slowed(self) -> Triple:
         return self.usual._replace(first=self.slowdown.rate) if self.slowdown else self.usual
 
+    def draw_entrances(self, generator: np.random.Generator, count: int) -> Integers:
+        """States after one arrival to the empty network, as rows."""
+        nodes = generator.choice(self.size, count, p=self.arrivals / self.arrivals.sum())
+        return np.eye(self.size, dtype=np.int64)[nodes]
+
     def can_avoid(self, node: int) -> bool:
         """Whether a customer may leave without visiting `node`."""
         rates = self.rates.copy()
@@ -138,7 +143,11 @@ class Network:
         log_ratio = math.log(first / second)
         if threshold * log_ratio > 50:
             return second
-        below = exprel((threshold - 1) * log_ratio) / exprel(log_ratio) * (threshold - 1)
+        below = (
+            scipy.special.exprel((threshold - 1) * log_ratio)
+            / scipy.special.exprel(log_ratio)
+            * (threshold - 1)
+        )
         odds = (
             first / second * (below + math.exp((threshold - 1) * log_ratio) / (1 - slow / second))
         )

@@ -6,9 +6,8 @@ Positions are (queue 1, queue 2) as shares of the level, and so is the threshold
 import math
 from typing import NamedTuple
 
-from scipy.optimize import brentq
-
 from rare_sim.models.jackson.network import Triple
+from rare_sim.numerics.roots import root_between
 
 HORIZONTAL, VERTICAL, INTERIOR = "queue 2 stays short", "queue 1 stays short", "both are busy"
 
@@ -72,5 +71,5 @@ def balanced_tilt(rates: Triple) -> Triple:
         return arrival + first - second * math.expm1(log_z) - 2 * flow(math.exp(log_z))
 
     low, high = math.log(arrival * first / sum(rates) ** 2), math.log(arrival / second)
-    z = math.exp(brentq(excess, low, high, xtol=1e-15) if excess(high) > 0 else high)
+    z = math.exp(root_between(excess, low, high) if excess(high) > 0 else high)
     return Triple(flow(z), flow(z), second * z)

@@ -51,12 +51,14 @@ class Reversal:
         network, size = self._network, self._network.size
         if network.target is None:
             return self._share_out(generator, count)
-        starts = np.zeros((count, size + 1), np.int64)
-        starts[:, :-1] = generator.geometric(1 - network.loads, (count, size)) - 1
+        lengths = generator.standard_exponential((count, size)) / -self._log_loads
+        starts = lengths.astype(np.int64)  # rounded down, they are geometric
         starts[:, network.target] = self._level - 1
-        feeders = generator.choice(size + 1, count, p=self._feeds / self._feeds.sum())
-        starts[np.arange(count), feeders] += 1
-        return starts[:, :-1]
+        # The move into overflow comes from a busy node, or from outside. Rows are in no order.
+        ends = generator.multinomial(count, self._feeds / self._feeds.sum()).cumsum()
+        for node, rows in enumerate(np.split(starts, ends[:-1])[:size]):
+            rows[:, node] += 1
+        return starts
 
     def _share_out(self, generator: np.random.Generator, count: int) -> Integers:
         """The stationary law given the total, node by node: P(length ≥ m) = ρ^m G(n − m) / G(n)."""

@@ -12,7 +12,8 @@ from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW, OutOfReach
 from rare_sim.models.jackson.guided import HIGHEST_LEVEL, tuned_change
 from rare_sim.models.jackson.kernels.guided import guided_program
 from rare_sim.models.jackson.kernels.nodes import forward_program, reversed_program
-from rare_sim.models.jackson.kernels.pair import pair_program
+from rare_sim.models.jackson.kernels.pair import pair_program, reversed_pair_program
+from rare_sim.models.jackson.kernels.uniformized import suits, uniformized_program
 from rare_sim.models.jackson.metastable import is_metastable, metastable_sampler
 from rare_sim.models.jackson.model import JacksonModel
 from rare_sim.models.jackson.moments import log_zoned_moment, settled_moment
@@ -42,7 +43,7 @@ def tilted(model: JacksonModel, measure: str, levels: Sequence[float]) -> Sample
     zones = tilted_zones(network, whole[-1])
     loads = np.delete(replace(network, rates=zones[0].tilted).loads, network.bottleneck)
     if not network.is_papers and loads.max(initial=0) > _MOST_TILTED_LOAD:
-        raise OutOfReach("one tilt would flood another node before the target")
+        raise OutOfReach("under a single tilt another node would fill up long before the target")
     moments = {level: _tilted_moment(network, level) for level in whole}
     program = _forward_program(network, whole, zones, True)
     return _sampler(network, program, levels, log_second_moments=moments, may_hide_weights=True)
@@ -65,8 +66,15 @@ def reversal(model: JacksonModel, measure: str, levels: Sequence[float]) -> Samp
         return Sampler(replace(estimator, extras=_psi_of(network)), sample)
     if not backwards.safe_potential and network.log_empty < math.log(_SELDOM):
         note = "paths are long, since this network seldom empties and overflow is not rare"
-    program = reversed_program(network, level, backwards)
-    return _sampler(network, program, levels, log_factors=backwards.log_factor, note=note)
+    if network.is_pair:
+        program = reversed_pair_program(network, level, backwards)
+    elif suits(network):
+        ends = backwards.draw_starts, backwards.safe_potential
+        program = uniformized_program(network.reversed(), level, *ends)
+    else:
+        program = reversed_program(network, level, backwards)
+    known = {"log_factors": backwards.log_factor, "note": note, "revision": 2}
+    return _sampler(network, program, levels, **known)
 
 
 def reversal_cost(model: JacksonModel, measure: str, level: float, _: float) -> float:

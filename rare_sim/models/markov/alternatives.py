@@ -39,7 +39,7 @@ def split_target(structure: Structure) -> list[Structure] | None:
 def doubts(structure: Structure) -> tuple[str, str]:
     """Why paths that are led to the target's alternatives may miss some, and the remedy."""
     if _has_hidden_causes(structure):
-        flaw = "the target hides its causes, so the estimate may miss some"
+        flaw = "the target does not name its causes, so the estimate may miss some"
         return flaw, "write them in it, joined by or"
     if not alternatives(structure):
         flaw = f"the target has over {MOST_ALTERNATIVES} alternatives, so some may be missed"
@@ -49,7 +49,7 @@ def doubts(structure: Structure) -> tuple[str, str]:
 
 def unreached(count: int, total: int) -> str:
     """A note on the alternatives that no pilot has reached."""
-    note = f"no pilot reached {count} of the target's {total} alternatives"
+    note = f"no trial run reached {count} of the target's {total} alternatives"
     return f"{note}, so the estimate may leave them out" if 0 < count < total else ""
 
 

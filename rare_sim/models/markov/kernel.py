@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.models.markov.step import ENDED, FAULTY, HIT, RUNNING
-from rare_sim.models.markov.vectors import call_compiled
-from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.jit import inlined
+from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.jit import call_address, inlined
 from rare_sim.sampling.lanes import Batch, lane_kernel
 from rare_sim.sampling.streams import LANES, logarithm, next_uniform
 
@@ -30,6 +29,7 @@ class Plan(NamedTuple):
     origin: Floats
     thresholds: Floats  # ascending, between two infinite ones
     weights: Floats  # by region
+    neighbours: Integers  # by region: the nearest one below that is not empty, itself, and above
     steps: int  # between collections
     is_timed: bool
     is_tilted: bool
@@ -65,21 +65,24 @@ def _survives(plan: Plan, batch: Batch, lane: int) -> bool:
     lanes, counters = batch.lanes[0], batch.memory.counters[0]
     if len(plan.weights) == 1:
         return True
-    old = new = int(lanes.region[lane])
-    while lanes.score[lane] < plan.thresholds[new]:
-        new -= 1
-    while new + 1 < len(plan.weights) and lanes.score[lane] >= plan.thresholds[new + 1]:
-        new += 1
+    # Which way a path goes is a toss-up, so a branch on that would cost more than its event.
+    old, score = int(lanes.region[lane]), lanes.score[lane]
+    rises, falls = score >= plan.thresholds[old + 1], score < plan.thresholds[old]
+    new = plan.neighbours[old, 1 + rises - falls]
+    if not (plan.thresholds[new] <= score) & (score < plan.thresholds[new + 1]):
+        while score < plan.thresholds[new]:
+            new -= 1
+        while new + 1 < len(plan.weights) and score >= plan.thresholds[new + 1]:
+            new += 1
     lanes.region[lane], lanes.weight[lane] = new, plan.weights[new]
-    if new > old:
-        split = batch.memory.splits[counters.waiting]
-        counters.waiting += 1
-        batch.progress[0].wanted += 1
-        split[ROOT], split[TIME] = lanes.root[lane], lanes.time[lane]
-        split[FROM], split[TO] = old, new
-        split[LEFT] = plan.weights[old] / plan.weights[new] - 1
-        for variable in range(len(plan.origin)):
-            split[STATE + variable] = batch.memory.rows[variable, lane]
+    split = batch.memory.splits[counters.waiting]  # which counts only if the path has risen
+    counters.waiting += new > old
+    batch.progress[0].wanted += new > old
+    split[ROOT], split[TIME] = lanes.root[lane], lanes.time[lane]
+    split[FROM], split[TO] = old, new
+    split[LEFT] = plan.weights[old] / plan.weights[new] - 1
+    for variable in range(len(plan.origin)):
+        split[STATE + variable] = batch.memory.rows[variable, lane]
     alive: bool = new >= lanes.birth[lane]
     return alive
 
@@ -94,10 +97,9 @@ def _begin(plan: Plan, batch: Batch, lane: int) -> None:
         split = batch.memory.splits[counters.waiting - 1]
         lanes.root[lane], lanes.time[lane], lanes.region[lane] = split[ROOT], split[TIME], split[TO]
         # Across several thresholds, the first makes one retrial, the second two, and so on.
-        birth, left = split[FROM] + 1, split[LEFT]
-        while left >= 2:
-            birth, left = birth + 1, left / 2
-        lanes.birth[lane], lanes.weight[lane] = birth, plan.weights[int(split[TO])]
+        exponent = np.float64(split[LEFT]).view(np.int64) >> 52
+        lanes.birth[lane] = split[FROM] + 1 + (exponent - 1023)
+        lanes.weight[lane] = plan.weights[int(split[TO])]
         for variable in range(len(plan.origin)):
             batch.memory.rows[variable, lane] = split[STATE + variable]
         split[LEFT] -= 1
@@ -153,7 +155,7 @@ def _advance(plan: Plan, batch: Batch, width: int) -> int:
                 lanes.clock[lane] = next_uniform(lanes, lane)
             for lane in range(width):
                 lanes.clock[lane] = -logarithm(lanes.clock[lane])
-        call_compiled(plan.address, batch.memory.fields, batch.memory.rows, plan.settings, width)
+        call_address(plan.address, batch.memory.fields, batch.memory.rows, plan.settings, width)
     if plan.is_tilted:
         for lane in range(width):
             lanes.log_ratio[lane] += logarithm(lanes.ratio[lane])

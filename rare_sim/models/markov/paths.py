@@ -14,7 +14,7 @@ from rare_sim.models.markov.chain import REWARD, SCORE, STOP, TARGET, Chain
 from rare_sim.models.markov.kernel import Memory, Plan
 from rare_sim.models.markov.step import ENDED, FAULTY, FIELDS, LAYOUT, Mode, Settings, step_code
 from rare_sim.models.markov.vectors import Compiled
-from rare_sim.numerics.arrays import Floats, log_of, private_zeros
+from rare_sim.numerics.arrays import Floats, Integers, log_of, private_zeros
 from rare_sim.sampling.lanes import Efforts, LaneRun, Program
 from rare_sim.sampling.streams import LANES, STRIDE, Lanes
 from rare_sim.sampling.tally import Tally
@@ -68,6 +68,12 @@ class Paths:
         """Kept here, since the kernel has only its address."""
         return step_code(self.chain.structure, self.mode._replace(has_opening=self.chain.opens > 0))
 
+    @functools.cached_property
+    def _neighbours(self) -> Integers:
+        below, above = (self.thresholds.searchsorted(self.thresholds, x) for x in ("left", "right"))
+        regions = np.arange(len(below) + 1)
+        return np.column_stack([np.append(0, below), regions, np.append(above, len(above))])
+
     def start(self, stream: np.random.SeedSequence, count: int, stride: int = 0) -> LaneRun:
         """Scores are recorded if there is a `stride`."""
         counts = 2 * len(self.settings.factors) * self.mode.is_adapting
@@ -100,11 +106,13 @@ class Paths:
             np.ascontiguousarray(self.origin),
             np.concatenate([[-math.inf], self.thresholds, [math.inf]]),
             np.exp2(-np.arange(len(self.thresholds) + 1.0)),
+            self._neighbours,
             self.steps,
             self.mode.is_timed and not self.chain.structure.is_discrete,
             self.mode.is_tilted,
         )
         efforts = Efforts(start=0, call=int(_CALL_EFFORT / self.step_cost))
+
         program = Program(LAYOUT, kernel.run, plan, memory, refill, efforts=efforts)
         return LaneRun(program, stream, count)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +75,7 @@ def standard_cost(pilot: Tally) -> float:
 def cross_entropy(question: Question) -> Piloted:
     if question.measure in CYCLIC or question.chain.structure.reward is not None:
         raise OutOfReach("cross_entropy is for overflow, within, not_within and at_horizon")
-    return _for_each_alternative(question, tilted_paths)
+    return _for_each_alternative(question, lambda paths, learned: tilted_paths(paths, learned()))
 
 
 def cross_entropy_cost(pilot: Tally) -> float:
@@ -88,7 +88,9 @@ def splitting(question: Question) -> Piloted:
     remedy = "give a better score"
     if question.chain.structure.score is None:
         return _for_each_alternative(question, split_paths, remedy)
-    return _piloted([split_paths(question.kept(_plain), None)], question.level, remedy=remedy)
+    return _piloted(
+        [split_paths(question.kept(_plain), lambda: None)], question.level, remedy=remedy
+    )
 
 
 def splitting_cost(pilot: Tally) -> float:
@@ -99,16 +101,18 @@ def _plain(question: Question) -> Paths:
     return plain_paths(question.chain, question.measure)
 
 
-def _iterates(question: Question) -> list[tuple[Paths, Iterate | None]]:
-    """For each alternative of the target, with its plain paths."""
+def _iterates(question: Question) -> list[tuple[Paths, Callable[[], Iterate | None]]]:
+    """For each alternative of the target, with its plain paths. Each is learned when needed."""
     plain, structures = question.kept(_plain), split_target(question.chain.structure) or []
     structures *= question.measure != "not_within"  # which avoids them all at once
     each = [replace(plain, chain=replace(plain.chain, structure=one)) for one in structures]
-    return [(paths, adapt(paths)) for paths in each or [plain]]
+    return [(paths, cache(partial(adapt, paths))) for paths in each or [plain]]
 
 
 def _for_each_alternative(
-    question: Question, change: Callable[[Paths, Iterate | None], Paths], remedy: str = ""
+    question: Question,
+    change: Callable[[Paths, Callable[[], Iterate | None]], Paths],
+    remedy: str = "",
 ) -> Piloted:
     changed = [change(*pair) for pair in question.kept(_iterates)]
     flaw, own_remedy = (
@@ -148,7 +152,7 @@ def _piloted(
         may_hide_weights=is_changed,
         is_reciprocal=mode.measure == "mean_time",
         blind_spot=partial(_blind_spot, counts, each[0]),
-        revision=2,
+        revision=3,
     )
     sampler = Sampler(estimator, partial(_sample, each, chances))
     return Piloted(sampler, pilots[sizes.argmax()].tally)

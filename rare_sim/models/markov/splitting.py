@@ -1,6 +1,7 @@
 """The importance function and the thresholds of `splitting`, from pilot runs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,22 +12,25 @@ from rare_sim.models.markov.paths import Paths, pilot_stream
 from rare_sim.models.markov.step import Mode
 from rare_sim.numerics.arrays import Floats
 
-_EFFORT = 2**17
+_EFFORT = 2**16
+_CHEAP = 1500  # events × squared relative error, at which a better score would not repay its pilots
 _FEWEST_SCORES = 60
 _AMPLE_HITS = 50
 _MOST_STALLS = 5
 _MOST_THRESHOLDS = 450  # the square of a weight must fit a double
 
 
-def split_paths(plain: Paths, iterate: Iterate | None) -> Paths:
-    """By the model's own score, or by one that is fitted to an `iterate` if that does better."""
+def split_paths(plain: Paths, learned: Callable[[], Iterate | None]) -> Paths:
+    """By the model's own score, or by one that is fitted to an iterate if that does better."""
     own = replace(plain, mode=Mode(plain.mode.measure, is_scored=True), steps=1)
     if plain.mode.measure == "not_within" and plain.chain.structure.score is None:
         own = replace(own, settings=own.settings._replace(own_share=0.0, time_slope=-1.0))
-    candidates = [own]
-    if iterate:
-        candidates.append(replace(own, settings=linear_importance(plain, iterate)))
-    return min(map(_calibrated, candidates), key=lambda found: found[0])[1]
+    cost, best = _calibrated(own)
+    is_forced = len(plain.origin) == 1 and not plain.mode.is_timed  # all scores rank alike
+    if cost > _CHEAP and not (is_forced and cost < math.inf) and (iterate := learned()):
+        other_cost, other = _calibrated(replace(own, settings=linear_importance(plain, iterate)))
+        return other if other_cost < cost else best
+    return best
 
 
 def _calibrated(paths: Paths) -> tuple[float, Paths]:
@@ -37,7 +41,7 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
     found, length, plain_length = (math.inf, paths), 1.0, 0.0
     for number in range(_MOST_THRESHOLDS):
         regions = len(paths.thresholds)
-        effort = max(_EFFORT * (1 + regions / 8) ** 2, 500 * length) * 2**stalls * (1 + has_hits)
+        effort = max(_EFFORT * (1 + regions / 8) ** 2, 500 * length) * 2**stalls
         pilot = paths.pilot(pilot_stream(6, number), effort, is_recorded=True)
         if pilot is None:
             break
@@ -55,6 +59,8 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
             share = pilot.rewards.mean() / plain_length
             share = math.exp(tally.log_mean) if paths.mode.measure == "stationary" else share
             thresholds = thresholds[: max(int(-math.log2(share)) - 1, 0)]
+        if tally.hits >= 4 * _AMPLE_HITS and abs(len(thresholds) - regions) <= 1:
+            break
         stalls = 0 if len(thresholds) > reached or has_hits else stalls + 1
         paths, reached = replace(paths, thresholds=thresholds), max(reached, len(thresholds))
     return found

@@ -1,6 +1,6 @@
-"""Expression trees as machine code for many lanes at once, through numba's LLVM.
+"""Expression trees as machine code for many lanes at once, through LLVM.
 
-No source text is made. Numba's kernels call the result by its address, so they are compiled and
+No source text is made. The kernels call the result by its address, so they are compiled and
 cached once for all models, and a new model takes some milliseconds.
 """
 
@@ -11,12 +11,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from llvmlite import binding, ir
-from numba import types
-from numba.core.codegen import get_host_cpu_features
-from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic
 
 from rare_sim.models.markov.expressions import OPPOSITES, Tree
+from rare_sim.numerics import machine
 from rare_sim.sampling.streams import STRIDE
 
 Value = Any  # a vector of doubles or of truths, or a Python number
@@ -34,23 +31,6 @@ class Compiled(NamedTuple):
     address: int
     call: Callable[[int, int, int, int], None]
     engine: Any  # owns the code
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def call_compiled(
-    context: Any, address: Any, fields: Any, rows: Any, settings: Any, lanes: Any
-) -> Any:
-    """For kernels, which give the arrays themselves."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(signature.args[1:4], arguments[1:4], strict=True)
-        starts = [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
-        function = builder.inttoptr(arguments[0], _SIGNATURE.as_pointer())
-        addresses = [builder.ptrtoint(start, _WORD) for start in starts]
-        builder.call(function, [*addresses, arguments[4]])
-        return context.get_dummy_value()
-
-    return types.void(types.int64, fields, rows, settings, types.int64), generate
 
 
 class Code:
@@ -221,14 +201,8 @@ class Code:
         has_more = self._ir.icmp_signed("<", following, self._function.args[3])
         self._ir.cbranch(has_more, self._loop, end)
         ir.IRBuilder(end).ret_void()
-        with global_compiler_lock:
-            binding.initialize_native_target()
-            binding.initialize_native_asmprinter()
-            machine = binding.Target.from_default_triple().create_target_machine(
-                binding.get_host_cpu_name(), get_host_cpu_features(), opt=2, jit=True
-            )
-            module = binding.parse_assembly(str(self._module))
-            engine = binding.create_mcjit_compiler(module, machine)
-            engine.finalize_object()
-            address = engine.get_function_address("run")
+        engine = machine.load(
+            machine.target().emit_object(binding.parse_assembly(str(self._module)))
+        )
+        address = engine.get_function_address("run")
         return Compiled(address, ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)(address), engine)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
-from scipy.special import gammaln
 
 from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.special import log_factorials
 from rare_sim.solvers.rates import Rates
 
 FLOW_ROUNDING = 1e-13
@@ -85,7 +85,7 @@ class Component:
         if self.placed is None:
             possible = np.isfinite(chain.log_start)
             log_start = counts[:, possible] @ chain.log_start[possible]
-            log_start += gammaln(self.count + 1) - gammaln(counts + 1).sum(axis=1)
+            log_start += math.lgamma(self.count + 1) - log_factorials(counts).sum(axis=1)
             log_start[counts[:, ~possible].any(axis=1)] = -math.inf
         else:
             log_start = np.where((counts == self.placed).all(axis=1), 0.0, -math.inf)

@@ -33,6 +33,11 @@ FLUID = Family(
     measures=_MEASURES,
     probabilities=_MEASURES,
     has_whole_levels=False,
+    meanings={
+        "overflow": "P(the buffer reaches level before it empties)",
+        "tail": "P(content >= level)",
+        "loss": "share of the input lost by a buffer of size level",
+    },
     routes=("bandwidth", "power"),
     floor=_floor,
 )

@@ -11,7 +11,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, softmax
 
 from rare_sim.models.performability.queue import BUSY, FULL, IDLE, Event, Queue
 from rare_sim.models.performability.strata import Stratum, strata
@@ -92,6 +91,7 @@ def change_of_measure(queue: Queue, event: Event) -> ChangeOfMeasure:
         slopes.append(-np.log1p(thetas / pace))
         log_estimates.append(log_estimate)
     units, log_ratios, all_successors, log_shape = zip(*parts, strict=True)
+    log_total = log_sum(np.array(log_estimates))
     return ChangeOfMeasure(
         np.append(0, row_of),
         column_of,
@@ -100,11 +100,12 @@ def change_of_measure(queue: Queue, event: Event) -> ChangeOfMeasure:
         np.concatenate(all_successors),
         np.repeat(np.arange(len(found)), sizes),
         np.concatenate([stratum.is_due for stratum in found]),
-        (1 - _SHARED_EVENLY) * softmax(log_estimates) + _SHARED_EVENLY / len(found),
+        (1 - _SHARED_EVENLY) * np.exp(np.array(log_estimates) - log_total)
+        + _SHARED_EVENLY / len(found),
         np.array(log_bases),
         np.concatenate(log_shape, axis=2),
         np.array(slopes),
-        _log_timely(pace * queue.horizon, event, log_sum(np.array(log_estimates))),
+        _log_timely(pace * queue.horizon, event, log_total),
     )
 
 
@@ -121,7 +122,7 @@ def _tilts(transformer: Transformer, queue: Queue, event: Event) -> tuple[Floats
         low, high = math.log(0.01 / horizon), math.log(100 * (pace + event.departures / horizon))
 
     def thetas(points: Floats) -> Floats:
-        values: Floats = -pole * expit(points) if event.is_late else np.exp(points)
+        values: Floats = -pole / (1 + np.exp(-points)) if event.is_late else np.exp(points)
         return values
 
     points = np.linspace(low, high, TILTS)

@@ -40,6 +40,10 @@ PERFORMABILITY = Family(
     measures=("at_least", "at_most"),
     probabilities=("at_least", "at_most"),
     has_whole_levels=True,
+    meanings={
+        "at_least": "P(departures by the horizon >= level)",
+        "at_most": "P(departures by the horizon <= level)",
+    },
     routes=("perron",),
     rising_measures=("at_most",),
 )

@@ -1,20 +1,22 @@
 """Large deviations: what a rate of departures costs, and the twist that makes it typical."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from rare_sim.models.performability.queue import BUSY, IDLE, Event, Queue
 from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.roots import root_between
 from rare_sim.solvers.perron import log_perron_vector, perron_root_finder
 from rare_sim.solvers.rates import Rates
 
 _MOST_BUFFER_STATES = 500
 _HANDOVERS = 16
+_NUDGE = 1e-7  # of an exponent, for a difference quotient
 Growth = Callable[[float], float]  # φ to the limit of log E exp(φ × count) / time
 
 
@@ -141,13 +143,18 @@ class RateFunction:
 def _legendre(growth: Growth, flow: float, sign: int) -> tuple[float, float]:
     """The φ of this sign that maximises φ × flow − growth(φ), and that maximum."""
 
+    @functools.cache
     def loss(size: float) -> float:
         return growth(sign * size) - sign * size * flow
 
     limit = 0.25
     while limit < 200 and loss(2 * limit) < loss(limit):
         limit *= 2
-    found = minimize_scalar(loss, bounds=(0, 2 * limit), method="bounded", options={"xatol": 1e-11})
-    return (
-        (sign * float(found.x), -float(found.fun)) if found.fun < 0 and found.x > 1e-9 else (0, 0)
-    )
+
+    def slope(size: float) -> float:
+        return loss(size + _NUDGE) - loss(size - _NUDGE)
+
+    if slope(0) >= 0:
+        return 0, 0
+    size = root_between(slope, 0, 2 * limit, _NUDGE / 100) if slope(2 * limit) > 0 else 2 * limit
+    return (sign * size, -loss(size)) if loss(size) < 0 and size > 1e-9 else (0, 0)

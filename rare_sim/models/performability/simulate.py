@@ -32,7 +32,9 @@ def tilted(model: PerformabilityModel, measure: str, levels: Sequence[float]) ->
     rate_function = RateFunction(queue)
     twist = rate_function.twist(event)
     if not twist.cost:
-        return standard(model, measure, levels, "the level is not rare, so there is no twist")
+        return standard(
+            model, measure, levels, "the level is not rare, so this is plain simulation"
+        )
     program = tilted_program(queue, event, twist)
     if not event.is_late:
         moment = exact.log_second_moment(queue, twist.of(queue), event, _MOMENT_SECONDS)
@@ -40,7 +42,7 @@ def tilted(model: PerformabilityModel, measure: str, levels: Sequence[float]) ->
     # The twist knows nothing of the buffer, nor that a switch can be too rare for the horizon.
     saving = queue.horizon * twist.cost - rate_function.exponent(event)
     is_flawed = saving > _CHEAPER_WAY or np.ptp(twist.log_vector) > _WIDEST_VECTOR
-    flaw = "the twist misses a way to the event, so the estimate may be too low"
+    flaw = "the tilt misses a way to the event, so the estimate may be too low"
     return lane_sampler(program, levels, flaw=flaw if is_flawed else "")
 
 

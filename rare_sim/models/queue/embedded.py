@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from rare_sim.cancellation import checkpoint
 from rare_sim.laws.law import Law
@@ -80,7 +80,7 @@ def _log_arrival_tails(service: Law, rate: float, top: int) -> tuple[Floats, flo
     marks, log_tails = service.landmarks(longest), list[float]()
 
     def log_density(count: Any, y: Floats) -> Floats:
-        logs: Floats = count * np.log(rate * y) - gammaln(count + 1)
+        logs: Floats = count * np.log(rate * y) - scipy.special.gammaln(count + 1)
         return logs + (service.log_survival(y) - rate * y + math.log(rate))
 
     while (first := len(log_tails)) < top:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from rare_sim.models.queue.system import System
 from rare_sim.numerics.arrays import Floats, log_of, log_sum
@@ -104,7 +104,7 @@ def _log_geometric_sum(log_ratio: float, first: float, beyond: float) -> float:
 
 def _log_poisson_range(means: Floats, fewest: float, beyond: float) -> Floats:
     if beyond == fewest + 1:
-        return fewest * log_of(means) - means - float(gammaln(beyond))
+        return fewest * log_of(means) - means - float(scipy.special.gammaln(beyond))
     if beyond == math.inf:
         return log_lower_gamma(fewest, means)
     if not fewest:

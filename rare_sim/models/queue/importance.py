@@ -17,11 +17,11 @@ def obstacle(model: QueueModel, measure: str, level: float) -> str:
     if reason := tilt.obstacle(system):
         return reason
     if measure in TIMES:
-        return "" if system.serves_all else "is serves waiting times only with unlimited room"
+        return "" if system.serves_all else "for times, method is needs unlimited room"
     if measure not in ("tail", "loss", "blocking"):
-        return f"is does not estimate {measure}"
+        return f"method is does not estimate {measure}"
     if (level if measure == "tail" else system.room) <= system.servers:
-        return "is tilts the queue of those waiting, and nobody need wait for this"
+        return "method is speeds up long queues, and this event needs no queue"
     return ""
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy import sparse
 
 from rare_sim.numerics.arrays import Floats, Integers
 
@@ -75,7 +75,9 @@ class Mesh:
         columns = self.unknowns(panels, is_continuous)
         size = self.panels * self.degree + (1 if is_continuous else self.panels)
         places = np.repeat(rows, self.degree + 1), columns.ravel()
-        matrix: Floats = sparse.coo_array((entries.ravel(), places), (len(at), size)).toarray()
+        matrix: Floats = scipy.sparse.coo_array(
+            (entries.ravel(), places), (len(at), size)
+        ).toarray()
         return matrix
 
     def values(self, at: Floats) -> Floats:

@@ -1,40 +1,62 @@
-"""A two-node tandem whose chances come from a table. No path empties, so every one is a hit."""
+"""A two-node tandem whose chances come from a table. No path empties, so every one is a hit.
+
+Only the look-ups are scalar. They have a loop of their own, in which none waits for another.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rare_sim.models.jackson.guided import UNITS, ChangeOfMeasure
+from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel
-from rare_sim.sampling.streams import Lanes, fields, next_bits
+from rare_sim.sampling.streams import STRIDE, Lanes, Layout, fields, next_bits
 from rare_sim.sampling.weights import add_weight
 
-_STEPS = 16  # between collections
-_LAYOUT = fields(np.uint64, "bits", "first", "second", "move", "steps")
-_LAYOUT += fields(np.float64, "log_weight")
-# A draw of 32 bits up to `arrive` is an arrival, and one above `stay` is a service at node 2.
-_CELL = np.dtype([("arrive", np.uint32), ("stay", np.uint32), ("log_ratios", np.float64, 3)])
-_ONE, _TWO = np.uint64(1), np.uint64(2)
+_STEPS = 24  # between collections
+_MOST_DIRECT = 2**19  # cells, if every state has its own
+# Half of each field of 32 bits is padding, so that every field has the same size.
+_LAYOUT: Layout = [
+    (name, np.uint32, 2 * STRIDE) for name in ("first", "second", "cell", "move", "steps")
+]
+_LAYOUT += fields(np.uint64, "bits", "thresholds") + fields(np.float64, "log_weight")
+_Word = np.uint32
 
 
 class Tables(NamedTuple):
-    """A state's cell is `columns[first] + rows[second]`. The level's row adds no weight."""
+    """A state's cell is `columns[first] + rows[second]`. The level's row adds no weight.
+
+    A draw of 32 bits up to the low half of the cell's `thresholds` is an arrival, and one above the
+    high half is a service at node 2.
+    """
 
     columns: Any
     rows: Any
-    cells: Any
+    is_direct: bool  # whether both rise evenly, and so need no look-up
+    thresholds: Any
+    log_ratios: Floats  # at 3 × cell + move
 
 
 def guided_program(change: ChangeOfMeasure) -> Program:
-    units, original = change.units, change.original
-    cells = np.zeros((units.shape[2] + 1, units.shape[1]), _CELL)
-    cells["arrive"][:-1], cells["stay"][:-1] = (units[0] - 1).T, (units[:2].sum(axis=0) - 1).T
+    units, original, columns, rows = change.units, change.original, change.columns, change.rows
+    if is_direct := len(columns) * len(rows) <= _MOST_DIRECT:
+        units, original = units[:, columns][:, :, rows], original[:, columns][:, :, rows]
+        columns, rows = np.arange(len(columns)), np.arange(len(rows))
     ratios = np.divide(original * UNITS, units, out=np.ones(units.shape), where=units > 0)
-    cells["log_ratios"][:-1] = np.log(ratios).T
-    rows = np.append(change.rows, units.shape[2]) * units.shape[1]
-    tables = Tables(change.columns.astype(np.uint32), rows.astype(np.uint32), cells.ravel())
-    return Program(_LAYOUT, _run, tables)
+    halves = np.array([units[0] - 1, units[:2].sum(axis=0) - 1]).astype(_Word)
+    last_row = (0, 1), (0, 0), (0, 0)
+    halves, log_ratios = np.pad(halves.T, last_row), np.pad(np.log(ratios).T, last_row)
+    rows = np.append(rows, units.shape[2]) * units.shape[1]
+    thresholds = halves.ravel().view(np.uint64)
+    tables = Tables(
+        columns.astype(_Word), rows.astype(_Word), is_direct, thresholds, log_ratios.ravel()
+    )
+
+    def halved(lanes: Lanes, *_: Any) -> tuple[Any, Any]:
+        return lanes["bits"][0].view(_Word), lanes["thresholds"][0].view(_Word)
+
+    return Program(_LAYOUT, _run, tables, halved)
 
 
 @inlined
@@ -46,45 +68,55 @@ def _start(tables: Tables, batch: Batch, lane: int) -> None:
 @inlined
 def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
     lanes = batch.lanes[0]
-    if lanes.second[lane] < np.uint64(len(tables.rows) - 1):
+    if lanes.second[lane] < len(tables.rows) - 1:
         return True
-    batch.sums[0].events += np.int64(lanes.steps[lane])
+    batch.sums[0].events += lanes.steps[lane]
     add_weight(batch.sums[0], lanes.log_weight[lane])
     return False
 
 
 @inlined
-def _advance(tables: Tables, batch: Batch, width: int) -> int:
+def _move_lane(batch: Batch, lane: int, source: int) -> None:
     lanes = batch.lanes[0]
-    for _ in range(_STEPS // 2):
-        for lane in range(width):
+    lanes.first[lane], lanes.second[lane] = lanes.first[source], lanes.second[source]
+    lanes.steps[lane], lanes.log_weight[lane] = lanes.steps[source], lanes.log_weight[source]
+
+
+@inlined
+def _advance(tables: Tables, batch: Batch, width: int) -> int:
+    lanes, (draws, thresholds) = batch.lanes[0], batch.memory
+    for step in range(_STEPS):
+        for lane in range(0 if step % 2 else width):
             lanes.bits[lane] = next_bits(lanes, lane)
-        for shift in (0, 32):
-            _look_up(tables, lanes, width, np.uint64(shift))
-            _move(lanes, width, np.uint64(len(tables.rows) - 1))
-    return 3 * _STEPS * (width + 8)
+        _locate(tables, lanes, width)
+        for lane in range(width):
+            lanes.thresholds[lane] = tables.thresholds[lanes.cell[lane]]
+        _move(lanes, draws[step % 2 * width :], thresholds, width, _Word(len(tables.rows) - 1))
+        for lane in range(width):
+            lanes.log_weight[lane] += tables.log_ratios[lanes.move[lane]]
+    return 2 * _STEPS * (width + 8)
 
 
 @inlined
-def _look_up(tables: Tables, lanes: Lanes, width: int, shift: np.uint64) -> None:
-    longest = np.uint64(len(tables.columns) - 1)
+def _locate(tables: Tables, lanes: Lanes, width: int) -> None:
+    longest, row = _Word(len(tables.columns) - 1), _Word(tables.rows[1] * tables.is_direct)
     for lane in range(width):
-        column = tables.columns[min(lanes.first[lane], longest)]
-        cell = tables.cells[np.uint64(column + tables.rows[lanes.second[lane]])]
-        draw = np.uint32(lanes.bits[lane] >> shift)
-        move = np.uint64(draw > cell.arrive) + np.uint64(draw > cell.stay)
-        lanes.move[lane] = move
-        lanes.log_weight[lane] += cell.log_ratios[move]
+        first = lanes.first[lane] if lanes.first[lane] < longest else longest
+        lanes.cell[lane] = first + lanes.second[lane] * row
+    for lane in range(0 if tables.is_direct else width):
+        lanes.cell[lane] = tables.columns[lanes.cell[lane]] + tables.rows[lanes.second[lane]]
 
 
 @inlined
-def _move(lanes: Lanes, width: int, level: np.uint64) -> None:
+def _move(lanes: Lanes, draws: Any, thresholds: Any, width: int, level: _Word) -> None:
     for lane in range(width):
-        running, move = lanes.second[lane] < level, lanes.move[lane]
-        passes = np.uint64(running & (move == _ONE))
-        lanes.first[lane] += np.uint64(running & (move < _ONE)) - passes
-        lanes.second[lane] += passes - np.uint64(running & (move == _TWO))
-        lanes.steps[lane] += np.uint64(running)
+        running = lanes.second[lane] < level
+        serves, departs = draws[lane] > thresholds[2 * lane], draws[lane] > thresholds[2 * lane + 1]
+        lanes.move[lane] = _Word(3) * lanes.cell[lane] + _Word(serves) + _Word(departs)
+        passes = _Word(running & serves & (not departs))
+        lanes.first[lane] += _Word(running & (not serves)) - passes
+        lanes.second[lane] += passes - _Word(running & departs)
+        lanes.steps[lane] += _Word(running)
 
 
-_run = lane_kernel(_start, _goes_on, _advance)
+_run = lane_kernel(_start, _goes_on, _advance, _move_lane)

@@ -61,11 +61,7 @@ def forward_program(network: Network, levels: list[int], is_tilted: bool) -> Pro
         escape_node=int(escapes.argmin()),
         escape=float(escapes.min()) if escapes.min() < NEVER else math.inf,
     )
-    entrances = np.eye(network.size, dtype=np.int64)
-    chances = network.arrivals / network.arrivals.sum()
-    return _program(
-        tables, lambda generator, n: entrances[generator.choice(network.size, n, p=chances)]
-    )
+    return _program(tables, network.draw_entrances)
 
 
 def reversed_program(network: Network, level: int, reversal: Reversal) -> Program:

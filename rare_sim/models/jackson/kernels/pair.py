@@ -4,12 +4,14 @@ A lane holds its zone's thresholds and walls, and stands still once it meets a w
 ratio of its stay follows from a few counters, so only the pass that collects lanes computes it.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.models.jackson.network import NEVER, Triple
+from rare_sim.models.jackson.network import NEVER, Network, Triple
+from rare_sim.models.jackson.reversal import Reversal
 from rare_sim.models.jackson.tilt import Zone
 from rare_sim.numerics.arrays import Integers
 from rare_sim.numerics.jit import inlined
@@ -42,14 +44,32 @@ _ZONE = np.dtype(
 class Tables(NamedTuple):
     zones: Any
     goals: Integers  # for each level, the lengths of queue 1, queue 2 and both that count as a hit
+    # Backwards, a hit is a path whose potential, with these slopes, gets down to the safe one.
+    slopes: tuple[float, float] = (0.0, 0.0)
+    safe_potential: float = -1.0
 
 
 def pair_program(zones: Sequence[Zone], goals: Integers) -> Program:
     tables = Tables(np.array(list(map(_zone_record, zones)), _ZONE), np.minimum(goals, NEVER))
+    return _program(tables, lambda *_: np.zeros((0, 2), np.int64))
 
-    def memory(lanes: Lanes, *_: Any) -> tuple[Any, Any]:
+
+def reversed_pair_program(network: Network, level: int, reversal: Reversal) -> Program:
+    """Backwards it is a tandem too, with its nodes in the other order."""
+    arrival, first, second = network.usual
+    rates, goals = Triple(arrival, second, first).matrix, np.full((1, 3), NEVER)
+    goals[0, 2 if network.target is None else 1 - network.target] = level
+    slopes = math.log(second / arrival), math.log(first / arrival)
+    zones = np.array([_zone_record(Zone(rates, rates))], _ZONE)
+    tables = Tables(zones, goals, slopes, reversal.safe_potential)
+    return _program(tables, reversal.draw_starts)._replace(most_paths=2**16)
+
+
+def _program(tables: Tables, draw_starts: Callable[[np.random.Generator, int], Any]) -> Program:
+    def memory(lanes: Lanes, generator: np.random.Generator, count: int) -> tuple[Any, ...]:
         words = lanes.view(np.int32).reshape(-1, STRIDE)[: len(_WORDS)]
-        return words, lanes["bits"][0].view(np.int32)
+        starts = np.ascontiguousarray(draw_starts(generator, count))
+        return words, lanes["bits"][0].view(np.int32), starts
 
     return Program(_LAYOUT, _run, tables, memory)
 
@@ -68,16 +88,37 @@ def _zone_record(zone: Zone) -> tuple[Any, ...]:
 def _start(tables: Tables, batch: Batch, lane: int) -> None:
     lanes = batch.lanes[0]
     lanes.first[lane], lanes.second[lane], lanes.stage[lane], lanes.log_weight[lane] = 1, 0, 0, 0.0
+    if tables.safe_potential >= 0:
+        start = batch.memory[2][batch.progress[0].wanted]
+        lanes.first[lane], lanes.second[lane] = start[1], start[0]
     _enter(tables, lanes, lane, 0)
 
 
 @inlined
 def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
     lanes = batch.lanes[0]
+    if tables.safe_potential >= 0:
+        return _goes_on_backwards(tables, batch, lane)
     while not lanes.running[lane] or lanes.steps[lane] >= _LONGEST_STAY:
         if not _settle(tables, batch, lane):
             return False
     return True
+
+
+@inlined
+def _goes_on_backwards(tables: Tables, batch: Batch, lane: int) -> bool:
+    lanes, goals = batch.lanes[0], tables.goals
+    first, second = lanes.first[lane], lanes.second[lane]
+    is_safe = first * tables.slopes[0] + second * tables.slopes[1] <= tables.safe_potential
+    if lanes.running[lane] and not is_safe and lanes.steps[lane] < _LONGEST_STAY:
+        return True
+    batch.sums[0].events += lanes.steps[lane]
+    lanes.steps[lane] = 0
+    if first >= goals[0, 0] or second >= goals[0, 1] or first + second >= goals[0, 2]:
+        return False
+    if is_safe:
+        add_weight(batch.sums[0], 0.0)
+    return not is_safe
 
 
 @inlined
@@ -96,15 +137,17 @@ def _advance(tables: Tables, batch: Batch, running: int) -> int:
         for lane in range(width):
             lanes.bits[lane] = next_bits(lanes, lane)
             lanes.bits[STRIDE + lane] = next_bits(lanes, lane)
-        for start in (0, width, 2 * STRIDE, 2 * STRIDE + width):
-            these = draws[start:]
-            for lane in range(width):
-                _step(lanes, np.uint64(lane), these[lane])
+        for start in (0, 2 * STRIDE):
+            these, those = draws[start:], draws[start + width :]
+            for lane in range(width):  # more steps at once would wait for each other
+                one, other = these[lane], those[lane]
+                _step(lanes, lane, one)
+                _step(lanes, lane, other)
     return 4 * _ROUNDS * (width + _BLOCK)
 
 
 @inlined
-def _step(lanes: Lanes, lane: np.uint64, draw: np.int32) -> None:
+def _step(lanes: Lanes, lane: int, draw: np.int32) -> None:
     """Conditions are masks, −1 or 0. Each result is cut to 32 bits, or numba would widen it."""
     first, second, running = lanes.first[lane], lanes.second[lane], lanes.running[lane]
     first_idle, second_idle = _mask(first == 0), _mask(second == 0)

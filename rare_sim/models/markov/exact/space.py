@@ -18,9 +18,8 @@ from rare_sim.models.markov.chain import (
     evaluation_code,
 )
 from rare_sim.models.markov.expressions import LARGEST
-from rare_sim.models.markov.vectors import call_compiled
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.jit import inlined, kernel
+from rare_sim.numerics.jit import call_address, inlined, kernel
 from rare_sim.sampling.streams import LANES, STRIDE
 from rare_sim.solvers.subchain import Moves
 
@@ -156,7 +155,7 @@ def _explore(
         for lane in range(width):
             for variable in range(len(search.rows)):
                 search.rows[variable, lane] = states[progress.done + lane, variable]
-        call_compiled(search.address, evaluation, search.rows, search.constants, width)
+        call_address(search.address, evaluation, search.rows, search.constants, width)
         for lane in range(width):
             state, new, move = progress.done, progress.found, progress.moves
             progress.hashed = new

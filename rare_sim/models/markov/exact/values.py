@@ -83,7 +83,7 @@ class Solver:
         states = self._space.states if is_whole else self._space.states[inside]
         problem = long_run.LongRun(part, int(inside[:source].sum()), own, needed, states.T)
         if (found := long_run.log_means(problem, self._seconds)) is None:
-            raise OutOfReach(f"{part.size:,} states are too entangled for exact")
+            raise OutOfReach(f"exact would take too long to solve these {part.size:,} states")
         return found
 
     def _log_in_time(

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.models.markov.guided.step import ENDED, FAULTY, LATE, RUNNING, UNJUDGED
-from rare_sim.models.markov.vectors import call_compiled
 from rare_sim.numerics.arrays import Flags, Floats
-from rare_sim.numerics.jit import inlined
+from rare_sim.numerics.jit import call_address, inlined
 from rare_sim.sampling.lanes import Batch, lane_kernel, move_words
 from rare_sim.sampling.streams import logarithm, next_uniform
 
@@ -124,7 +123,7 @@ def _advance(plan: Plan, batch: Batch, width: int) -> int:
             lanes.point[lane] = next_uniform(lanes, lane)
         for lane in range(width * (plan.measure == WITHIN or plan.measure == ACCUMULATED)):
             lanes.clock[lane] = -logarithm(next_uniform(lanes, lane))
-        call_compiled(plan.address, memory.fields, memory.rows, plan.settings, width)
+        call_address(plan.address, memory.fields, memory.rows, plan.settings, width)
         for lane in range(width):
             if UNJUDGED <= lanes.status[lane] <= LATE:
                 _judge(plan, batch, lane)

@@ -180,7 +180,9 @@ class Learner:
             bounds.append(self.latest.lower_bound)
             gain = max(bounds[-patience:]) - max(bounds[:-patience], default=-math.inf)
             is_even = min(evenness[-2:]) > _EVEN if is_last else evenness[-1] > 0.25
-            is_done = is_even or gain < 0.05 or self._effort <= 0
+            # A pilot that has just met heavy weights shows what the next step should mend.
+            has_relapsed = is_last and evenness[-1] < 0.6 * max(evenness)
+            is_done = is_even or (gain < 0.05 and not has_relapsed) or self._effort <= 0
             if self.latest.hits < _FEWEST_HITS or (is_done and is_last):
                 return
             self._set(natural_gradient_step(self._change, self.latest, trust))

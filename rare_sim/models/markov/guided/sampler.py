@@ -100,7 +100,7 @@ def prepare(model: MarkovModel, measure: str, levels: Sequence[float]) -> Sample
 def _sampler(question: Question) -> Sampler:
     chain, measure = question.chain, question.measure
     if measure in ("never", "not_within", "at_horizon") or chain.opens:
-        raise OutOfReach("guided leads paths to a first hit, which does not settle this measure")
+        raise OutOfReach("guided serves only measures that start from a first visit to the target")
     aims = alternatives(chain.structure) or [chain.structure.target]
     chain, nowhere = with_alternatives(chain, aims), np.full(len(chain.start), math.nan)
     original = Measure.original(len(chain.structure.rules), len(chain.start))

@@ -1,0 +1,90 @@
+"""PRISM files from the Quantitative Verification Benchmark Set, beside Storm.
+
+The variable QVBS names a folder with the `.prism` and `.props` of cluster, kanban and tandem.
+Each solve has a process of its own, so that its memory is its own too.
+"""
+
+import json
+import math
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from harness import Figure
+
+_INSTANCES = [
+    ("cluster", {"N": 128, "T": 2000, "t": 20}, "premium_steady"),
+    ("cluster", {"N": 128, "T": 2000, "t": 20}, "qos1"),
+    ("cluster", {"N": 256, "T": 2000, "t": 20}, "premium_steady"),
+    ("cluster", {"N": 256, "T": 2000, "t": 20}, "qos1"),
+    ("kanban", {"t": 4}, "throughput"),
+    ("tandem", {"c": 1023, "T": 1000, "t": 0.2}, "customers"),
+    ("tandem", {"c": 1023, "T": 1000, "t": 0.2}, "first_queue"),
+]
+_AGREEMENT = 1e-5  # Storm's default precision is 1e-6
+
+
+def storm_imported() -> Iterator[Figure]:
+    """CPU time from the file to the value, without imports; and the process's peak memory."""
+    if not (folder := os.environ.get("QVBS")):
+        print("storm_imported: not run; name the folder of the models in the variable QVBS")
+        return
+    ratios = []
+    for model, constants, name in _INSTANCES:
+        task = str(Path(folder, model)), json.dumps(constants), name
+        _in_child("rare-sim", *task)  # which may have to compile
+        (theirs, slow, large), (ours, fast, small) = (
+            _in_child(tool, *task) for tool in ("storm", "rare-sim")
+        )
+        assert math.isclose(ours, theirs, rel_tol=_AGREEMENT), (task, ours, theirs)
+        title = f"{model} {next(iter(constants.values()))} {name}"
+        detail = f"{slow:.1f} s for {theirs:.7g} against {fast:.1f} s for {ours:.7g}"
+        yield Figure(f"{title}: Storm / exact", slow / fast, detail, at_least=1)
+        detail = f"{small:.0f} MB against {large:.0f} MB"
+        yield Figure(f"{title}: our memory / Storm's", small / large, detail, at_most=2)
+        ratios.append(slow / fast)
+    mean = math.prod(ratios) ** (1 / len(ratios))
+    yield Figure("Storm / exact", mean, "the geometric mean", at_least=3)
+
+
+def _in_child(*arguments: str) -> list[float]:
+    command = [sys.executable, __file__, *arguments]
+    return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+
+
+def _by_storm(stem: str, constants: dict[str, float], name: str) -> tuple[float, float]:
+    import stormpy
+
+    started = time.process_time()
+    program = stormpy.parse_prism_program(f"{stem}.prism", prism_compatibility=True)
+    text = Path(f"{stem}.props").read_text(encoding="utf-8")
+    asked = stormpy.parse_properties(text, program, property_filter=[name])
+    given = ",".join(f"{key}={value}" for key, value in constants.items())
+    program, asked = stormpy.instantiate_constants(program, given, asked)
+    chain = stormpy.build_model(program, asked)
+    values = stormpy.model_checking(chain, asked[0], only_initial_states=True)
+    return float(values[chain.initial_states[0]]), time.process_time() - started
+
+
+def _by_us(stem: str, constants: dict[str, float], name: str) -> tuple[float, float]:
+    import lark  # noqa: F401
+
+    from rare_sim import api, models
+
+    models.family("prism")
+    started = time.process_time()
+    parameters = {"file": f"{stem}.prism", "properties": f"{stem}.props", "constants": constants}
+    spec = {"model": "prism", "parameters": parameters, "measures": name, "methods": "exact"}
+    (row,) = api.run(spec, threads=1).rows
+    return row.estimate, time.process_time() - started
+
+
+if __name__ == "__main__":
+    tool, stem, constants, name = sys.argv[1:]
+    found = (_by_storm if tool == "storm" else _by_us)(stem, json.loads(constants), name)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps([*found, peak / (2**20 if sys.platform == "darwin" else 2**10)]))

@@ -1,0 +1,45 @@
+"""`rare-sim compile`."""
+
+import compileall
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from rare_sim.errors import SpecError
+from rare_sim.version import PACKAGE
+
+_EXERCISES = Path(__file__).with_name("exercises.yaml")
+_BRIEF = {"seed": 1, "replications": 2, "relative_error": None, "max_seconds": 10}
+
+
+@click.command("compile")
+@click.argument("names", metavar="[MODEL]...", nargs=-1)
+def compile_kernels(names: Sequence[str]) -> None:
+    """Compile ahead of time, so that no run has to wait for it.
+
+    This suits a container's image or a cluster's nodes. The code is for this kind of processor. It
+    goes to NUMBA_CACHE_DIR if that is set. Name some models to compile only what they need.
+    """
+    from rare_sim import models
+    from rare_sim.models.fields import suggestion
+    from rare_sim.numerics.kernel_cache import cache_folder
+    from rare_sim.runner.study import run_experiment
+    from rare_sim.spec.loading import load_experiment
+    from rare_sim.spec.reader import parse
+
+    for name in (name for name in names if name not in models.FOLDERS):
+        raise SpecError(f"there is no model {name!r}; {suggestion(name, models.FOLDERS)}")
+    if not (folder := cache_folder()):
+        raise OSError("there is no folder for compiled code; set NUMBA_CACHE_DIR to a writable one")
+    compileall.compile_dir(PACKAGE, quiet=2)
+    exercises = parse(_EXERCISES.read_text(encoding="utf-8"), _EXERCISES.name).data
+    for family in dict.fromkeys(models.FOLDERS[name] for name in names or models.FOLDERS):
+        served = ", ".join(name for name in models.FOLDERS if models.FOLDERS[name] == family)
+        click.echo(f"Compiling for {served}", err=True)
+        for exercise in exercises[family]:
+            overrides = _BRIEF | exercise["set"]
+            result = run_experiment(load_experiment(exercise["spec"], overrides), threads=1)
+            for row in (row for row in result.rows if row.note.startswith("failed")):
+                raise ArithmeticError(f"compiling for {served} {row.note}")
+    click.echo(f"{len(list(folder.glob('*.kernel')))} kernels are in {folder}")

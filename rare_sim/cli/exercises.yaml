@@ -1,0 +1,65 @@
+# Short runs that call every kernel, by the folder of their family: a spec, and what to set in it.
+modulated:
+  - spec: fluid_breakdown
+    set: &two_levels {levels: [5, 10], measures: [overflow, tail], methods: [is, standard, guided]}
+  - {spec: mmpp_breakdown, set: *two_levels}
+  - {spec: mmpp_breakdown, set: {levels: 5, methods: exact, parameters.server.rate: 1e40}}
+  - spec:
+      model: mmpp
+      parameters: {sources: [{rate: 1}], server: {rate: 110}}
+      levels: 2
+      methods: standard
+      cases:
+        fluid: {model: fluid}
+        customers: {}
+        general service: {parameters.server.service: deterministic}
+      sweep:
+        parameters.sources:
+          - [&alike {count: 16, off_to_on: 1, on_to_off: 1, rate: 3}, *alike, *alike, *alike]
+          - [&unlike {count: 16, off_to_on: 1, on_to_off: 99, rate: 9}, *unlike, *unlike, *unlike]
+    set: {}
+jackson:
+  - {spec: slowdown_mild, set: {levels: 10}}
+  - {spec: service_mesh, set: {levels: 100, methods: [reversal, standard]}}
+  - {spec: slowdown_mild, set: {levels: 5, measures: tail, methods: [exact, guided, standard]}}
+performability:
+  - {spec: slow_repairs, set: {levels: 100, methods: [is, guided, exact]}}
+gaussian:
+  - {spec: brownian_loss, set: {levels: 2}}
+  - {spec: fractional_tail, set: {levels: 5, measures: [loss, tail], methods: [standard, is]}}
+  - {spec: brownian_tail, set: {levels: 5, parameters.horizon: 20}}
+finite_source:
+  - {spec: fading_channel, set: {}}
+  - spec:
+      model: finite_source
+      parameters:
+        discipline: priority
+        preemptive: true
+        sources:
+          - {count: 3, request_rate: 1000, service_rate: 1}
+          - {request_rate: 1000, service_rate: 1, service_time: {rates: [1, 2]}}
+    set: {measures: mean_busy_period, methods: is}
+queue:
+  - {spec: request_log, set: {levels: 1 s, methods: [replay, standard]}}
+  - {spec: ruin, set: {levels: 20, cases: {}, methods: [is, exact, standard]}}
+  - spec:
+      model: queue
+      parameters:
+        arrivals: {rate: 1}
+        service: {distribution: phase_type, probabilities: [0.5, 0.5], generator: [[-2, 1], [1, -3]]}
+        servers: 2
+    set: {levels: 5, measures: [waiting_time, tail], methods: [is, splitting, standard, exact]}
+markov:
+  - spec: storage_cluster
+    set: {levels: 2, methods: [exact, standard, guided, splitting]}
+  - {spec: lossy_tandem, set: {levels: 60, methods: exact}}
+  - spec:
+      model: markov
+      parameters:
+        variables: {q: 0}
+        transitions:
+          - {when: q < level, rate: 1e-3, update: {q: q + 1}}
+          - {when: q > 0, rate: 1, update: {q: q - 1}}
+        target: q == level
+        horizon: 10
+    set: {levels: [200, 4000], measures: [within, stationary], methods: exact}
