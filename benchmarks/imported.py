@@ -20,7 +20,6 @@ _INSTANCES = [
     ("cluster", {"N": 128, "T": 2000, "t": 20}, "premium_steady"),
     ("cluster", {"N": 128, "T": 2000, "t": 20}, "qos1"),
     ("cluster", {"N": 256, "T": 2000, "t": 20}, "premium_steady"),
-    ("cluster", {"N": 256, "T": 2000, "t": 20}, "qos1"),
     ("kanban", {"t": 4}, "throughput"),
     ("tandem", {"c": 1023, "T": 1000, "t": 0.2}, "customers"),
     ("tandem", {"c": 1023, "T": 1000, "t": 0.2}, "first_queue"),
@@ -33,10 +32,10 @@ def storm_imported() -> Iterator[Figure]:
     if not (folder := os.environ.get("QVBS")):
         print("storm_imported: not run; name the folder of the models in the variable QVBS")
         return
+    subprocess.run([Path(sys.executable).with_name("rare-sim"), "compile", "prism"], check=True)
     ratios = []
     for model, constants, name in _INSTANCES:
         task = str(Path(folder, model)), json.dumps(constants), name
-        _in_child("rare-sim", *task)  # which may have to compile
         (theirs, slow, large), (ours, fast, small) = (
             _in_child(tool, *task) for tool in ("storm", "rare-sim")
         )

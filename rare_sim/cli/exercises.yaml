@@ -63,3 +63,13 @@ markov:
         target: q == level
         horizon: 10
     set: {levels: [200, 4000], measures: [within, stationary], methods: exact}
+  - spec:
+      model: markov
+      parameters:
+        variables: {"down[1..14]": 0, fast: 0}
+        transitions:
+          - {rate: 1e4, update: {fast: 1 - fast}}
+          - {for: i in 1..14, rate: "1 if down[i] else 0.3", update: {"down[i]": "1 - down[i]"}}
+        target: sum(down) >= 14
+        horizon: 1e4
+    set: {measures: within, methods: exact, max_seconds: 4}

@@ -48,10 +48,13 @@ def log_means(problem: LongRun, seconds: float) -> Floats | None:
     if chain.size == 1:
         return log_of(np.array([reward[0] for reward in problem.rewards]))
     ordering, least = None, chain.size * _STATE_SECONDS
+    # Ordering takes time and memory too, so its first cut decides how long iteration is tried.
+    plane = min(int((row == np.sort(row)[len(row) // 2]).sum()) for row in problem.variables)
+    trial = max(least / 3, min(plane**3 * _CUBE_SECONDS / 2, seconds / 3))
     for is_wide in (False, True):
         slowdown = _WIDE_SLOWDOWN if is_wide else 1
         iteration = _Iteration(problem, is_wide)
-        found = iteration.run(min(least, seconds / slowdown)) if least > 0.01 else None
+        found = iteration.run(min(trial, seconds / slowdown)) if least > 0.01 else None
         if found is None:
             ordering = ordering or _ordering(problem.variables, chain.origins, chain.targets)
             sizes = np.array([len(front.points) for front in ordering[1]], float)

@@ -1,6 +1,7 @@
 """A large chain at a fixed time: by uniformization, or by a method for stiff chains."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ _CALL_SECONDS = 0.01
 _NEGLIGIBLE = 1e-300  # flushed to 0, since arithmetic on subnormal numbers is slow
 _LOG_SLOWDOWN = 15
 _SETTLED = 1e-9
+_SETTLING_STEPS = 40_000
 
 
 def log_values(problem: Horizon, seconds: float) -> Floats | None:
@@ -24,10 +26,11 @@ def log_values(problem: Horizon, seconds: float) -> Floats | None:
     plain = (problem.steps + 30) * problem.chain.sweep_seconds
     dense = stiff.squaring_seconds(problem)
     other = min(dense, stiff.implicit_seconds(problem) if plain > 0.3 else math.inf)
-    found, floor = None, 1 / SAFE_RANGE
+    found, floor, uniformized = None, 1 / SAFE_RANGE, _Uniformization(problem, False)
     if plain > max(other, 0.02):
         # Many chains settle long before the horizon, and then uniformization ends there.
-        found = _uniformized(problem, min(other / 2, seconds), False) if other > 0.05 else None
+        trial = max(other / 2, _SETTLING_STEPS * problem.chain.sweep_seconds * (other < dense))
+        found = uniformized.run(min(trial, seconds)) if other > 0.05 else None
         if found is None and dense <= min(3 * other, seconds):
             law, totals = stiff.by_squaring(problem)
             found = log_of(np.where(problem.is_cumulative, totals, np.array(problem.rewards) @ law))
@@ -35,10 +38,10 @@ def log_values(problem: Horizon, seconds: float) -> Floats | None:
         elif found is None and other < seconds and not problem.is_discrete:
             found = stiff.log_by_implicit_steps(problem, min(plain / 2, seconds))
     if found is None or not _is_above(problem, found, floor):
-        found = _uniformized(problem, seconds, False)
+        found = uniformized.run(seconds)
     if found is None or _is_above(problem, found, 1 / SAFE_RANGE):
         return found
-    return _uniformized(problem, seconds / _LOG_SLOWDOWN, True)
+    return _Uniformization(problem, True).run(seconds / _LOG_SLOWDOWN)
 
 
 def law_at(problem: Horizon, seconds: float) -> Floats | None:
@@ -104,7 +107,20 @@ class _Stepper:
         return values if self._is_log else log_of(values)
 
 
-def _uniformized(problem: Horizon, seconds: float, is_log: bool) -> Floats | None:
+class _Uniformization:
+    def __init__(self, problem: Horizon, is_log: bool) -> None:
+        self._rounds, self._spent = _uniformized(problem, is_log), 0.0
+        self._found: Floats | None = None
+
+    def run(self, seconds: float) -> Floats | None:
+        """Until about so many seconds are spent in all."""
+        while self._found is None and self._spent <= seconds:
+            self._spent, self._found = next(self._rounds)
+        return self._found
+
+
+def _uniformized(problem: Horizon, is_log: bool) -> Iterator[tuple[float, Floats | None]]:
+    """After each chunk of steps: the seconds so far, and the values if they are known by then."""
     stepper, nothing, needed = _Stepper(problem, is_log), np.zeros(0), slice(problem.needed)
     log_sums, bounds = np.full(len(problem.rewards), -math.inf), _log_bounds(problem)
     floors = bounds - (math.inf if is_log else math.log(SAFE_RANGE))
@@ -123,22 +139,18 @@ def _uniformized(problem: Horizon, seconds: float, is_log: bool) -> Floats | Non
     )
     checked, earlier = stepper.done, stepper.law.copy()
     while True:
+        found = None
         if problem.is_discrete and stepper.done > problem.steps:
-            found: Floats = values[round(problem.steps) - stepper.done]
-            return found
-        if problem.is_discrete:
+            found = values[round(problem.steps) - stepper.done]
+        elif problem.is_discrete:
             values = take_steps()
         else:
-            _, found, margin = next(mixtures)
-            if (margin + bounds <= np.maximum(found, floors))[needed].all():
-                return found
-        if not is_log and stepper.done >= 1.25 * checked + 64:
-            settled = _log_settled(problem, earlier, checked, stepper.law, stepper.done, log_sums)
-            if settled is not None:
-                return settled
+            _, mixed, margin = next(mixtures)
+            found = mixed if (margin + bounds <= np.maximum(mixed, floors))[needed].all() else None
+        if found is None and not is_log and stepper.done >= 1.125 * checked + 64:
+            found = _log_settled(problem, earlier, checked, stepper.law, stepper.done, log_sums)
             checked, earlier = stepper.done, stepper.law.copy()
-        if stepper.done * problem.chain.sweep_seconds > seconds:
-            return None
+        yield stepper.done * problem.chain.sweep_seconds, found
 
 
 def _log_settled(

@@ -158,3 +158,18 @@ def test_size_and_sweeps_take_the_new_measures():
         sweep={"parameters.horizon": [1, 2]},
     )
     assert [row.estimate for row in swept] == approx([3 * -math.expm1(-1), PRESENT])
+
+
+def test_a_long_horizon_on_the_likeliest_states_of_a_large_chain():
+    """Two independent groups of machines, of which one alone decides the target."""
+
+    def group(name, size):
+        wear = step(f"{name} < {size}", f"({size} - {name}) / 1000", **{name: f"{name} + 1"})
+        return [wear, step(f"{name} > 0", 2, **{name: f"{name} - 1"})]
+
+    asked = {"constants": {}, "target": "a >= 12", "stop": "0 > 1", "horizon": 3000}
+    both = {"variables": {"a": 0, "b": 0}, "transitions": group("a", 200) + group("b", 900)}
+    alone = {"variables": {"a": 0}, "transitions": group("a", 200)}
+    row = one(asked | both, "within")
+    assert "truncated" in row.note
+    assert row.estimate == approx(value_of(asked | alone, "within", 0), 1e-5)

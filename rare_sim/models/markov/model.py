@@ -82,6 +82,9 @@ class Question:
         self.chain, self.measure, self.level, self.tests_start = chain, measure, level, tests_start
         self._kept: dict[Any, Any] = {}
 
+    def has_tried(self, work: Callable[["Question"], Any]) -> bool:
+        return work in self._kept
+
     def kept(self, work: Callable[["Question"], Kept]) -> Kept:
         """What was worked out in order to choose a method is not worked out again."""
         if work not in self._kept:

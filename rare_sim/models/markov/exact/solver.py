@@ -10,6 +10,7 @@ import numpy as np
 from rare_sim.models.contract import Answer, NoAnswer, OutOfReach
 from rare_sim.models.markov.chain import Chain
 from rare_sim.models.markov.exact.space import IS_CUT, Space, explore
+from rare_sim.models.markov.exact.trimming import DEEPEST, trimmed
 from rare_sim.models.markov.exact.values import Solver, Value, endings
 from rare_sim.models.markov.expressions import Structure, mentions, nodes
 from rare_sim.models.markov.model import MarkovModel, Question
@@ -25,18 +26,22 @@ class _Limits(NamedTuple):
 _MOST, _PATIENT, _QUICK = _Limits(2**23, 300), _Limits(3 * 2**20, 40), _Limits(2**18, 3)
 _SMALL = 2**13  # states, below which nothing is worth truncating
 _FIRST_DEPTH = 24.0
+_MANY_STEPS = 200
 _TOLERANCE = 1e-9
 _TOO_MANY = "the states are too many for exact"
 
 
 def solve(model: MarkovModel, measure: str, levels: Sequence[float]) -> list[Answer]:
     question = model.question(measure, levels[0])
+    attempt = _solve_patiently if model.is_patient else _solve_quickly
     try:
-        return [question.kept(_solve_patiently if model.is_patient else _solve_quickly)]
+        if question.has_tried(attempt) or not model.is_patient:
+            return [question.kept(attempt)]
     except NoAnswer:
         raise
     except OutOfReach:
-        return [_solve(question, _MOST)]
+        pass
+    return [_solve(question, _MOST)]
 
 
 def seconds(model: MarkovModel, measure: str, level: float, patience: float) -> float:
@@ -92,7 +97,7 @@ def _truncated(question: Question, limits: _Limits, may_guess: bool) -> Answer:
     settled, reason = None, _TOO_MANY
     while growth > 1.1:
         most = min(16 * size, limits.states, 2**15 if settled else limits.states)
-        if not (space := explore(chain, endings(chain, measure), most, depth * growth)):
+        if not (space := _likeliest(chain, measure, most, depth * growth)):
             growth = 1.0 if settled else math.sqrt(growth)
             continue
         depth, size = depth * growth, max(len(space.kinds), _SMALL)
@@ -122,6 +127,15 @@ def _truncated(question: Question, limits: _Limits, may_guess: bool) -> Answer:
     if not settled:
         raise OutOfReach(reason)
     return settled
+
+
+def _likeliest(chain: Chain, measure: str, most: int, depth: float) -> Space | None:
+    """Where a state costs very many steps, a deeper search and a closer choice are worthwhile."""
+    ends, pace = endings(chain, measure), chain.evaluate(chain.start[:, None]).rates.max()
+    is_long = measure in TIMED and _MANY_STEPS < pace * chain.horizon < math.inf
+    wider = is_long and depth < DEEPEST and explore(chain, ends, min(16 * most, 2**21), 4 * depth)
+    space = trimmed(wider, depth, 1 / chain.horizon) if wider else None
+    return space if space and len(space.kinds) <= most else explore(chain, ends, most, depth)
 
 
 def _has_settled(history: list[Value]) -> bool:

@@ -1,0 +1,53 @@
+"""A space cut down to its likeliest states.
+
+A breadth-first search judges a state by its shortest path, which may be far from its likeliest.
+Once the moves are known, the likeliest paths can be found.
+"""
+
+import math
+
+import numpy as np
+
+from rare_sim.models.markov.exact.space import IS_CUT, Space
+from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.jit import kernel
+from rare_sim.solvers.subchain import Moves
+
+_MOST_SWEEPS = 40
+DEEPEST = 600.0  # a chance must fit a double
+
+
+def trimmed(space: Space, depth: float, decay: float) -> Space:
+    """States whose likeliest path has a chance below exp(−depth) are cut. See `space._Search`."""
+    moves, chances = space.moves, np.eye(1, len(space.kinds))[0]
+    for sweep in range(_MOST_SWEEPS):
+        if not _improve(moves, decay, math.exp(-depth), chances, sweep % 2 == 1):
+            break
+    counts = np.diff(moves.firsts)
+    is_open = (chances >= math.exp(-depth)) & (counts > 0)
+    is_taken, is_kept = np.repeat(is_open, counts), is_open.copy()
+    is_kept[moves.targets[is_taken]] = True
+    numbers = is_kept.cumsum(dtype=np.int32) - 1
+    firsts = np.append(0, (counts * is_open)[is_kept].cumsum())
+    kinds = np.where(is_open | (counts == 0), space.kinds, np.int8(IS_CUT))
+    by_state = space.states, kinds, space.rewards * is_open, np.zeros_like(space.anchors)
+    kept = Moves(firsts, numbers[moves.targets[is_taken]], moves.rates[is_taken])
+    return Space(*(values[is_kept] for values in by_state), kept)  # type: ignore[call-arg]
+
+
+@kernel
+def _improve(moves: Moves, decay: float, least: float, chances: Floats, is_backward: bool) -> bool:
+    """One sweep of Bellman and Ford's method. Returns whether some chance has doubled."""
+    has_risen = False
+    for step in range(len(chances)):
+        state = len(chances) - 1 - step if is_backward else step
+        if chances[state] < least:
+            continue
+        leaving = decay
+        for move in range(moves.firsts[state], moves.firsts[state + 1]):
+            leaving += moves.rates[move]
+        for move in range(moves.firsts[state], moves.firsts[state + 1]):
+            chance, target = chances[state] * moves.rates[move] / leaving, moves.targets[move]
+            has_risen |= chance > 2 * chances[target]
+            chances[target] = max(chances[target], chance)
+    return has_risen
