@@ -7,9 +7,10 @@ Each solve has a process of its own, so that its memory is its own too.
 import json
 import math
 import os
-import resource
+import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,6 +25,7 @@ _INSTANCES = [
     ("tandem", {"c": 1023, "T": 1000, "t": 0.2}, "customers"),
     ("tandem", {"c": 1023, "T": 1000, "t": 0.2}, "first_queue"),
 ]
+_MOST_SECONDS = 300  # then Storm is stopped, and its time and memory are lower bounds
 _AGREEMENT = 1e-5  # Storm's default precision is 1e-6
 
 
@@ -39,9 +41,10 @@ def storm_imported() -> Iterator[Figure]:
         (theirs, slow, large), (ours, fast, small) = (
             _in_child(tool, *task) for tool in ("storm", "rare-sim")
         )
-        assert math.isclose(ours, theirs, rel_tol=_AGREEMENT), (task, ours, theirs)
+        assert math.isnan(theirs) or math.isclose(ours, theirs, rel_tol=_AGREEMENT), (ours, theirs)
         title = f"{model} {next(iter(constants.values()))} {name}"
-        detail = f"{slow:.1f} s for {theirs:.7g} against {fast:.1f} s for {ours:.7g}"
+        outcome = "without an answer" if math.isnan(theirs) else f"for {theirs:.7g}"
+        detail = f"{slow:.1f} s {outcome} against {fast:.1f} s for {ours:.7g}"
         yield Figure(f"{title}: Storm / exact", slow / fast, detail, at_least=1)
         detail = f"{small:.0f} MB against {large:.0f} MB"
         yield Figure(f"{title}: our memory / Storm's", small / large, detail, at_most=2)
@@ -50,9 +53,17 @@ def storm_imported() -> Iterator[Figure]:
     yield Figure("Storm / exact", mean, "the geometric mean", at_least=3)
 
 
-def _in_child(*arguments: str) -> list[float]:
-    command = [sys.executable, __file__, *arguments]
-    return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+def _in_child(tool: str, *task: str) -> tuple[float, float, float]:
+    """The value, the seconds and the megabytes. A solve that was stopped has no value."""
+    with tempfile.TemporaryFile("w+") as printed:
+        child = subprocess.Popen([sys.executable, __file__, tool, *task], stdout=printed)
+        _, status, usage = os.wait4(child.pid, 0)
+        megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        if tool == "storm" and os.WIFSIGNALED(status) and os.WTERMSIG(status) == signal.SIGPROF:
+            return math.nan, _MOST_SECONDS, megabytes
+        assert status == 0, f"{tool} failed on {task}"
+        printed.seek(0)
+        return *json.loads(printed.readlines()[-1]), megabytes
 
 
 def _by_storm(stem: str, constants: dict[str, float], name: str) -> tuple[float, float]:
@@ -84,6 +95,5 @@ def _by_us(stem: str, constants: dict[str, float], name: str) -> tuple[float, fl
 
 if __name__ == "__main__":
     tool, stem, constants, name = sys.argv[1:]
-    found = (_by_storm if tool == "storm" else _by_us)(stem, json.loads(constants), name)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(json.dumps([*found, peak / (2**20 if sys.platform == "darwin" else 2**10)]))
+    signal.setitimer(signal.ITIMER_PROF, _MOST_SECONDS + 2)  # its signal ends the process
+    print(json.dumps((_by_storm if tool == "storm" else _by_us)(stem, json.loads(constants), name)))

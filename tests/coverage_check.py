@@ -2,14 +2,19 @@
 
 import functools
 import statistics
+from unittest import mock
 
-from helpers import rows
+from helpers import rows, spec
+
+import rare_sim
+from rare_sim.runner import preparing, tasks
 
 BUDGETS = {
     "short": {"replications": 500},
     "long": {"replications": 20_000},
     "target": {"relative_error": 0.02, "replications": 100_000},
 }
+_TRUTHS = {}
 
 
 def assert_coverage(
@@ -46,15 +51,33 @@ def assert_coverage(
 
 
 def _solved(model, parameters, measure, level):
-    return rows(model, parameters, level, measures=measure)[0].log10_estimate
+    """Once for all the methods that are checked on a model."""
+    if (key := repr((model, parameters, measure, level))) not in _TRUTHS:
+        _TRUTHS[key] = rows(model, parameters, level, measures=measure)[0].log10_estimate
+    return _TRUTHS[key]
+
+
+def _preparing_once():
+    """A sampler does not depend on the budget or the seed, and preparing is most of the cost."""
+    known = {}
+
+    def prepare(job, levels, method):
+        found = known.get(method) or preparing.prepare(job, levels, method)
+        return known.setdefault(method, found) if isinstance(found, preparing.Prepared) else found
+
+    return mock.patch.object(tasks, "prepare", prepare)
 
 
 def _outcomes(task, truth, method, budgets, seed):
     """For each budget that needs a sample: whether it covers, or None if it is not `ok`."""
     model, parameters, measure, level = task
     cases = {name: {"relative_error": None} | keys for name, keys in budgets.items()}
-    keys = {"measures": measure, "cases": cases, "seed": seed, "max_seconds": 3}
-    for row in rows(model, parameters, level, method, **keys) if truth is not None else ():
+    keys = {"measures": measure, "seed": seed, "max_seconds": 3, "cases": cases}
+    # Advice is not checked here, and finding it can take longer than the row.
+    with _preparing_once(), mock.patch.object(tasks, "advice", return_value=""):
+        given = spec(model, parameters, level, method, **keys)
+        found = rare_sim.run(given, threads=1).rows if truth is not None else ()
+    for row in found:
         if row.status != "ok":
             yield row.case, None
         elif row.replications:

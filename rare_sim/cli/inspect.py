@@ -26,7 +26,7 @@ _MOST_VARIANTS_SHOWN = 20
 )
 @format_option("table", "json")
 def tilt(spec: str | None, route: str | None, output_format: str, **given: Any) -> None:
-    """Show how fast the chance of overflow decays, and how overflow comes about.
+    """Show the decay rate, and how overflow comes about.
 
     The tilted rates are those that the queue seems to have on its way to overflow.
 

@@ -16,6 +16,7 @@ from rare_sim.runner.verdict import LOG_10
 Evaluate = Callable[[Variant], Row]
 _LEVEL_WITHOUT_TILT = 4
 _PREFERRED = ("solver", "accelerated", "plain", "limit", "replay")
+_GLANCE_SECONDS, _FAR_DECADES = 3.0, 2
 
 
 class Parameter(Protocol):
@@ -82,8 +83,10 @@ class _Sizing:
         self._measure, self._evaluate = variant.measures[0], evaluate
         self._sign = -1 if self._measure in variant.family.lifetimes else 1
         self._rows: dict[float, Row] = {}
+        self._rough: set[float] = set()  # where a glance was enough
+        self._may_glance = False
 
-    def result(self, name: str, whole: bool | None) -> SizeResult:
+    def result(self, name: str, whole: bool | None, may_glance: bool = True) -> SizeResult:
         variant, parameter = self._variant, self._parameter
         is_whole = self._is_whole(whole)
         if parameter:
@@ -93,12 +96,20 @@ class _Sizing:
             start, slope = self._first_level(is_whole)
             falls = -1 if self._measure in variant.family.rising_measures else 1
             search = Search(self._excess, is_whole, falls * self._sign)
+        seconds = variant.budget.max_seconds or 0
+        self._may_glance = is_whole and may_glance and seconds > 2 * _GLANCE_SECONDS
         try:
             found = search.find(start if start > 0 else 1, slope)
         except _GivenUp:
             found = None
+        nearest = (
+            sorted(self._rows, key=lambda x: abs(x - found.value))[:2] if found else self._rows
+        )
+        if self._rough.intersection(nearest):  # no answer rests on a glance
+            self._rows = {x: row for x, row in self._rows.items() if x not in self._rough}
+            self._rough.clear()
+            return self.result(name, whole, may_glance=False)
         if found:
-            nearest = sorted(self._rows, key=lambda x: abs(x - found.value))[:2]
             row, *_ = rows = [self._rows[x] for x in nearest]
             judge = next((r for r in rows if r.status in ("unreliable", "no_hits")), row)
             status, note = str(judge.status), judge.note
@@ -152,7 +163,7 @@ class _Sizing:
             variant = replace(self._variant, levels=(x,)) if 1e-50 <= x <= 1e15 else None
         if variant is None:
             return None
-        row = self._rows[x] = self._evaluate(variant)
+        row = self._rows[x] = self._rows.pop(x) if x in self._rows else self._row(x, variant)
         log10, error = row.log10_estimate, row.relative_error or 0.0
         if row.status == "no_hits":
             log10 = -self._sign * math.inf
@@ -170,6 +181,18 @@ class _Sizing:
         )
         is_saturated = self._variant.is_probability(self._measure) and log10 > -1e-3
         return Excess(value, error, min(low, high), max(low, high), is_saturated)
+
+    def _row(self, x: float, variant: Variant) -> Row:
+        """A count far from the target only steers the search, and is not worth its budget."""
+        if self._may_glance:
+            brief = replace(variant.budget, max_seconds=_GLANCE_SECONDS)
+            row = self._evaluate(replace(variant, budget=brief))
+            distance = abs((row.log10_estimate or math.nan) - math.log10(self._target))
+            if row.status != "ok" and distance > _FAR_DECADES:
+                self._rough.add(x)
+            if row.status == "ok" or x in self._rough:
+                return row
+        return self._evaluate(variant)
 
     def _is_overloaded(self, variant: Variant) -> bool:
         if "overloaded" in list(self._rows.values())[-1].note:

@@ -38,7 +38,7 @@ def doubt(estimator: Estimator, level: float, tally: Tally) -> str:
         if is_too_small_for(tally, log_second_moment):
             return "the sample is too small for the true variance, so the estimate may be too low"
     elif is_too_uneven(tally, estimator.has_light_tails):
-        return "a few paths carry most of the estimate, so it may be too low"
+        return "a few replications carry most of the estimate, so it may be too low"
     elif estimator.may_hide_weights and is_too_small_to_tell(tally):
         return "the sample is too small to show rare paths that count much, so it may be too low"
     return ""

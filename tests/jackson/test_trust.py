@@ -152,5 +152,5 @@ def test_healthy_runs_are_not_flagged(replications, knows_moment, monkeypatch):
 def test_the_weights_alone_give_table_2_away(rates, monkeypatch):
     monkeypatch.setattr(moments, "SECONDS", 0)
     for row in rows("tandem", tandem(*rates), [20, 50], "is", replications=1_000_000):
-        assert (row.status, "a few paths" in row.note) == ("unreliable", True)
+        assert (row.status, "a few replications" in row.note) == ("unreliable", True)
         assert row.note.endswith("use method exact")

@@ -1,15 +1,14 @@
 import json
 import re
-import shlex
-from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
+from pages import PAGES, ROOT, follow
 
 import rare_sim
+from rare_sim.cli import main
+from rare_sim.spec.examples import bundled
 from rare_sim.spec.reader import parse
-
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(language):
@@ -17,7 +16,7 @@ def blocks(language):
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-@pytest.mark.parametrize("text", [block for block in blocks("yaml") if "model:" in block], ids=len)
+@pytest.mark.parametrize("text", blocks("yaml"), ids=len)
 def test_specs_run(text):
     assert {row.status for row in rare_sim.run(parse(text, "").data | {"seed": 1}).rows} == {"ok"}
 
@@ -28,15 +27,27 @@ def test_the_python_example_runs(capsys):
     assert "off to on" in capsys.readouterr().out
 
 
-def test_the_readme_shows_the_real_table(cli):
-    printed = cli("run", "fluid_breakdown").stdout.splitlines()
-    assert set(blocks("text")[0].splitlines()) <= set(printed)
+def test_the_readme_names_real_examples():
+    named = re.findall(r"\? \| `(\w+)` \|", PAGES[0].read_text(encoding="utf-8"))
+    assert len(named) > 10
+    assert set(named) <= set(bundled())
+
+
+@pytest.mark.parametrize("shell", ["bash", "zsh", "fish"])
+def test_shell_completion(shell):
+    variable, value = re.search(rf"(\w+)=({shell}_source)", "".join(blocks("sh"))).groups()
+    printed = CliRunner().invoke(main, env={variable: value}, prog_name="rare-sim").stdout
+    assert f"{variable}={shell}_complete" in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists()
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("results/papers/*.json")), ids=lambda p: p.stem)
@@ -46,17 +57,13 @@ def test_the_papers_tables_come_from_todays_specs(path):
     assert rare_sim.load(path).resolved == rare_sim.load(path.stem).resolved, "run make papers"
 
 
-def test_the_tutorial_runs_and_prints_what_it_shows(cli):
-    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
-    steps = re.findall(
-        r"^\$ rare-sim (.*)\n((?:(?!\$|```).*\n)*)", text.replace("\\\n", ""), re.MULTILINE
-    )
-    assert len(steps) == text.count("$ rare-sim") > 5
-    for command, shown in steps:
-        command, _, file = command.partition(" > ")
-        outcome = cli(*shlex.split(command))
-        assert outcome.exit_code == 0
-        if file:
-            Path(file).write_text(outcome.stdout, encoding="utf-8")
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if "$ rare-sim" in page.read_text("utf-8")],
+    ids=lambda p: p.stem,
+)
+def test_a_page_prints_what_it_shows(cli, page):
+    for command, shown, outcome in follow(page, cli):
+        assert outcome.exit_code == 0, command
         printed = {" ".join(line.split()) for line in outcome.output.splitlines()}
         assert {" ".join(line.split()) for line in shown.splitlines()} - {"...", ""} <= printed

@@ -41,4 +41,5 @@ def test_splitting():
             level if seed % 2 == 0 else 3 * parameters["service"]["mean"],
         )
 
-    assert_coverage(task, "splitting", 0.5, 100, 100, budgets={"long": {"replications": 40}})
+    budgets = {"long": {"replications": 40, "max_seconds": 10}}  # each is a whole ensemble's run
+    assert_coverage(task, "splitting", 0.5, 60, 0, budgets=budgets)

@@ -31,22 +31,29 @@ def annotate(model: QueueModel, row: Row) -> Row:
     is_fitted = row.kind != "replay" and model.trace.parameters.arrivals.recording
     if not is_fitted or model.certainty(row.measure, row.level or 0):
         return row
-    reason, note = doubt(model), _note(model, row.measure, row.level or 0)
+    reason, note = doubt(model), _note(model, row)
     status = "unreliable" if reason and row.status != "no_hits" else row.status
     return replace(row, status=status, note="; ".join(filter(None, [reason, row.note, note])))
 
 
-@functools.lru_cache(maxsize=1)  # for the other methods of the same row
-def _note(model: QueueModel, measure: str, level: float) -> str:
+def _note(model: QueueModel, row: Row) -> str:
+    """Rough values share their error, so the fit's own is moved onto the row's estimate."""
     note = "extrapolated by a model fitted to the log; an interval covers only simulation error"
-    systems = (
-        replace(model.system, arrivals=arrivals)
-        for arrivals in fitting.refits(model.trace, model.system.servers)
-    )
-    logs = sorted(_rough_log(system, measure, level) for system in systems)
-    low, high = (_rough_text(log, measure) for log in (logs[0], logs[-1]))
-    spread = f"{len(logs)} refits to resampled blocks of the log give {low} to {high}"
-    return f"{note}; {spread}"
+    own, *logs = _rough_logs(model, row.measure, row.level or 0)
+    shift = math.nan if row.log10_estimate is None else row.log10_estimate * math.log(10) - own
+    shift = shift if math.isfinite(shift) else 0.0
+    ceiling = math.inf if row.measure == "mean_waiting_time" else 0.0
+    ends = (x if math.isinf(x) else min(x + shift, ceiling) for x in (min(logs), max(logs)))
+    spread = " to ".join(dict.fromkeys(_rough_text(log, row.measure) for log in ends))
+    return f"{note}; {len(logs)} refits to resampled blocks of the log give {spread}"
+
+
+@functools.lru_cache(maxsize=1)  # for the other methods of the same row
+def _rough_logs(model: QueueModel, measure: str, level: float) -> list[float]:
+    """For the fit, and then for each refit."""
+    refits = fitting.refits(model.trace, model.system.servers)
+    systems = model.system, *(replace(model.system, arrivals=arrivals) for arrivals in refits)
+    return [_rough_log(system, measure, level) for system in systems]
 
 
 def doubt(model: QueueModel) -> str:

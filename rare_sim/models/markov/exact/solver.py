@@ -107,7 +107,9 @@ def _truncated(question: Question, limits: _Limits, may_guess: bool) -> Answer:
             break
         log_size = max(value.log_gain, value.log_loss)
         if value.log_error <= log_size + math.log(_TOLERANCE) or value.log_error == -math.inf:
-            return _answer(question, value, _truncation(chain, space, "which leaves nine digits"))
+            return _answer(
+                question, value, _truncation(chain, space, "which is right to nine digits")
+            )
         if may_guess and _has_settled(history):
             settled = _answer(
                 question, value, _truncation(chain, space, "where the answer had stopped moving")
