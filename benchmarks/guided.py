@@ -137,7 +137,10 @@ def guided_chain() -> Iterator[Figure]:
     total = " + ".join(parameters["variables"])
     parameters |= {"target": f"{total} >= level", "stop": f"{total} == 0"}
     chain = _model("markov", parameters, 60).question("overflow", 60).chain
-    chain, original = with_alternatives(chain, [chain.structure.target]), Measure.original(7, 6)
+    chain, original = (
+        with_alternatives(chain, [chain.structure.target]),
+        Measure.original(len(chain.structure.rules), 6),
+    )
     first = Excursions(chain, "overflow", chain.start, chain.start, original, alternative=0)
     learner = Learner(first, np.zeros(1), 0)
     learner.climb(math.inf, 2**28)

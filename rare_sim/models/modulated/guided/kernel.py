@@ -69,6 +69,8 @@ class Memory(NamedTuple):
     records: Floats  # a pilot's `log_ratios` of its hits
     supply: Floats  # amounts of work, drawn beforehand
     supplied: Integers
+    # Rows by rate are reached through this, so that LLVM checks for overlap once and not by pairs.
+    lanes_again: Lanes
 
 
 def guided_program(
@@ -88,6 +90,7 @@ def guided_program(
             np.empty((records, tilts)),
             np.empty(supply),
             np.array([supply]),
+            lanes,
         )
 
     def refill(memory: Memory, generator: np.random.Generator) -> Memory:
@@ -217,7 +220,7 @@ def _add_hit(tables: Tables, batch: Batch, lane: int) -> None:
 @inlined
 def _advance(tables: Tables, batch: Batch, width: int) -> int:
     lanes, rates = batch.lanes[0], len(tables.sources.owners)
-    is_general = len(tables.work_scales) > 0
+    by_rate, is_general = batch.memory.lanes_again[0], len(tables.work_scales) > 0
     for _ in range(_STEPS):
         if is_general:
             _begin_services(tables, batch, width)
@@ -229,9 +232,11 @@ def _advance(tables: Tables, batch: Batch, width: int) -> int:
         for lane in range(0 if tables.is_fluid else width):
             lanes.stay[lane] += lanes.inflow[lane] * lanes.factors[INFLOW, lane]
             lanes.stay[lane] += lanes.outflow[lane] * lanes.factors[OUTFLOW, lane]
-        for rate in range(FLOWS, rates):
+        for rate in range(FLOWS, rates, 2):  # a row beyond the last has no rate
             for lane in range(width):
-                lanes.stay[lane] += lanes.rates[rate, lane] * lanes.factors[rate, lane]
+                total = lanes.stay[lane] + by_rate.rates[rate, lane] * by_rate.factors[rate, lane]
+                following = by_rate.rates[rate + 1, lane] * by_rate.factors[rate + 1, lane]
+                lanes.stay[lane] = total + following
         if tables.is_fluid:
             _flow(tables, lanes, width)
         else:

@@ -14,7 +14,7 @@ from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.alias import binomial, descend
 from rare_sim.sampling.lanes import Batch
-from rare_sim.sampling.streams import Lanes, next_uniform
+from rare_sim.sampling.streams import next_uniform
 
 INFLOW, OUTFLOW, FLOWS = range(3)
 _CLASS = np.dtype(
@@ -108,7 +108,7 @@ def take_transitions(sources: Sources, batch: Batch, width: int) -> None:
         lanes.move[lane] = 0.0
     for one in sources.classes:
         if one.size == 1 and one.transitions == 2:
-            _take_either(sources, lanes, one.first_rate, width)
+            _take_either(sources, batch, one.first_rate, width)
             continue
         for rate in range(one.first_rate, one.first_rate + one.transitions):
             has_others = True
@@ -127,23 +127,24 @@ def take_transitions(sources: Sources, batch: Batch, width: int) -> None:
 
 
 @inlined
-def _take_either(sources: Sources, lanes: Lanes, first: int, width: int) -> None:
+def _take_either(sources: Sources, batch: Batch, first: int, width: int) -> None:
     """For like sources with two states, whose transitions undo each other. This vectorises."""
+    lanes, by_rate = batch.lanes[0], batch.memory.lanes_again[0]
     changes, one, other = sources.lone_changes[first], np.uint64(first), np.uint64(first + 1)
     inflow, outflow, own, back = changes[INFLOW], changes[OUTFLOW], changes[2], changes[3]
     for lane in range(width):
-        forth_rate, back_rate = lanes.rates[one, lane], lanes.rates[other, lane]
+        forth_rate, back_rate = by_rate.rates[one, lane], by_rate.rates[other, lane]
         point, stay = lanes.point[lane], lanes.stay[lane]
-        middle = point - forth_rate * lanes.factors[one, lane]
-        rest = lanes.point[lane] = middle - back_rate * lanes.factors[other, lane]
+        middle = point - forth_rate * by_rate.factors[one, lane]
+        rest = lanes.point[lane] = middle - back_rate * by_rate.factors[other, lane]
         goes = 1.0 if (point >= 0) & (middle < 0) else 0.0
         returns = 1.0 if (middle >= 0) & (rest < 0) else 0.0
-        lanes.integrals[one, lane] += forth_rate * stay
-        lanes.integrals[other, lane] += back_rate * stay
-        lanes.counts[one, lane] += goes
-        lanes.counts[other, lane] += returns
-        lanes.rates[one, lane] = forth_rate + (goes - returns) * own
-        lanes.rates[other, lane] = back_rate + (goes - returns) * back
+        by_rate.integrals[one, lane] += forth_rate * stay
+        by_rate.integrals[other, lane] += back_rate * stay
+        by_rate.counts[one, lane] += goes
+        by_rate.counts[other, lane] += returns
+        by_rate.rates[one, lane] = forth_rate + (goes - returns) * own
+        by_rate.rates[other, lane] = back_rate + (goes - returns) * back
         lanes.inflow[lane] += (goes - returns) * inflow
         lanes.outflow[lane] += (goes - returns) * outflow
 
