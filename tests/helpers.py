@@ -13,7 +13,12 @@ def seeds(*bounds):
     """A range, of which `make test` takes the first quarter and `make verify` the rest."""
     every = range(*bounds)
     quick = max(len(every) // 4, 4)
-    return [*every[:quick], *(pytest.param(n, marks=pytest.mark.verify) for n in every[quick:])]
+    return [*every[:quick], *(slow(n) for n in every[quick:])]
+
+
+def slow(*values):
+    """Parameters for `make verify` alone."""
+    return pytest.param(*values, marks=pytest.mark.verify)
 
 
 def on_off(count, off_to_on, on_to_off, rate):

@@ -3,7 +3,7 @@ import math
 import large_models
 import pytest
 from chains import MEASURES, random_chain, random_repairable, step
-from helpers import assert_right, rows
+from helpers import assert_right, rows, slow
 from scipy.stats import binom
 
 
@@ -22,7 +22,7 @@ def test_all_measures_on_random_chains(seed):
 
 @pytest.mark.parametrize(
     ("kind", "seed"),
-    [("disk_groups", 29), ("k_out_of_n", 9), ("queueing_network", 4)],
+    [("disk_groups", 29), slow("k_out_of_n", 9), slow("queueing_network", 4)],
 )
 def test_auto_on_models_beyond_exact(kind, seed):
     task = getattr(large_models, kind)(seed)

@@ -109,7 +109,7 @@ def test_writers_that_do_not_know_of_each_other_keep_their_kernels_apart(package
 
 
 def test_a_warning_does_not_repeat_a_footnote_in_the_same_place(tmp_path):
-    arguments = [COMMAND, "run", "service_mesh", "--method", "exact"]
+    arguments = [COMMAND, "run", "brownian_loss", "--method", "exact", "--levels", "1e9"]
     apart, together = (
         subprocess.run(arguments, cwd=tmp_path, stdout=subprocess.PIPE, stderr=errors, check=True)
         for errors in (subprocess.PIPE, subprocess.STDOUT)

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from chains import step
-from helpers import SMALL, approx, breaking, on_off, rows, spec
+from helpers import SMALL, approx, breaking, on_off, rows, slow, spec
 from scipy import stats
 from sources import machines
 
@@ -78,7 +78,14 @@ def printed(cli, name, *options):
     return json.loads(value), bound == "least"
 
 
-@pytest.mark.parametrize("name", [name for name in bundled() if name != "mirrored_disks"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        slow(x) if x in ("voice_calls", "request_log") else x
+        for x in bundled()
+        if x != "mirrored_disks"
+    ],
+)
 def test_the_printed_level_of_every_example_meets_the_target(cli, name):
     variant = rare_sim.load(name).variants[0]
     measure = variant.measures[0]
