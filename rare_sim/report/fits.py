@@ -33,4 +33,7 @@ def draw_fit(fit: FitResult) -> "Figure":
     tails.set(xlabel="level, in seconds", ylabel="P(wait > level)", yscale="log")
     tails.grid(color="0.9")
     tails.legend(frameon=False)
+    tails.yaxis.set_major_formatter(
+        lambda y, _: f"{y:.0e}".replace("e-0", "e-").replace("e+0", "e")
+    )
     return figure
