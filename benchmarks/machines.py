@@ -97,7 +97,7 @@ def simpy_sources() -> Iterator[Figure]:
 
     ratio, slow, fast = paired(theirs, ours)
     detail = f"{slow * 1e9:.0f} ns against {fast * 1e9:.0f} ns"
-    yield Figure("an event of 10 sources: SimPy / rare-sim", ratio, detail, at_least=50)
+    yield Figure("an event of 10 sources: SimPy / rare-sim", ratio, detail, at_least=500)
 
 
 def finite_source_events() -> Iterator[Figure]:

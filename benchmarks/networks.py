@@ -32,7 +32,7 @@ def tandem_loop() -> Iterator[Figure]:
 
     ratio, theirs, ours = paired(plain, own)
     detail = f"1% takes {theirs * 1e7:.0f} ms against {ours * 1e7:.1f} ms"
-    yield Figure("tandem: plain loop / rare-sim", ratio, detail, at_least=15)
+    yield Figure("tandem: plain loop / rare-sim", ratio, detail, at_least=30)
 
 
 def network_events() -> Iterator[Figure]:
@@ -49,16 +49,16 @@ def network_events() -> Iterator[Figure]:
         row = one_row(model, parameters, 100, methods=method, replications=count)
         return row.seconds / row.events
 
-    for name, *task in (
-        ("is, 2 nodes", "tandem", TANDEM, "is", 1e6),
-        ("is, slow-down", "tandem", slowdown, "is", 5e5),
-        ("guided", "tandem", slowdown, "guided", 2e5),
-        ("reversal, 2 nodes", "tandem", TANDEM, "reversal", 5e5),
-        ("reversal, 20 nodes", "network", mesh, "reversal", 1e5),
+    for name, at_least, *task in (
+        ("is, 2 nodes", 0, "tandem", TANDEM, "is", 1e6),
+        ("is, slow-down", 0, "tandem", slowdown, "is", 5e5),
+        ("guided", 12, "tandem", slowdown, "guided", 2e5),
+        ("reversal, 2 nodes", 8, "tandem", TANDEM, "reversal", 5e5),
+        ("reversal, 20 nodes", 4, "network", mesh, "reversal", 1e5),
     ):
         ratio, theirs, ours = paired(plain, functools.partial(own, *task), rounds=5)
         detail = f"{theirs * 1e9:.1f} ns against {ours * 1e9:.1f} ns"
-        yield Figure(f"an event: plain tandem loop / {name}", ratio, detail)
+        yield Figure(f"an event: plain tandem loop / {name}", ratio, detail, at_least)
 
 
 def tandem_levels() -> Iterator[Figure]:

@@ -38,6 +38,12 @@ def memory() -> Iterator[Figure]:
     yield Figure("memory for 1e8 replications / 1e4", many / few, detail, at_most=1.05)
 
 
+def _numpy_seconds() -> float:
+    started = time.perf_counter()
+    subprocess.run([sys.executable, "-c", "import numpy"], check=True)
+    return time.perf_counter() - started
+
+
 def start_up() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         run = ("run", "fluid_breakdown")
@@ -45,6 +51,11 @@ def start_up() -> Iterator[Figure]:
         ratio, warm, helping = paired(
             lambda: _run(folder, *run)[0], lambda: _run(folder, "--help")[0]
         )
+        times, small, bare = paired(
+            lambda: _run(folder, "run", "shared_link")[0], _numpy_seconds, 15
+        )
+    detail = f"{small:.2f} s against {bare:.2f} s"
+    yield Figure("a small exact run / importing numpy", times, detail, at_most=3)
     yield Figure(
         "Table 1: first run / later ones", cold / warm, f"{cold:.1f} s against {warm:.1f} s"
     )

@@ -24,7 +24,7 @@ def against_plain_loop() -> Iterator[Figure]:
         costs = functools.partial(_plain_cost, model), functools.partial(_lane_cost, model)
         ratio, plain, own = paired(*costs, rounds=5)
         detail = f"1% takes {plain * 1e7:.0f} ms against {own * 1e7:.1f} ms"
-        yield Figure(f"{model}: plain loop / rare-sim", ratio, detail, at_least=8)
+        yield Figure(f"{model}: plain loop / rare-sim", ratio, detail, at_least=30)
 
 
 def _plain_cost(model: str) -> float:
@@ -81,7 +81,7 @@ def sources() -> Iterator[Figure]:
         return row.seconds / row.events * 1e9
 
     for model in MODELS:
-        for kind, off_time, most in (("", 1, 3), (", on 1% of the time", 100, math.inf)):
+        for kind, off_time, most in (("", 1, 3), (", on 1% of the time", 100, 2)):
             costs = (functools.partial(cost, model, count, off_time) for count in (1000, 10))
             ratio, many, few = paired(*costs)
             detail = f"{many:.1f} ns against {few:.1f} ns"

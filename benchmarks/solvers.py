@@ -69,7 +69,7 @@ def levels() -> Iterator[Figure]:
 def storm() -> Iterator[Figure]:
     """20 + 20 sources at level 640."""
     own = functools.partial(one_row, "mmpp", paper_parameters(20, 400), 640, methods="exact")
-    yield from against_storm("mmpp", _STORM_QUEUE, own, rounds=3, at_least=10)
+    yield from against_storm("mmpp", _STORM_QUEUE, own, rounds=3, at_least=30)
 
 
 def storm_tandem() -> Iterator[Figure]:
@@ -78,7 +78,7 @@ def storm_tandem() -> Iterator[Figure]:
         parameters = {"arrival_rate": rates[0], "service_rates": rates[1:]}
         own = functools.partial(one_row, "tandem", parameters, 100, methods="exact")
         text = _STORM_TANDEM.format(*rates, own().extras["truncation"])
-        yield from against_storm(f"tandem {rates}", text, own, rounds=7, at_least=1)
+        yield from against_storm(f"tandem {rates}", text, own, rounds=7, at_least=10)
 
 
 def storm_performability() -> Iterator[Figure]:

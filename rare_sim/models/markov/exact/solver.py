@@ -9,7 +9,7 @@ import numpy as np
 
 from rare_sim.models.contract import Answer, NoAnswer, OutOfReach
 from rare_sim.models.markov.chain import Chain
-from rare_sim.models.markov.exact.space import IS_CUT, Space, explore
+from rare_sim.models.markov.exact.space import IS_CUT, IS_TARGET, Space, explore
 from rare_sim.models.markov.exact.trimming import DEEPEST, trimmed
 from rare_sim.models.markov.exact.values import Solver, Value, endings
 from rare_sim.models.markov.expressions import Structure, mentions, nodes
@@ -101,6 +101,9 @@ def _truncated(question: Question, limits: _Limits, may_guess: bool) -> Answer:
             growth = 1.0 if settled else math.sqrt(growth)
             continue
         depth, size = depth * growth, max(len(space.kinds), _SMALL)
+        has_target = (space.kinds & IS_TARGET).any() or measure in ("never", "not_within")
+        if size > _SMALL and not has_target and (space.kinds == IS_CUT).any():
+            continue  # a costly solve would only show that the truncation is too tight
         try:
             history.append(value := Solver(chain, space, limits.seconds).value(measure))
         except OutOfReach:
