@@ -29,6 +29,10 @@ def _processor() -> tuple[str, str]:
     return name or binding.get_host_cpu_name(), features or ""
 
 
+def has_wide_vectors() -> bool:
+    return "+avx512f" in _processor()[1]
+
+
 def identity() -> str:
     """Code that was made under another one cannot be used."""
     return f"{binding.get_process_triple()} {_processor()} {llvmlite.__version__}"

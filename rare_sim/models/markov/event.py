@@ -5,7 +5,8 @@ import itertools
 from collections.abc import Sequence
 
 from rare_sim.models.markov.chain import names_in
-from rare_sim.models.markov.expressions import LARGEST, Structure
+from rare_sim.models.markov.expressions import LARGEST, Structure, Tree
+from rare_sim.models.markov.queries import IDLE
 from rare_sim.models.markov.vectors import Code, Value
 
 
@@ -39,11 +40,31 @@ class Event(Code):
         later = (self.do("and", b, self.do("not", a)) for a, b in itertools.pairwise(reached))
         return [reached[0], *later]
 
+    def _is_dead(self, picks: Sequence[Value]) -> Value:
+        return picks[-1] if self._structure.rules[-1].rate == IDLE else False
+
+    def _is_whole(self, tree: Tree) -> bool:
+        """Whether its form shows that."""
+        if isinstance(tree, tuple):
+            return tree[0] in ("+", "-", "*", "min", "max") and all(map(self._is_whole, tree[1:]))
+        return tree in self._structure.variables if isinstance(tree, str) else tree % 1 == 0
+
+    def _signs(self, rates: Sequence[Value]) -> list[Value]:
+        """That each rate is defined and not negative, unless it is a number with a plain guard."""
+        flows = (self.evaluate(rule.flow, self._names)[1] for rule in self._structure.rules)
+        return [
+            self.do(">=", rate, 0)
+            for rate, rule, fault in zip(rates, self._structure.rules, flows, strict=True)
+            if fault is not False or not (isinstance(rule.rate, float) and rule.rate >= 0)
+        ]
+
     def _updated(self, picks: Sequence[Value]) -> tuple[dict[str, Value], Value]:
         after = {name: self._names[name] for name in self._structure.variables}
         for pick, rule in zip(picks, self._structure.rules, strict=True):
             for name, tree in rule.updates:
                 after[name] = self.choose(pick, self.checked(tree, self._names), after[name])
-        whole = [self.do("==", self.do("floor", value), value) for value in after.values()]
+        updates = [pair for rule in self._structure.rules for pair in rule.updates]
+        in_doubt = dict.fromkeys(name for name, tree in updates if not self._is_whole(tree))
+        whole = [self.do("==", self.do("floor", after[name]), after[name]) for name in in_doubt]
         small = [self.do("<=", self.do("abs", value), LARGEST) for value in after.values()]
         return after, self.do("and", *whole, *small)

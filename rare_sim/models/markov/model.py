@@ -67,7 +67,12 @@ class MarkovModel:
     def _new_question(self, measure: str, level: float) -> "Question":
         query = self.parameters.query(measure)
         constants = np.array([*self.parameters.values.values(), level, 0], float)
-        chain = Chain(with_dead_ends(query.structure), constants, query.horizon, query.opens)
+        chain = Chain(
+            with_dead_ends(query.structure, self.parameters.values),
+            constants,
+            query.horizon,
+            query.opens,
+        )
         # Any rate will do in a dead end, but one of the model's own scale wastes no events.
         rates = chain.evaluate(chain.start[:, None]).rates
         is_timed = query.measure in TIMED and 0 < query.horizon < math.inf

@@ -1,6 +1,6 @@
 """The measures of a chain, each as one of the few forms that the methods know."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from rare_sim.models.markov.expressions import OPPOSITES, Rule, Structure, Tree, combined
@@ -55,11 +55,18 @@ def reward_query(
     return Query(_FORM_OF_REWARD[measure], structure._replace(reward=reward, stop=0.0), horizon)
 
 
-def with_dead_ends(structure: Structure) -> Structure:
-    """A state in which nothing can happen is kept for ever, by a last rule at the rate `IDLE`."""
+def with_dead_ends(structure: Structure, values: Mapping[str, float]) -> Structure:
+    """A state in which nothing can happen is kept for ever, by a last rule at the rate `IDLE`.
+
+    That rule is left out if another is always enabled, given the constants' `values`.
+    """
+    structure = structure._replace(constants=(*structure.constants, IDLE))
+    for rule in (rule for rule in structure.rules if rule.when == 1):
+        rate = values.get(rule.rate) if isinstance(rule.rate, str) else rule.rate
+        if isinstance(rate, int | float) and rate > 0:
+            return structure
     is_dead = "==", ("+", 0.0, *(rule.flow for rule in structure.rules)), 0.0
-    rules = *structure.rules, Rule(is_dead, IDLE, (), "a dead end")
-    return structure._replace(constants=(*structure.constants, IDLE), rules=rules)
+    return structure._replace(rules=(*structure.rules, Rule(is_dead, IDLE, (), "a dead end")))
 
 
 def _support(tree: Tree) -> Tree:

@@ -91,7 +91,7 @@ class _Step(Event):
         pairs = zip(rates, self._factors, strict=True)
         tilted = [do("*", *pair) for pair in pairs] if mode.is_tilted else rates
         total, tilted_total = do("+", *rates), do("+", *tilted)
-        signs = [do(">=", rate, 0) for rate in rates]
+        signs = self._signs(rates)
         is_sound = do("and", *signs, do(">", total, 0), do("<", total, math.inf))
         picks = self._picks(tilted, tilted_total)
         after, is_whole = self._updated(picks)
@@ -109,7 +109,7 @@ class _Step(Event):
             self._weigh(goes, stay, picks, total, tilted_total)
         if mode.is_adapting:
             self._count(goes, stay, picks, rates, total)
-        ending = self._judge(state, stay, picks[-1])
+        ending = self._judge(state, stay, self._is_dead(picks))
         self._set("status", self.choose(is_running, self.choose(is_sound, ending, FAULTY), status))
         for row, name in enumerate(structure.variables):
             self.store(self.rows, row, state[name])

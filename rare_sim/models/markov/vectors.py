@@ -17,7 +17,7 @@ from rare_sim.numerics import machine
 from rare_sim.sampling.streams import STRIDE
 
 Value = Any  # a vector of doubles or of truths, or a Python number
-WIDTH = 8
+WIDTH = 8 if machine.has_wide_vectors() else 4  # doubles that fit a register
 _DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
 _NUMBERS, _TRUTHS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
 _SIGNATURE = ir.FunctionType(ir.VoidType(), [_WORD] * 4)

@@ -53,7 +53,7 @@ class _Step(Event):
         total, tilted_total = do("+", *rates), do("+", *floored)
         picks = self._picks(floored, tilted_total)
         after, is_whole = self._updated(picks)
-        signs = [do(">=", rate, 0) for rate in rates]
+        signs = self._signs(rates)
         is_sound = do("and", *signs, do(">", total, 0), do("<", tilted_total, math.inf), is_whole)
         is_running = do("==", status, RUNNING)
         moves = goes = do("and", is_running, is_sound)
@@ -79,7 +79,7 @@ class _Step(Event):
         if form.is_learning:
             self._learn(moves, picks, tilted, tilted_total, surprise)
         state = {name: self.choose(moves, after[name], self._names[name]) for name in after}
-        arrived = self.choose(self._arrive(state, picks[-1]), UNJUDGED, RUNNING)
+        arrived = self.choose(self._arrive(state, self._is_dead(picks)), UNJUDGED, RUNNING)
         stayed = self.choose(is_running, self.choose(is_sound, LATE, FAULTY), status)
         self._set("status", self.choose(moves, arrived, stayed))
 
