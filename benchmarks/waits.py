@@ -87,6 +87,7 @@ def queue_growth() -> Iterator[Figure]:
         tracemalloc.stop()
         return most / 1e6
 
+    peak(100)  # which imports what a small sample's interval needs
     many, few = peak(5000), peak(100)
     detail = f"{many:.1f} MB against {few:.1f} MB"
     yield Figure("memory: 5,000 replications / 100", many / few, detail, at_most=1.2)

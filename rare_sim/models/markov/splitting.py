@@ -12,7 +12,7 @@ from rare_sim.models.markov.paths import Paths, pilot_stream
 from rare_sim.models.markov.step import Mode
 from rare_sim.numerics.arrays import Floats
 
-_EFFORT = 2**16
+_EFFORT, _MOST_EFFORT = 2**16, 2**24
 _CHEAP = 1500  # events × squared relative error, at which a better score would not repay its pilots
 _FEWEST_SCORES = 60
 _AMPLE_HITS = 50
@@ -35,13 +35,15 @@ def split_paths(plain: Paths, learned: Callable[[], Iterate | None]) -> Paths:
 
 def _calibrated(paths: Paths) -> tuple[float, Paths]:
     """Each pilot reaches some thresholds further than the last. Returns work × variance too."""
-    settings, stalls, reached, has_hits = paths.settings, 0, 0, False
+    settings, stalls, reached, refinements, has_hits = paths.settings, 0, 0, 0, False
     own = paths.chain.evaluate(paths.origin[:, None]).conditions[SCORE, 0]
     first = settings.own_share * own + settings.slopes @ paths.origin
     found, length, plain_length = (math.inf, paths), 1.0, 0.0
     for number in range(_MOST_THRESHOLDS):
         regions = len(paths.thresholds)
         effort = max(_EFFORT * (1 + regions / 8) ** 2, 500 * length) * 2**stalls
+        if has_hits:  # a hundredth of what sampling to 1% will take
+            effort = max(effort, min(100 * found[0], _MOST_EFFORT))
         pilot = paths.pilot(pilot_stream(6, number), effort, is_recorded=True)
         if pilot is None:
             break
@@ -49,9 +51,10 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
         found = tally.events * tally.relative_error**2, paths
         length = tally.events / tally.replications
         plain_length = plain_length or length
-        if has_hits or stalls > _MOST_STALLS:
+        is_refined = has_hits and (refinements := refinements + 1) > (found[0] > 10 * _CHEAP)
+        if is_refined or stalls > _MOST_STALLS:
             break
-        has_hits = tally.hits >= _AMPLE_HITS
+        has_hits = has_hits or tally.hits >= _AMPLE_HITS
         scores, weights = pilot.scores.T
         thresholds = _thresholds(scores, weights, first)
         if has_hits and paths.chain.structure.reward is None:
@@ -59,7 +62,8 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
             share = pilot.rewards.mean() / plain_length
             share = math.exp(tally.log_mean) if paths.mode.measure == "stationary" else share
             thresholds = thresholds[: max(int(-math.log2(share)) - 1, 0)]
-        if tally.hits >= 4 * _AMPLE_HITS and abs(len(thresholds) - regions) <= 1:
+        is_easy = tally.hits >= 4 * _AMPLE_HITS and found[0] <= 10 * _CHEAP
+        if is_easy and abs(len(thresholds) - regions) <= 1:
             break
         stalls = 0 if len(thresholds) > reached or has_hits else stalls + 1
         paths, reached = replace(paths, thresholds=thresholds), max(reached, len(thresholds))
