@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -94,10 +94,10 @@ def _truncated(question: Question, limits: _Limits, may_guess: bool) -> Answer:
     """If it `may_guess`, an answer that has stopped moving is taken without a bound."""
     chain, measure = question.chain, question.measure
     depth, growth, size, history = _FIRST_DEPTH / 2, 2.0, _SMALL, list[Value]()
-    settled, reason = None, _TOO_MANY
+    settled, reason, likeliest = None, _TOO_MANY, _truncations(chain, measure)
     while growth > 1.1:
         most = min(16 * size, limits.states, 2**15 if settled else limits.states)
-        if not (space := _likeliest(chain, measure, most, depth * growth)):
+        if not (space := likeliest(most, depth * growth)):
             growth = 1.0 if settled else math.sqrt(growth)
             continue
         depth, size = depth * growth, max(len(space.kinds), _SMALL)
@@ -134,13 +134,25 @@ def _truncated(question: Question, limits: _Limits, may_guess: bool) -> Answer:
     return settled
 
 
-def _likeliest(chain: Chain, measure: str, most: int, depth: float) -> Space | None:
-    """Where a state costs very many steps, a deeper search and a closer choice are worthwhile."""
+def _truncations(chain: Chain, measure: str) -> Callable[[int, float], Space | None]:
+    """The likeliest states, by their greatest number and a depth; None if there are more.
+
+    Where a state costs very many steps, a deeper search and a closer choice are worthwhile.
+    """
     ends, pace = endings(chain, measure), chain.evaluate(chain.start[:, None]).rates.max()
     is_long = measure in TIMED and _MANY_STEPS < pace * chain.horizon < math.inf
-    wider = is_long and depth < DEEPEST and explore(chain, ends, min(16 * most, 2**21), 4 * depth)
-    space = trimmed(wider, depth, 1 / chain.horizon) if wider else None
-    return space if space and len(space.kinds) <= most else explore(chain, ends, most, depth)
+    wider: Space | None = None
+
+    def likeliest(most: int, depth: float) -> Space | None:
+        nonlocal wider
+        if not is_long or depth >= DEEPEST:
+            return explore(chain, ends, most, depth)
+        if not wider or (wider.kinds == IS_CUT).any():  # otherwise it is the whole chain
+            wider = explore(chain, ends, min(16 * most, 2**21), 4 * depth)
+        space = trimmed(wider, depth, 1 / chain.horizon) if wider else None
+        return space if space and len(space.kinds) <= most else explore(chain, ends, most, depth)
+
+    return likeliest
 
 
 def _has_settled(history: list[Value]) -> bool:

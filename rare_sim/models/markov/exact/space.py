@@ -193,6 +193,9 @@ def _explore(
                 hashes[new] = key
                 number = _number(states, hashes, table, new)
                 rate /= total if search.is_discrete else 1.0
+                if move > progress.moves and moves.targets[move - 1] == number:  # a like command
+                    move -= 1
+                    rate += moves.rates[move]
                 moves.targets[move], moves.rates[move], move = number, rate, move + 1
                 if is_limited:
                     leaving = 1.0 if search.is_discrete else total
