@@ -156,5 +156,5 @@ def _legendre(growth: Growth, flow: float, sign: int) -> tuple[float, float]:
 
     if slope(0) >= 0:
         return 0, 0
-    size = root_between(slope, 0, 2 * limit, _NUDGE / 100) if slope(2 * limit) > 0 else 2 * limit
+    size = root_between(slope, 0, 2 * limit, _NUDGE) if slope(2 * limit) > 0 else 2 * limit
     return (sign * size, -loss(size)) if loss(size) < 0 and size > 1e-9 else (0, 0)
