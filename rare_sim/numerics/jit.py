@@ -60,7 +60,7 @@ def wide_product(left: Any, right: Any) -> tuple[Any, Any]:
 
 
 def call_address(address: int, first: Any, second: Any, third: Any, count: int) -> None:
-    """For kernels: call the machine code at `address` with three arrays' data and a count."""
+    """In a kernel or outside, call the code at `address` with three arrays' data and a count."""
     data = (array.ctypes.data for array in (first, second, third))
     ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)(address)(*data, count)
 

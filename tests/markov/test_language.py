@@ -12,6 +12,7 @@ from chains import step
 from helpers import approx, assert_right, rows, spec
 
 import rare_sim
+from rare_sim.models.markov import chain as markov_chain
 from rare_sim.models.markov.chain import SCORE, Chain, evaluation_code
 from rare_sim.models.markov.parameters import MarkovParameters
 
@@ -221,3 +222,11 @@ def test_a_sweep_of_constants_and_levels_compiles_once():
         spec("markov", parameters, [3, 4], sweep={"parameters.constants.a": [1, 2, 3]}), threads=1
     )
     assert evaluation_code.cache_info().misses == before + 1
+
+
+def test_code_that_no_cache_holds_lives_until_its_call_ends(monkeypatch):
+    """When two threads compile the same model at once, the cache keeps only one result."""
+    monkeypatch.setattr(markov_chain, "evaluation_code", markov_chain.evaluation_code.__wrapped__)
+    model = rare_sim.load("lossy_tandem").variants[0].build()
+    found = model.question("overflow", 8).chain
+    assert found.evaluate(found.start[:, None]).rates.sum() == 3 + 6

@@ -89,8 +89,7 @@ class Chain:
         count, fields = states.shape[1], self.blank_evaluation()
         rows = np.zeros((len(states), STRIDE))
         rows[:, :count] = states
-        addresses = fields.ctypes.data, rows.ctypes.data, self.constants.ctypes.data
-        evaluation_code(self.structure).call(*addresses, count)
+        evaluation_code(self.structure).call(fields, rows, self.constants, count)
         ends = np.cumsum([FIRST_RATE, len(self.structure.rules), len(self.changes[1])])
         return Evaluation(*np.split(fields[:, :count], ends))
 

@@ -65,7 +65,6 @@ class Paths:
 
     @functools.cached_property
     def _code(self) -> Compiled:
-        """Kept here, since the kernel has only its address."""
         return step_code(self.chain.structure, self.mode._replace(has_opening=self.chain.opens > 0))
 
     @functools.cached_property
@@ -93,7 +92,10 @@ class Paths:
                 stride=stride or 1,
             )
 
-        def refill(memory: Memory, _: Any) -> Memory:
+        code = self._code
+
+        def refill(memory: Memory, _: Any, code: Compiled = code) -> Memory:
+            """It keeps the `code` alive, since the kernel has only its address."""
             if memory.counters["faults"][0]:
                 raise self._fault(memory)
             if memory.counters["waiting"][0] + LANES >= len(memory.splits):
@@ -101,7 +103,7 @@ class Paths:
             return memory
 
         plan = Plan(
-            self._code.address,
+            code.address,
             self.settings.as_array(self.chain),
             np.ascontiguousarray(self.origin),
             np.concatenate([[-math.inf], self.thresholds, [math.inf]]),

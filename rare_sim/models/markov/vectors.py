@@ -4,16 +4,16 @@ No source text is made. The kernels call the result by its address, so they are 
 cached once for all models, and a new model takes some milliseconds.
 """
 
-import ctypes
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from llvmlite import binding, ir
 
 from rare_sim.models.markov.expressions import OPPOSITES, Tree
 from rare_sim.numerics import machine
+from rare_sim.numerics.jit import call_address
 from rare_sim.sampling.streams import STRIDE
 
 Value = Any  # a vector of doubles or of truths, or a Python number
@@ -26,11 +26,13 @@ _EXACT_INTEGERS = 2.0**53
 
 
 class Compiled(NamedTuple):
-    """`call(fields, rows, settings, lanes)` takes three addresses and a count."""
+    """Whoever uses the `address` must keep this, or the code may be freed while it runs."""
 
     address: int
-    call: Callable[[int, int, int, int], None]
     engine: Any  # owns the code
+
+    def call(self, fields: Any, rows: Any, settings: Any, lanes: int) -> None:
+        call_address(self.address, fields, rows, settings, lanes)
 
 
 class Code:
@@ -205,4 +207,4 @@ class Code:
             machine.target().emit_object(binding.parse_assembly(str(self._module)))
         )
         address = engine.get_function_address("run")
-        return Compiled(address, ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)(address), engine)
+        return Compiled(address, engine)
