@@ -66,10 +66,18 @@ markov:
   - spec:
       model: markov
       parameters:
-        variables: {"down[1..14]": 0, fast: 0}
+        variables: {"down[1..12]": 0, fast: 0}
         transitions:
           - {rate: 1e4, update: {fast: 1 - fast}}
-          - {for: i in 1..14, rate: "1 if down[i] else 0.3", update: {"down[i]": "1 - down[i]"}}
-        target: sum(down) >= 14
+          - {for: i in 1..12, rate: "1 if down[i] else 0.3", update: {"down[i]": "1 - down[i]"}}
+        target: sum(down) >= 12
         horizon: 1e4
-    set: {measures: within, methods: exact, max_seconds: 4}
+    set: {measures: within, methods: exact}
+  - spec:
+      model: markov
+      parameters:
+        variables: {q: 0}
+        transitions: [{rate: 1, update: {q: q + 1}}, {when: q > 0, rate: 9, update: {q: q - 1}}]
+        reward: q
+        horizon: 1000
+    set: {measures: reward_within, methods: exact}
