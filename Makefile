@@ -1,4 +1,5 @@
 PYTHON ?= python3
+JOBS ?= 2
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
@@ -17,7 +18,7 @@ lint: $(INSTALLED)-dev
 	$(BIN)/mypy
 
 verify: $(INSTALLED)-dev
-	$(BIN)/pytest -v -rP -n 2 --dist worksteal -m verify tests/$(ONLY)
+	$(BIN)/pytest -v -rP --durations 0 --durations-min 60 -n $(JOBS) --dist worksteal -m verify tests/$(ONLY)
 
 # The oldest version of each dependency that pyproject.toml allows.
 test-oldest:

@@ -7,6 +7,7 @@ from unittest import mock
 from helpers import rows, spec
 
 import rare_sim
+from rare_sim import cancellation
 from rare_sim.runner import preparing, tasks
 
 BUDGETS = {
@@ -62,10 +63,31 @@ def _preparing_once():
     known = {}
 
     def prepare(job, levels, method):
-        found = known.get(method) or preparing.prepare(job, levels, method)
-        return known.setdefault(method, found) if isinstance(found, preparing.Prepared) else found
+        if method not in known:
+            found = preparing.prepare(job, levels, method)
+            if not isinstance(found, preparing.Prepared):
+                return found
+            sampler = found.sampler._replace(sample=_drawing_once(found.sampler.sample))
+            known[method] = found._replace(sampler=sampler)
+        return known[method]
 
     return mock.patch.object(tasks, "prepare", prepare)
+
+
+def _drawing_once(sample):
+    """The budgets begin with the same batches. Each is still charged a batch's time."""
+    drawn = {}
+
+    def remembered(stream, count):
+        if (key := (*stream.entropy, *stream.spawn_key, count)) in drawn:
+            cancellation.discount(-drawn[key][1])
+            cancellation.checkpoint()
+        else:
+            started = cancellation.working_time()
+            drawn[key] = sample(stream, count), cancellation.working_time() - started
+        return drawn[key][0]
+
+    return remembered
 
 
 def _outcomes(task, truth, method, budgets, seed):

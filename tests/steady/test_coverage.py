@@ -1,7 +1,7 @@
 """Long statistical checks, for `make verify`."""
 
 import pytest
-from coverage_check import assert_coverage
+from coverage_check import BUDGETS, assert_coverage
 from random_models import random_outages, random_steady
 
 pytestmark = pytest.mark.verify
@@ -13,8 +13,9 @@ def test_tail_and_loss(spread, method):
     def task(seed):
         return *random_steady(seed, spread), ["tail", "loss"][seed // 2 % 2], [3, 10][seed // 4 % 2]
 
-    assert_coverage(task, method, most_flagged=0.2 if method == "is" else 0.55)
+    assert_coverage(task, method, most_flagged=0.2 if method == "is" else 0.55, models=750)
 
 
 def test_tail_and_loss_with_rare_outages():
-    assert_coverage(random_outages, "is", most_flagged=0.9)
+    budgets = {name: keys | {"max_seconds": 1.5} for name, keys in BUDGETS.items()}
+    assert_coverage(random_outages, "is", most_flagged=0.9, models=900, budgets=budgets)
