@@ -19,42 +19,66 @@ from rare_sim.numerics import machine
 from rare_sim.version import PACKAGE, source_digest
 
 _CHECKSUM_BYTES = 32
+_MOST_MODELS = 4096
 
 
 def cached_code(function: Callable[..., Any], kinds: tuple[Any, ...]) -> machine.Code:
-    key = hashlib.sha256(f"{kinds}{machine.identity()}{object.__basicsize__}".encode())
-    name = f"{function.__module__}.{function.__qualname__}-{key.hexdigest()[:16]}.kernel"
+    def compile_anew() -> machine.Code:
+        from rare_sim.numerics.compiling import compiled
+
+        return compiled(function, kinds)
+
+    name = f"{function.__module__}.{function.__qualname__}-{_key(str(kinds))}.kernel"
+    return _cached(name, compile_anew)
+
+
+def cached_assembly(text: str) -> machine.Code:
+    """For the code of a user's model. Only so many are kept, since models have no end."""
+    key = _key(text)
+    name = f"{int(key, 16) % _MOST_MODELS}.model"
+    return _cached(name, lambda: machine.assembled(text), key.encode())
+
+
+def _key(text: str) -> str:
+    key = hashlib.sha256(f"{text}{machine.identity()}{object.__basicsize__}".encode())
+    return key.hexdigest()[:32]
+
+
+def _cached(name: str, make: Callable[[], machine.Code], key: bytes = b"") -> machine.Code:
+    """The checksum covers the `key`, so another code under the same name counts as damaged."""
     for folder in _folders():
         with contextlib.suppress(OSError):
             content = (folder / name).read_bytes()
             checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-            if hashlib.sha256(payload).digest() == checksum:
+            if hashlib.sha256(key + payload).digest() == checksum:
                 return machine.Code(payload[1:], payload[:1].decode().strip())
-    from rare_sim.numerics.compiling import compiled
-
-    code = compiled(function, kinds)
+    code = make()
     payload = f"{code.result:1}".encode() + code.content
     if writable := cache_folder():
         with contextlib.suppress(OSError):
-            write_atomically({writable / name: hashlib.sha256(payload).digest() + payload})
+            write_atomically({writable / name: hashlib.sha256(key + payload).digest() + payload})
     return code
 
 
 def _folders() -> list[Path]:
-    """Each is read, even if it cannot be written, as in a container's image."""
+    """Those before the writable one are read too, as in a container's image."""
+    places, writable = _places(), cache_folder()
+    return places[: places.index(writable) + 1] if writable in places else places
+
+
+def _places() -> list[Path]:
     places = [PACKAGE / "__pycache__"]
     with contextlib.suppress(RuntimeError):  # no home directory
         places.append(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rare-sim")
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        nearest = next(folder for folder in Path(chosen, "_").absolute().parents if folder.exists())
-        places = [Path(chosen), *places * (not os.access(nearest, os.W_OK))]
+        places.insert(0, Path(chosen))
     return [place / f"kernels-{source_digest()}" for place in places]
 
 
 @functools.cache
 def cache_folder() -> Path | None:
     """The first writable place for compiled code, or None to compile in every process."""
-    for folder in _folders():
+    for folder in _places():
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()

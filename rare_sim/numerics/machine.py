@@ -44,6 +44,11 @@ def target(effort: int = 2) -> Any:
     return processor.create_target_machine(name, features, effort, codemodel="jitdefault", jit=True)
 
 
+def assembled(text: str) -> Code:
+    """From LLVM's language, which is not optimised first."""
+    return Code(target().emit_object(binding.parse_assembly(text)))
+
+
 def load(content: bytes) -> Any:
     """An engine that gives the addresses of the object's functions, and keeps them alive."""
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target())

@@ -21,6 +21,7 @@ _PROGRESS = np.dtype(
     [(name, np.int64) for name in ("wanted", "running", "spent", "width", "start_effort")]
 )
 _OVERRUN = 2**20
+_AMPLE_PATHS = 8 * LANES  # in a pilot, so that those still running hardly count
 
 
 class Batch(NamedTuple):
@@ -93,8 +94,11 @@ def lane_sampler(
     A batch is a power of two of paths that take some tens of milliseconds, by a fixed pilot.
     """
     pilot = LaneRun(program, np.random.SeedSequence(0), program.most_paths, len(levels))
-    pilot.advance(program.efforts.pilot)
-    paths = (program.most_paths - pilot.unfinished) * program.efforts.batch // program.efforts.pilot
+    for effort in (program.efforts.pilot // 8, program.efforts.pilot):
+        pilot.advance(effort)
+        if (finished := program.most_paths - pilot.unfinished) >= _AMPLE_PATHS:
+            break
+    paths = finished * program.efforts.batch // effort
     batch_size = min(max(LANES, 1 << paths.bit_length() >> 1), program.most_paths)
     factors = np.broadcast_to(log_factors, len(levels)).tolist()
 
@@ -119,33 +123,51 @@ def lane_kernel(
     move: Callable[[Any, int, int], None] = move_words,
     name: str = "",
 ) -> Callable[[Any, Any, int], None]:
-    """Build a kernel `run(tables, batch, effort)`, which finishes every path that it starts.
+    """A `batch_kernel` that looks at one lane after another.
 
     `start` begins a path in one lane. `goes_on` accounts for what a lane has reached, and is false
-    once its path has ended. `advance` takes the first lanes a few steps, and returns its effort;
-    or 0, to hand the batch back for its `refill`.
+    once its path has ended.
+    """
+
+    @inlined
+    def renew(tables: Any, batch: Batch, end: int) -> bool:
+        progress, lane = batch.progress[0], 0
+        while lane < (progress.width if progress.wanted else progress.running):
+            if lane >= progress.running:
+                progress.running += 1
+            elif goes_on(tables, batch, lane):
+                lane += 1
+                continue
+            if progress.wanted:
+                progress.wanted -= 1
+                start(tables, batch, lane)
+                progress.spent += progress.start_effort
+                if progress.spent > end + _OVERRUN:  # all paths may end where they start
+                    return False
+            else:  # close the gap, so that the last long paths do not pay for idle lanes
+                progress.running -= 1
+                move(batch, lane, progress.running)
+        return True
+
+    return batch_kernel(renew, advance, name)
+
+
+def batch_kernel(
+    renew: Callable[[Any, Any, int], bool], advance: Callable[[Any, Any, int], int], name: str = ""
+) -> Callable[[Any, Any, int], None]:
+    """Build a kernel `run(tables, batch, effort)`, which finishes every path that it starts.
+
+    `renew` collects ended paths and starts others, so that the running ones fill the first lanes.
+    `advance` takes those a few steps, and returns its effort. Either can return 0, to hand the
+    batch back for its `refill`.
     """
 
     def run(tables: Any, batch: Batch, effort: int) -> None:
         progress = batch.progress[0]
         end = progress.spent + effort
         while progress.spent < end and (progress.wanted or progress.running):
-            lane = 0
-            while lane < (progress.width if progress.wanted else progress.running):
-                if lane >= progress.running:
-                    progress.running += 1
-                elif goes_on(tables, batch, lane):
-                    lane += 1
-                    continue
-                if progress.wanted:
-                    progress.wanted -= 1
-                    start(tables, batch, lane)
-                    progress.spent += progress.start_effort
-                    if progress.spent > end + _OVERRUN:  # all paths may end where they start
-                        return
-                else:  # close the gap, so that the last long paths do not pay for idle lanes
-                    progress.running -= 1
-                    move(batch, lane, progress.running)
+            if not renew(tables, batch, end):
+                return
             spent = advance(tables, batch, progress.running)
             if not spent:
                 return

@@ -11,10 +11,10 @@ from rare_sim.errors import ModelFault
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.markov import kernel
 from rare_sim.models.markov.chain import REWARD, SCORE, STOP, TARGET, Chain
-from rare_sim.models.markov.kernel import Memory, Plan
-from rare_sim.models.markov.step import ENDED, FAULTY, FIELDS, LAYOUT, Mode, Settings, step_code
+from rare_sim.models.markov.kernel import LAYOUT, PATH_FIELDS, Memory, Plan, Regions
+from rare_sim.models.markov.step import ENDED, FAULTY, FIELDS, Mode, Settings, step_code
 from rare_sim.models.markov.vectors import Compiled
-from rare_sim.numerics.arrays import Floats, Integers, log_of, private_zeros
+from rare_sim.numerics.arrays import Floats, private_zeros
 from rare_sim.sampling.lanes import Efforts, LaneRun, Program
 from rare_sim.sampling.streams import LANES, STRIDE, Lanes
 from rare_sim.sampling.tally import Tally
@@ -68,10 +68,8 @@ class Paths:
         return step_code(self.chain.structure, self.mode._replace(has_opening=self.chain.opens > 0))
 
     @functools.cached_property
-    def _neighbours(self) -> Integers:
-        below, above = (self.thresholds.searchsorted(self.thresholds, x) for x in ("left", "right"))
-        regions = np.arange(len(below) + 1)
-        return np.column_stack([np.append(0, below), regions, np.append(above, len(above))])
+    def _regions(self) -> Regions:
+        return Regions.of(self.thresholds)
 
     def start(self, stream: np.random.SeedSequence, count: int, stride: int = 0) -> LaneRun:
         """Scores are recorded if there is a `stride`."""
@@ -81,11 +79,11 @@ class Paths:
             lanes["status"] = ENDED
             rows = private_zeros((len(self.origin) + counts) * STRIDE, np.dtype(float))
             return Memory(
-                fields=lanes.view(float).reshape(-1, STRIDE)[: len(FIELDS)],
+                fields=lanes.view(float).reshape(-1, STRIDE)[: len(PATH_FIELDS)],
                 rows=rows.reshape(-1, STRIDE),
                 counters=private_zeros(1, kernel.COUNTERS),
-                rewards=np.zeros(count),
-                lengths=np.zeros(count),
+                rewards=np.empty(count),
+                lengths=np.empty(count),
                 records=np.zeros((count * self.mode.is_adapting, 1 + counts)),
                 splits=np.empty((4 * LANES, kernel.STATE + len(self.origin))),
                 scores=np.empty((_MOST_SCORES * bool(stride), 2)),
@@ -106,9 +104,7 @@ class Paths:
             code.address,
             self.settings.as_array(self.chain),
             np.ascontiguousarray(self.origin),
-            np.concatenate([[-math.inf], self.thresholds, [math.inf]]),
-            np.exp2(-np.arange(len(self.thresholds) + 1.0)),
-            self._neighbours,
+            self._regions,
             self.steps,
             self.mode.is_timed and not self.chain.structure.is_discrete,
             self.mode.is_tilted,
@@ -144,15 +140,15 @@ class Paths:
 
     def tally(self, rewards: Floats, lengths: Floats, events: int) -> Tally:
         """Under a tilt the rewards are logarithms."""
+        hits = np.flatnonzero(rewards > -math.inf if self.mode.is_tilted else rewards != 0)
+        found, is_cyclic = rewards[hits], self.mode.is_cyclic
         logs, is_negative = (
-            (rewards, None) if self.mode.is_tilted else (log_of(abs(rewards)), rewards < 0)
+            (found, None) if self.mode.is_tilted else (np.log(abs(found)), found < 0)
         )
-        if self.mode.is_cyclic:
-            return log_tally(logs, events, lengths, is_negative)
-        hits = logs > -math.inf
-        tally = log_tally(
-            logs[hits], events, None, is_negative if is_negative is None else is_negative[hits]
-        )
+        tally = log_tally(logs, events, lengths[hits] if is_cyclic else None, is_negative)
+        if is_cyclic:
+            total, squares = float(lengths.sum()), float(lengths @ lengths)
+            tally = replace(tally, lengths=total, length_squares=squares)
         return replace(tally, replications=len(lengths))
 
     def _fault(self, memory: Memory) -> ModelFault:

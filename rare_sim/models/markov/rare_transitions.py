@@ -55,7 +55,8 @@ def count_transitions(paths: Paths, length: float) -> TransitionCounts:
         # A path has yet to split or die, after which it will have the weight of its region.
         regions = np.searchsorted(paths.thresholds, lanes["score"][running], "right")
         terms = _terms(paths, batch.memory.rows[:, running], regions)
-        np.add.at(sums, regions, terms * lanes["weight"][running, None, None])
+        weights = (regions == np.arange(len(sums))[:, None]) * lanes["weight"][running]
+        sums += np.tensordot(weights, terms, 1)
         seen += LANES
     sums *= length / max(seen, 1)
     sums[:1] += _terms(paths, paths.origin[:, None], np.zeros(1, np.int64))

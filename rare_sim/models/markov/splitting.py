@@ -72,8 +72,8 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
 
 def _thresholds(scores: Floats, weights: Floats, first: float) -> Floats:
     """One wherever the true number of events above it halves, so that regions share the work."""
-    values, places, counts = np.unique(scores, return_inverse=True, return_counts=True)
-    above = np.bincount(places, weights)[::-1].cumsum()[::-1]
+    values, counts = np.unique(scores, return_counts=True)
+    above = np.bincount(values.searchsorted(scores), weights)[::-1].cumsum()[::-1]
     is_ahead = values > first + 1e-9 * abs(first)
     is_known = is_ahead & (counts[::-1].cumsum()[::-1] >= _FEWEST_SCORES)
     if not is_known.any():

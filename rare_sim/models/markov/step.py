@@ -13,16 +13,14 @@ from rare_sim.models.markov.expressions import Structure
 from rare_sim.models.markov.queries import CYCLIC, TIMED
 from rare_sim.models.markov.vectors import Compiled, Value
 from rare_sim.numerics.arrays import Floats
-from rare_sim.sampling.streams import fields
 
 RUNNING, HIT, ENDED, FAULTY = range(4)
 FIELDS = (
     *("point", "clock"),  # a uniform and an exponential variate
     *("status", "events", "time", "reward", "score", "best"),
     *("ratio", "log_ratio"),  # two factors of the likelihood ratio
-    *("root", "region", "birth", "weight"),  # see `kernel`
+    "weight",  # see `kernel`
 )
-LAYOUT = fields(np.float64, *FIELDS)
 
 
 class Mode(NamedTuple):

@@ -9,10 +9,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from llvmlite import binding, ir
+from llvmlite import ir
 
 from rare_sim.models.markov.expressions import OPPOSITES, Tree
-from rare_sim.numerics import machine
+from rare_sim.numerics import kernel_cache, machine
 from rare_sim.numerics.jit import call_address
 from rare_sim.sampling.streams import STRIDE
 
@@ -203,8 +203,6 @@ class Code:
         has_more = self._ir.icmp_signed("<", following, self._function.args[3])
         self._ir.cbranch(has_more, self._loop, end)
         ir.IRBuilder(end).ret_void()
-        engine = machine.load(
-            machine.target().emit_object(binding.parse_assembly(str(self._module)))
-        )
+        engine = machine.load(kernel_cache.cached_assembly(str(self._module)).content)
         address = engine.get_function_address("run")
         return Compiled(address, engine)
