@@ -4,43 +4,101 @@ After George, "Nested dissection of a regular finite element mesh": a plane of p
 rest into two halves that no move joins, and is eliminated after both.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from rare_sim.numerics.arrays import Integers
+from rare_sim.numerics.jit import inlined, kernel
 
-_LEAF = 96  # below this, another cut costs more in calls than it saves in arithmetic
+_CALL_POINTS = 2**21
 
 
-class Front(NamedTuple):
-    """Points that are eliminated together, after the `children` subtrees just before them."""
+class Ordering(NamedTuple):
+    """A front is a run of points that are eliminated together, just after its children's trees."""
 
     points: Integers
-    children: int
+    sizes: Integers
+    children: Integers
 
 
-def dissect(coordinates: Integers) -> Iterator[Front]:
-    """The fronts in order. `coordinates` has a row for each axis; no move changes one by over 1."""
-    return _fronts(coordinates, np.arange(coordinates.shape[1]))
+def dissect(coordinates: Integers, leaf: int) -> Ordering:
+    """`coordinates` has a row for each axis; no move changes one by over 1."""
+    size = coordinates.shape[1]
+    points, spare = np.arange(size), np.empty(size, np.int64)
+    pending, fronts = np.empty((size + 2, 2), np.int64), np.empty((2 * size + 1, 2), np.int64)
+    pending[0], counts = (0, size), np.array([1, 0])
+    coordinates = np.ascontiguousarray(coordinates, np.int64)
+    while counts[0]:
+        _cut_parts(coordinates, leaf, points, spare, pending, fronts, counts)
+    return Ordering(points, *fronts[: counts[1]][::-1].T.copy())
 
 
-def _fronts(coordinates: Integers, points: Integers) -> Iterator[Front]:
-    children = 0
-    if len(points) > _LEAF:
-        sides = best_cut(coordinates)
-        for half in map(np.flatnonzero, (sides < 0, sides > 0)):
-            if len(half):
-                children += 1
-                yield from _fronts(coordinates.take(half, axis=1), points[half])
-        points = points[sides == 0]
-    yield Front(points, children)
-
-
-def best_cut(coordinates: Integers) -> Integers:
-    """Each point's signed distance from the smallest of the median planes."""
+def first_plane(coordinates: Integers) -> int:
+    """About how many points the first cut has, for an estimate of the work."""
     middle = coordinates.shape[1] // 2
-    distances: Integers = coordinates - np.partition(coordinates, middle)[:, middle, None]
-    best: Integers = distances[(distances == 0).sum(axis=1).argmin()]
+    return min(
+        int(np.count_nonzero(row == np.partition(row, middle)[middle])) for row in coordinates
+    )
+
+
+@kernel
+def _cut_parts(
+    coordinates: Integers,
+    leaf: int,
+    points: Integers,
+    spare: Integers,
+    pending: Integers,
+    fronts: Integers,
+    counts: Integers,
+) -> None:
+    """`counts` tells how many runs of points are `pending`, and how many `fronts`, last first."""
+    effort = 0
+    while counts[0] and effort < _CALL_POINTS:
+        counts[0] -= 1
+        first, end = pending[counts[0], 0], pending[counts[0], 1]
+        part, below, above = points[first:end], 0, 0
+        if len(part) > leaf:
+            axis, plane = _best_cut(coordinates, part)
+            below, above = _partition(coordinates[axis], plane, part, spare)
+        for start, size in ((first, below), (first + below, above)):
+            pending[counts[0], 0], pending[counts[0], 1] = start, start + size
+            counts[0] += size > 0
+        fronts[counts[1], 0] = len(part) - below - above
+        fronts[counts[1], 1] = (below > 0) + (above > 0)
+        counts[1] += 1
+        effort += len(part)
+
+
+@inlined
+def _best_cut(coordinates: Integers, points: Integers) -> tuple[int, int]:
+    """Of the planes through the mean, the smallest beside the lesser side that it cuts off."""
+    best, least = (0, 0), np.inf
+    for axis in range(len(coordinates)):
+        values, total, on, below = coordinates[axis], 0, 0, 0
+        for point in points:
+            total += values[np.uint64(point)] - values[points[0]]
+        plane = values[points[0]] + int(np.floor(total / len(points) + 0.5))
+        for point in points:
+            on += values[np.uint64(point)] == plane
+            below += values[np.uint64(point)] < plane
+        cost = (on + 0.5) / (min(below, len(points) - on - below) + on / 2)
+        if not axis or cost < least:
+            best, least = (axis, plane), cost
     return best
+
+
+@inlined
+def _partition(values: Integers, plane: int, points: Integers, spare: Integers) -> tuple[int, int]:
+    """Into those below, above and on the plane. Returns the first two counts."""
+    below, above, on, last = 0, 0, 0, len(points) - 1
+    for index in range(len(points)):
+        point = points[index]
+        value = values[np.uint64(point)]
+        points[np.uint64(below)] = spare[np.uint64(above)] = spare[np.uint64(last - on)] = point
+        below, above, on = below + (value < plane), above + (value > plane), on + (value == plane)
+    for index in range(above):
+        points[below + index] = spare[index]
+    for index in range(on):
+        points[last - index] = spare[last - on + 1 + index]
+    return (below, above) if max(below, above) < len(points) else (0, 0)

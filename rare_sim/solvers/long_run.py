@@ -13,8 +13,8 @@ import numpy as np
 
 from rare_sim.numerics.arrays import Floats, Integers, log_add, log_of, log_sum
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.solvers.dissection import Front, dissect
-from rare_sim.solvers.frontal import Divergent, Walk, absorption
+from rare_sim.solvers.dissection import Ordering, dissect, first_plane
+from rare_sim.solvers.frontal import Divergent, Walk, absorption, leaf_size
 from rare_sim.solvers.subchain import Subchain
 from rare_sim.solvers.wide import SAFE_RANGE, logs, widened
 
@@ -47,17 +47,15 @@ def log_means(problem: LongRun, seconds: float) -> Floats | None:
     chain = problem.chain
     if chain.size == 1:
         return log_of(np.array([reward[0] for reward in problem.rewards]))
-    ordering, least = None, chain.size * _STATE_SECONDS
-    # Ordering takes time and memory too, so its first cut decides how long iteration is tried.
-    plane = min(int((row == np.sort(row)[len(row) // 2]).sum()) for row in problem.variables)
-    trial = max(least / 3, min(plane**3 * _CUBE_SECONDS / 2, seconds / 3))
+    least = chain.size * _STATE_SECONDS
+    trial = _trial_seconds(problem, least, seconds) if least > 0.01 else 0.0
     for is_wide in (False, True):
         slowdown = _WIDE_SLOWDOWN if is_wide else 1
         iteration = _Iteration(problem, is_wide)
-        found = iteration.run(min(trial, seconds / slowdown)) if least > 0.01 else None
+        found = iteration.run(min(trial, seconds / slowdown)) if trial else None
         if found is None:
-            ordering = ordering or _ordering(problem.variables, chain.origins, chain.targets)
-            sizes = np.array([len(front.points) for front in ordering[1]], float)
+            ordering = _ordering(problem.variables, chain.origins, chain.targets, is_wide)
+            sizes = ordering[1].sizes.astype(float)
             cost = least + (sizes**3).sum() * _CUBE_SECONDS
             is_feasible = cost * slowdown < seconds and sizes.max() <= _LARGEST_FRONT
             if cost > 0.1 or not is_feasible:
@@ -68,6 +66,12 @@ def log_means(problem: LongRun, seconds: float) -> Floats | None:
         if found is None or is_wide or _is_safe(problem, found):
             return found
     return None
+
+
+def _trial_seconds(problem: LongRun, least: float, seconds: float) -> float:
+    """Ordering takes time and memory too, so its first cut decides how long iteration is tried."""
+    plane = first_plane(problem.variables)
+    return max(least / 3, min(plane**3 * _CUBE_SECONDS / 2, seconds / 3))
 
 
 def _is_safe(problem: LongRun, found: Floats) -> bool:
@@ -178,7 +182,9 @@ def _sweep_logs(chain: Subchain, exits: Integers, source: int, masses: Floats, c
             masses[state, start] = flow - chain.leaving[state]
 
 
-def _ordering(variables: Any, origins: Integers, targets: Integers) -> tuple[Integers, list[Front]]:
+def _ordering(
+    variables: Any, origins: Integers, targets: Integers, is_wide: bool
+) -> tuple[Integers, Ordering]:
     """Nested dissection, on axes that no move changes by more than 1.
 
     States that very many moves lead to, as after a reset, would spoil every axis. They come last.
@@ -203,12 +209,15 @@ def _ordering(variables: Any, origins: Integers, targets: Integers) -> tuple[Int
             steps = csgraph.dijkstra(graph, directed=False, indices=landmark, unweighted=True)
             axes.append(np.where(np.isfinite(steps), steps, -1).astype(np.int64))
     coordinates, plain = np.array(axes), np.flatnonzero(is_plain)
-    fronts = [Front(plain[points], children) for points, children in dissect(coordinates[:, plain])]
-    return coordinates, [*fronts, Front(np.flatnonzero(~is_plain[:size]), 1)]
+    points, sizes, children = dissect(coordinates[:, plain], leaf_size(is_wide))
+    points = np.append(plain[points], np.flatnonzero(~is_plain[:size]))
+    return coordinates, Ordering(
+        points, np.append(sizes, size - len(plain)), np.append(children, 1)
+    )
 
 
 def _by_elimination(
-    problem: LongRun, coordinates: Integers, fronts: list[Front], is_wide: bool
+    problem: LongRun, coordinates: Integers, ordering: Ordering, is_wide: bool
 ) -> Floats:
     """One excursion from the source. Its own place in the fronts is a state that just ends."""
     chain, source, size = problem.chain, problem.source, problem.chain.size
@@ -226,7 +235,9 @@ def _by_elimination(
     moves = np.concatenate(origins), np.concatenate(targets), widened(rates) if is_wide else rates
     try:
         found: Floats = logs(
-            absorption(Walk(coordinates, *moves, 1 + count, count), is_chain=True, fronts=fronts)
+            absorption(
+                Walk(coordinates, *moves, 1 + count, count), is_chain=True, ordering=ordering
+            )
         )
     except Divergent:
         return np.full(len(problem.rewards), math.nan)

@@ -92,12 +92,13 @@ class Rates:
         if len(self.rate) == self.size * (self.size - 1):
             return np.zeros(self.size, dtype=np.int64)
         if self.size <= _SMALL:
-            reach = self._closure()
+            reach = self._closure
             return np.unique((reach & reach.T).argmax(axis=1), return_inverse=True)[1]
         components = scipy.sparse.csgraph.connected_components(self.sparse(), connection="strong")
         labels: Integers = components[1]
         return labels
 
+    @functools.cached_property
     def _closure(self) -> Flags:
         """Which state can reach which, by squaring."""
         reach = np.eye(self.size, dtype=np.float32)
@@ -122,7 +123,7 @@ class Rates:
         if self.is_irreducible or not starts.any():
             return np.full(self.size, starts.any())
         if self.size <= _SMALL:
-            return np.asarray(self._closure()[starts].any(axis=0))
+            return np.asarray(self._closure[starts].any(axis=0))
         return reachable(self.sparse(), starts)
 
     def log_balance(self) -> Floats | None:

@@ -10,7 +10,7 @@ from rare_sim.models.contract import OutOfReach
 from rare_sim.models.jackson.network import NEVER, Network, Triple
 from rare_sim.models.jackson.paths import balanced_tilt, wander
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.solvers.dissection import best_cut
+from rare_sim.solvers.dissection import first_plane
 from rare_sim.solvers.frontal import Walk
 
 OVERFLOW, EMPTY, RIM = -1, -2, -3  # the sinks, which stand in for a state's number
@@ -56,10 +56,13 @@ def _reach_in_reverse(network: Network, level: int, depth: float) -> tuple[Float
     """Backwards in time the target drains, and feeds the other nodes faster than usual."""
     services, node = network.services, network.bottleneck
     rates, busy = network.reversed().rates[:, :-1], np.append(network.loads, 1.0)
+    inflows = np.zeros(network.size)
     for _ in range(200):
         busy[node] = 1.0
-        inflows = busy @ rates
+        inflows, before = busy @ rates, inflows
         busy[:-1] = np.minimum(inflows / services, 1)
+        if (inflows == before).all():
+            break
     time = level / max(services[node] - inflows[node], 1e-9 * services[node])
     usual_tails = depth / -np.log(network.loads)
     spread = np.sqrt(2 * depth * (inflows + services) * time)
@@ -91,7 +94,7 @@ def region_states(region: Region, seconds: float) -> Integers:
         lengths = np.arange(len(parents)) - np.searchsorted(parents, parents)
         states = np.vstack([states[:, parents], lengths])
         used = used[parents] + np.maximum(lengths - free, 0) / tail
-    width = float(np.count_nonzero(best_cut(_with_total(states)) == 0))
+    width = first_plane(_with_total(states))
     is_countable = np.log2(region.longest + 3.0).sum() < 62
     if _seconds(states.shape[1], width) > seconds or not is_countable:
         raise OutOfReach("there are too many states for exact")

@@ -1,0 +1,177 @@
+"""The kernels of `frontal`: assemble each front, and eliminate those too small to repay BLAS.
+
+Matrices are flat, with one row after another.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.jit import inlined, inlined_sum, kernel
+
+PAUSED, FULL, ASSEMBLED, DIVERGENT = range(4)
+PROGRESS = np.dtype([(name, np.int64) for name in ("front", "depth", "width", "room")])
+_MOST_PRODUCTS = 200_000  # of a front that is eliminated here
+_CALL_FRONTS = 2000
+
+
+class Fronts(NamedTuple):
+    """States are numbered in the order of elimination. The last front is the source and the sinks.
+
+    Front k owns the states from `ends[k]`, and takes in the moves from `firsts[k]`.
+    """
+
+    ends: Integers
+    children: Integers
+    firsts: Integers
+    origins: Integers
+    targets: Integers
+    weights: Any
+    rewards: int  # the states after the last front's
+    is_chain: bool
+
+
+class Workspace(NamedTuple):
+    """The `stack` holds remainders that wait for their parent: each a matrix, then its states."""
+
+    progress: Any
+    states: Integers  # of the front at hand
+    place: Integers  # of each of those among them
+    starts: Integers  # in the stack, by depth
+    widths: Integers
+    matrix: Floats
+    stack: Floats
+
+
+@kernel
+def eliminate(fronts: Fronts, space: Workspace) -> int:
+    """A front that is left ASSEMBLED has its remainder's place on the stack, to be filled in."""
+    progress = space.progress[0]
+    for front in range(progress.front, progress.front + _CALL_FRONTS):
+        count, depth = fronts.ends[front + 1] - fronts.ends[front], progress.depth
+        first = depth - fronts.children[front]
+        width = progress.width = _number_states(fronts, space, front, first)
+        rest, start = width - count, space.starts[first]
+        progress.room = start + rest * (rest + 1)
+        if width * width > len(space.matrix) or progress.room > len(space.stack):
+            return FULL
+        _assemble(fronts, space, front, first, width)
+        for index in range(rest):
+            space.stack[start + rest * rest + index] = space.states[count + index]
+        space.widths[first], space.starts[first + 1] = rest, progress.room
+        progress.front, progress.depth = front + 1, first + 1
+        if count * width * width > _MOST_PRODUCTS or front + 1 == len(fronts.children):
+            return ASSEMBLED
+        if not _reduce(space.matrix, count, width, width, fronts.is_chain, fronts.rewards):
+            return DIVERGENT
+        for row in range(rest):
+            kept = space.matrix[(count + row) * width + count :]
+            for column in range(rest):
+                space.stack[np.uint64(start + row * rest + column)] = kept[column]
+    return PAUSED
+
+
+@inlined
+def _number_states(fronts: Fronts, space: Workspace, front: int, first: int) -> int:
+    """Its own come first, and the rewards last. Returns how many there are."""
+    width, last = 0, fronts.ends[len(fronts.ends) - 1]
+    for state in range(fronts.ends[front], fronts.ends[front + 1]):
+        width = _include(space, state, width)
+    for depth in range(first, space.progress[0].depth):
+        end = space.starts[depth + 1] - fronts.rewards
+        for index in range(space.starts[depth] + space.widths[depth] ** 2, end):
+            width = _include(space, int(space.stack[index]), width)
+    for move in range(fronts.firsts[front], fronts.firsts[front + 1]):
+        later = max(fronts.origins[move], fronts.targets[move])
+        width = _include(space, later if later < last else fronts.origins[move], width)
+    for state in range(last, last + fronts.rewards):
+        width = _include(space, state, width)
+    return width
+
+
+@inlined
+def _include(space: Workspace, state: int, width: int) -> int:
+    place = space.place[np.uint64(state)]
+    if place < width and space.states[np.uint64(place)] == state:
+        return width
+    space.states[np.uint64(width)], space.place[np.uint64(state)] = state, width
+    return width + 1
+
+
+@inlined
+def _assemble(fronts: Fronts, space: Workspace, front: int, first: int, width: int) -> None:
+    matrix, place, places = space.matrix, space.place, space.states[width:]
+    for cell in range(width * width):
+        matrix[cell] = 0.0
+    for move in range(fronts.firsts[front], fronts.firsts[front + 1]):
+        cell = place[fronts.origins[move]] * width + place[fronts.targets[move]]
+        matrix[np.uint64(cell)] += fronts.weights[move]
+    for depth in range(first, space.progress[0].depth):
+        size, remainder = space.widths[depth], space.stack[space.starts[depth] :]
+        for index in range(size):
+            places[index] = place[int(remainder[size * size + index])]
+        for row in range(size):
+            start, added = places[row] * width, remainder[row * size :]
+            for column in range(size):
+                matrix[np.uint64(start + places[column])] += added[column]
+
+
+@kernel
+def solve_panel(rows: Floats, count: int, width: int, is_chain: bool, rewards: int) -> bool:
+    """Right of the leading square, leave where each of its states leads once it is left."""
+    if not _reduce(rows, count, count, width, is_chain, rewards):
+        return False
+    for state in range(count - 2, -1, -1):
+        for later in range(state + 1, count, 4):
+            _add_rows(rows, state, later, min(4, count - later), count, width)
+    return True
+
+
+@inlined
+def _reduce(
+    matrix: Floats, count: int, height: int, width: int, is_chain: bool, rewards: int
+) -> bool:
+    """Gaussian elimination of the first `count` states; false if a pivot is not positive."""
+    for row in range(height):
+        for first in range(0, min(row, count), 4):
+            some = min(4, min(row, count) - first)
+            for one in range(first, first + some - 1):
+                factor = matrix[np.uint64(row * width + one)]
+                for other in range(one + 1, first + some):
+                    onward = matrix[np.uint64(one * width + other)]
+                    matrix[np.uint64(row * width + other)] += factor * onward
+            _add_rows(matrix, row, first, some, first + some, width)
+        if row < count:
+            onward = matrix[row * width + row + 1 : (row + 1) * width]
+            returning = matrix[row * width + row]
+            pivot = _total(onward[: len(onward) - rewards]) if is_chain else 1 - returning
+            if not pivot > 0:
+                return False
+            for index in range(len(onward)):
+                onward[index] /= pivot
+    return True
+
+
+@inlined
+def _add_rows(matrix: Floats, row: int, first: int, some: int, start: int, width: int) -> None:
+    """From column `start` on, add up to four rows, each times this row's entry in its column."""
+    factors, last = matrix[np.uint64(row * width + first) :], some - 1
+    a, b = factors[0], factors[1] if some > 1 else 0.0
+    c, d = factors[2] if some > 2 else 0.0, factors[3] if some > 3 else 0.0
+    if a + b + c + d == 0:
+        return
+    own, one = np.uint64(row * width + start), np.uint64(first * width + start)
+    two, three = one + np.uint64(min(last, 1) * width), one + np.uint64(min(last, 2) * width)
+    four = one + np.uint64(last * width)
+    for index in range(np.uint64(width - start)):
+        near = a * matrix[one + index] + b * matrix[two + index]
+        matrix[own + index] += near + (c * matrix[three + index] + d * matrix[four + index])
+
+
+@inlined_sum
+def _total(values: Floats) -> float:
+    total = 0.0
+    for index in range(len(values)):
+        total += values[index]
+    return total
