@@ -13,12 +13,15 @@ _SEGMENTS = 400
 _MOST_CORRELATION = 0.4
 
 
-def batch_means(log_rewards: Floats, lengths: Floats, events: int) -> Tally:
+def batch_means(
+    log_rewards: Floats, lengths: Floats, events: int, count: int | None = None
+) -> Tally:
     """Reward for each unit of length, with a replication for each segment.
 
     A row is an independent run, and a column a segment. The first is a warm-up, and is discarded.
+    So are any beyond `count`.
     """
-    return log_tally(log_rewards[:, 1:].ravel(), events, lengths[:, 1:].ravel())
+    return log_tally(log_rewards[:, 1:].ravel()[:count], events, lengths[:, 1:].ravel()[:count])
 
 
 def segment_length(observe: Callable[[int, int], Floats], least: int, longest: int) -> int | None:

@@ -2,11 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import assert_right, rows, seeds, spec
+from helpers import assert_right, rows, seeds, slow, spec
 from scipy.signal import lfilter
 from sources import DISCIPLINES, MEANS, machines, modulated, random_system
 
 import rare_sim
+from rare_sim.models.finite_source import lanes
 from rare_sim.sampling.batch_means import segment_length
 
 
@@ -17,8 +18,15 @@ def against(truth, parameters, measures, method, levels=None, **keys):
     return found[1::2]
 
 
-@pytest.mark.parametrize("seed", seeds(15))
-def test_standard(seed):
+@pytest.fixture(params=["lanes", "one run"])
+def either_kernel(request, monkeypatch):
+    """Sends small systems, which have exact answers, through the kernel meant for large ones."""
+    if request.param == "one run":
+        monkeypatch.setattr(lanes, "MOST_SOURCES", 0)
+
+
+@pytest.mark.parametrize("seed", [*range(5), *map(slow, range(5, 15))])
+def test_standard(seed, either_kernel):
     parameters = random_system(seed) | ({"measured": 1} if seed % 5 < 4 and seed % 2 else {})
     measures = [*MEANS, "mean_time_to_level"]
     against("exact", parameters, measures, "standard", 2, relative_error=0.005)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.models.contract import QUICK, SLOW
+from rare_sim.models.finite_source import lanes
 from rare_sim.models.finite_source.importance import (
     NO_TILT,
     ImportanceFunction,
@@ -16,7 +17,7 @@ from rare_sim.models.finite_source.importance import (
 )
 from rare_sim.models.finite_source.measures import LONG_TIMES, RATIOS, TIME
 from rare_sim.models.finite_source.model import FiniteSourceModel
-from rare_sim.models.finite_source.run import Run
+from rare_sim.models.finite_source.run import Run, Runs
 from rare_sim.models.finite_source.starvation import find_starved, with_starved_phases
 from rare_sim.models.finite_source.system import System
 from rare_sim.numerics.arrays import Floats, log_of
@@ -27,6 +28,8 @@ from rare_sim.sampling.tally import Tally
 _BATCH_STEPS = 2**19
 _LONGEST_SEGMENT = 2**21
 _SHORTEST_SEGMENT = 100
+_LONGEST_IN_LANES = 2**15  # steps of a segment, beyond which a batch of lanes would take too long
+_LANE_SEGMENTS = 8  # for each warm-up
 _STARVED_STEPS = 2**12  # about what the law of a starved group's phase costs
 _SLOWEST_SWAPS = 0.005  # for each service, while the order of the queue settles
 
@@ -68,33 +71,66 @@ def _sampler(
     pilot_run = Run(system, np.random.SeedSequence(0), level)
     warm_up, starved, flaw = _pilot(pilot_run, present, importance, ratio)
     settling = _settling(system) if measure == "mean_busy_period" else None
+    if settling and settling[1] == 1 and 0 < settling[0] <= _LONGEST_IN_LANES:
+        warm_up, settling = max(warm_up, settling[0]), None  # the order changes within a segment
     # A segment much shorter than what comes before it would waste what that has cost.
-    before = settling[0] if settling else 0
-    steps = max(warm_up, min(before // 2, _BATCH_STEPS // 8), _STARVED_STEPS * len(starved))
+    before, has_lanes = settling[0] if settling else 0, lanes.suits(system)
+    before_cost = before // 4 if has_lanes else before
+    steps = max(warm_up, min(before_cost // 2, _BATCH_STEPS // 8), _STARVED_STEPS * len(starved))
     is_restarted = bool(settling or starved)
+    has_lanes &= bool(before or not importance.direction) and steps <= _LONGEST_IN_LANES
+    batch_size = max(
+        _BATCH_STEPS // (steps + (warm_up + before_cost) * is_restarted), 1 if is_restarted else 8
+    )
+    if has_lanes:
+        batch_size = max(batch_size, 16) if is_restarted else max(2 * batch_size, 128)
 
-    def one_run(run: Run, segments: int) -> Floats:
-        run.restart(present)
-        if settling:
-            run.totals(1, settling[0], pace=settling[1])
+    def measured(run: Run, segments: int) -> Floats:
         first = run.totals(1, warm_up)
         rest = run.totals(segments, steps, with_starved_phases(run, importance, starved))
-        return np.vstack([first, rest])[:, ratio]
+        return np.vstack([first, rest])
+
+    def one_by_one(stream: np.random.SeedSequence, count: int) -> tuple[Floats, int]:
+        run, found = Run(system, stream, level), []
+        for segments in [1] * count if is_restarted else [count]:
+            run.restart(present)
+            if settling:
+                run.totals(1, settling[0], pace=settling[1])
+            found.append(measured(run, segments))
+        return np.array(found), run.events
+
+    def side_by_side(stream: np.random.SeedSequence, count: int) -> tuple[Floats, int]:
+        """Only the settling, if there is a tilt."""
+        wanted = count if is_restarted else min(-(-count // _LANE_SEGMENTS), lanes.WIDTH)
+        own, *streams = stream.spawn(1 - (-wanted // lanes.WIDTH))
+        run, found, events = Run(system, own, level), [], 0
+        for first, some in zip(range(0, wanted, lanes.WIDTH), streams, strict=True):
+            runs = Runs(system, some, min(wanted - first, lanes.WIDTH), present, level)
+            if settling:
+                runs.totals(*settling)
+            if importance.direction:
+                for queue in runs.queues:
+                    run.restart_with(queue)
+                    found.append(measured(run, 1))
+            else:
+                lengths = [warm_up, *[steps] * -(-count // wanted)]
+                found += list(np.stack(list(map(runs.totals, lengths)), axis=1))
+            events += runs.events
+        return np.array(found), events + run.events
 
     def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:
-        run = Run(system, stream, level)
-        runs = np.array([one_run(run, size) for size in ([1] * count if is_restarted else [count])])
-        return [batch_means(log_of(runs[..., 0]) + importance.log_unit, runs[..., 1], run.events)]
+        runs, events = (side_by_side if has_lanes else one_by_one)(stream, count)
+        tops, bottoms = runs[..., ratio[0]], runs[..., ratio[1]]
+        return [batch_means(log_of(tops) + importance.log_unit, bottoms, events, count)]
 
-    has_priority_phases = system.discipline == "priority" and not system.has_exponential_services
     estimator = Estimator(
         [level],
-        max(_BATCH_STEPS // (steps + (warm_up + before) * is_restarted), 1 if is_restarted else 8),
+        batch_size,
         note=note,
         flaw=flaw,
         has_light_tails=not importance.direction,
         is_reciprocal=measure in LONG_TIMES,
-        revision=2 if has_priority_phases and importance.direction < 0 else 1,
+        revision=3,
     )
     return Sampler(estimator, sample)
 
