@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import os
 from pathlib import Path
 
 __version__ = "0.2.0"
@@ -12,6 +13,10 @@ PACKAGE = Path(__file__).parent
 @functools.cache
 def source_digest() -> str:
     """A hash of all source, which tells apart two copies that have the same version number."""
-    paths = sorted(PACKAGE.rglob("*.py"), key=lambda path: path.parts)
-    source = b"".join(path.read_bytes().replace(b"\r\n", b"\n") for path in paths)
-    return hashlib.sha256(source).hexdigest()[:16]
+    digest = hashlib.sha256()
+    for folder, subfolders, names in os.walk(PACKAGE):  # pathlib would take three times as long
+        subfolders[:] = sorted(set(subfolders) - {"__pycache__"})
+        for name in sorted(name for name in names if name.endswith(".py")):
+            with open(f"{folder}/{name}", "rb", buffering=0) as file:  # noqa: PTH123
+                digest.update(file.read().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:16]

@@ -1,6 +1,5 @@
 """`rare-sim compile`."""
 
-import compileall
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,6 +20,8 @@ def compile_kernels(names: Sequence[str]) -> None:
     This suits a container's image or a cluster's nodes. The code is for this kind of processor. It
     goes to NUMBA_CACHE_DIR if that is set. Name some models to compile only what they need.
     """
+    import compileall
+
     from rare_sim import models
     from rare_sim.models.fields import suggestion
     from rare_sim.numerics.kernel_cache import cache_folder

@@ -23,7 +23,7 @@ jackson:
   - {spec: service_mesh, set: {levels: 100, methods: [reversal, standard]}}
   - {spec: slowdown_mild, set: {levels: 5, measures: tail, methods: [exact, guided, standard]}}
 performability:
-  - {spec: slow_repairs, set: {levels: 100, methods: [is, guided, exact]}}
+  - {spec: slow_repairs, set: {levels: 100, methods: [is, guided, exact, asymptotic]}}
 gaussian:
   - {spec: brownian_loss, set: {levels: 2}}
   - {spec: fractional_tail, set: {levels: 5, measures: [loss, tail], methods: [standard, is]}}

@@ -32,7 +32,7 @@ def tilt(spec: str | None, route: str | None, output_format: str, **given: Any) 
 
     Without SPEC, show the decay rates of the bundled papers.
     """
-    from rare_sim.report.terminal import new_console
+    from rare_sim.report.terminal import Console
     from rare_sim.report.tilts import print_decay_rates, print_tilts, tilts_as_json
     from rare_sim.runner.tilts import find_tilts
     from rare_sim.spec.examples import bundled
@@ -48,7 +48,7 @@ def tilt(spec: str | None, route: str | None, output_format: str, **given: Any) 
     if output_format == "json":
         click.echo(tilts_as_json(tilts), nl=False)
     else:
-        (print_tilts if spec else print_decay_rates)(tilts, new_console())
+        (print_tilts if spec else print_decay_rates)(tilts, Console())
 
 
 @click.command()

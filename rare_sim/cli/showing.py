@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import sys
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -15,23 +16,46 @@ from rare_sim.cli.options import warn
 from rare_sim.report.text import one_line
 
 if TYPE_CHECKING:
+    from rich.progress import Progress
+
     from rare_sim.results import Result
+
+_SECONDS_BEFORE_BAR = 0.3
 
 
 @contextlib.contextmanager
 def progress_bar(name: str, is_shown: bool) -> Iterator[Callable[[float, str], None]]:
-    if not is_shown:
-        yield lambda share, activity: None
-        return
+    """It appears after a moment, so that a quick run need not import it."""
+    bars: list[Progress] = []
+    timer = threading.Timer(_SECONDS_BEFORE_BAR, lambda: bars.append(_started_bar(name)))
+
+    def update(share: float, activity: str) -> None:
+        for bar in bars:
+            bar.update(bar.task_ids[0], completed=share, activity=activity)
+
+    if is_shown:
+        timer.start()
+    try:
+        yield update
+    finally:
+        timer.cancel()
+        if is_shown:
+            timer.join()
+        for bar in bars:
+            bar.stop()
+
+
+def _started_bar(name: str) -> Progress:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
     label = TextColumn("{task.description}", markup=False)
     detail = TextColumn("{task.fields[activity]}", markup=False)
     columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), detail
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(one_line(name), total=1, activity="")
-        yield lambda share, activity: bar.update(task, completed=share, activity=activity)
+    bar = Progress(*columns, console=Console(stderr=True), transient=True)
+    bar.add_task(one_line(name), total=1, activity="")
+    bar.start()
+    return bar
 
 
 def show(results: Sequence[Result], output_format: str, is_last: bool) -> None:
@@ -45,9 +69,9 @@ def show(results: Sequence[Result], output_format: str, is_last: bool) -> None:
     else:
         click.echo("\n" * (len(results) > 1), nl=False)
         if output_format == "table":
-            from rare_sim.report.terminal import new_console, print_result
+            from rare_sim.report.terminal import Console, print_result
 
-            print_result(result, new_console())
+            print_result(result, Console())
         else:
             click.echo(getattr(documents, f"as_{output_format}")(result), nl=False)
     if output_format in ("csv", "json") or not _is_one_destination():

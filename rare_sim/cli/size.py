@@ -42,7 +42,7 @@ def size(
     """
     from rare_sim import api
     from rare_sim.report.sizes import print_sizes, sizes_as_json
-    from rare_sim.report.terminal import new_console
+    from rare_sim.report.terminal import Console
 
     is_varied = vary is not None
     experiment = load(spec, parse_overrides(**given), needs_levels=is_varied, will_vary=is_varied)
@@ -50,4 +50,4 @@ def size(
     if output_format == "json":
         click.echo(sizes_as_json(sizes), nl=False)
     else:
-        print_sizes(sizes, new_console())
+        print_sizes(sizes, Console())

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from rare_sim.numerics.arrays import Floats, log_sum
+from rare_sim.numerics.arrays import Floats, log_of
 from rare_sim.numerics.roots import root_between
 
-_MOST_TERMS = 4000
+_WIDEST_SPREAD = 2000
+_FAR_SCORE = 20.0
 
 
 def _each(function: Any, values: Any) -> Floats:
@@ -23,6 +24,31 @@ def log_factorials(counts: Any) -> Floats:
 
 def normal_below(scores: Floats) -> Floats:
     return _each(math.erfc, -scores / math.sqrt(2)) / 2
+
+
+def log_normal_below(scores: Any) -> Floats:
+    far, near = np.minimum(scores, -_FAR_SCORE), np.maximum(scores, -_FAR_SCORE)
+    log_far = np.log1p(-_mills_deficit(-far)) - far**2 / 2 - np.log(-far * math.sqrt(2 * math.pi))
+    tail = normal_below(-abs(near))
+    return np.where(
+        scores < -_FAR_SCORE, log_far, np.where(near > 0, np.log1p(-tail), log_of(tail))
+    )
+
+
+def log_normal_excess(gaps: Floats) -> Floats:
+    """log E (Z − gap)⁺ for a normal Z."""
+    far, near = np.maximum(gaps, _FAR_SCORE), np.minimum(gaps, _FAR_SCORE)
+    log_far = log_of(_mills_deficit(far) / math.sqrt(2 * math.pi)) - far**2 / 2
+    excess = np.exp(-(near**2) / 2) / math.sqrt(2 * math.pi) - near * normal_below(-near)
+    return np.where(gaps > _FAR_SCORE, log_far, log_of(excess))
+
+
+def _mills_deficit(scores: Floats) -> Floats:
+    """1 − x P(Z > x) / density(x) for a far x, by its asymptotic series."""
+    deficits: Floats = np.zeros(np.shape(scores))
+    for odd in range(23, 0, -2):
+        deficits = odd / scores**2 * (1 - deficits)
+    return deficits
 
 
 def student_quantile(freedom: int, chance: float) -> float:
@@ -41,14 +67,21 @@ def student_quantile(freedom: int, chance: float) -> float:
 
 def binomial_bound(hits: int, trials: int, chance: float) -> float:
     """The probability of success at which at most `hits` have this `chance`."""
-    if hits > _MOST_TERMS or not 1e-5 < chance < 1 - 1e-5:
+    spread = math.sqrt(hits * (trials - hits) / trials)
+    if spread > _WIDEST_SPREAD or not 1e-5 < chance < 1 - 1e-5:
         return float(scipy.special.betaincinv(hits + 1, trials - hits, 1 - chance))
-    counts = np.arange(hits + 1.0)
-    log_ways = np.append(0, np.log((trials - counts[:-1]) / counts[1:]).cumsum())
+    # Near the root, counts further from the hits than this have no chance to speak of.
+    reach = math.ceil(14 * spread + 100)
+    below, above = min(reach, hits), min(reach, trials - hits)
+    counts = np.arange(hits - below, hits + above)
+    log_ratios = np.log((trials - counts) / (counts + 1))
 
     def shortfall(log_odds: float) -> float:
-        log_terms = log_ways + counts * log_odds - trials * np.logaddexp(0, log_odds)
-        return math.log(chance) - log_sum(log_terms)
+        log_terms = np.append(0, (log_ratios + log_odds).cumsum())
+        terms = np.exp(np.maximum(log_terms - log_terms.max(), -700))
+        log_ratio = math.log(terms[: below + 1].sum()) - math.log(terms[below + 1 :].sum())
+        return math.log(chance / (1 - chance)) - log_ratio
 
     middle = math.log((hits + 0.5) / (trials - hits))
-    return 1 / (1 + math.exp(-root_between(shortfall, middle - 15, middle + 15)))
+    width = min(15, 10 / (spread or 0.1) + 20 / (1 + spread**2))
+    return 1 / (1 + math.exp(-root_between(shortfall, middle - width, middle + width, 1e-14)))

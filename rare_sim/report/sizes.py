@@ -4,10 +4,9 @@ import decimal
 import math
 from collections.abc import Sequence
 
-from rich.console import Console
-
 from rare_sim.report.numbers import interval_digits, scientific, signed
 from rare_sim.report.records import to_json
+from rare_sim.report.terminal import Console
 from rare_sim.report.text import one_line, variant_label
 from rare_sim.results import SizeResult
 

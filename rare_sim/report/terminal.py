@@ -1,10 +1,14 @@
 """Tables for the terminal."""
 
 import itertools
+import os
+import shutil
+import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 
+import click
 from rich.cells import cell_len
-from rich.console import Console
 
 from rare_sim.report.numbers import interval_digits
 from rare_sim.report.saving import saving_text
@@ -16,9 +20,21 @@ _GAP = 2
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def new_console() -> Console:
-    """A console that takes text as it is."""
-    return Console(markup=False, emoji=False, highlight=False)
+class Console:
+    """Standard output, with text as it is. Rich's would add a twentieth to a short run."""
+
+    def __init__(self) -> None:
+        self.width = shutil.get_terminal_size().columns
+        self.is_unicode = (sys.stdout.encoding or "utf").lower().startswith("utf")
+
+    def print(self, text: str = "", style: str = "", is_wrapped: bool = True) -> None:
+        """The style is bold or dim."""
+        if is_wrapped:
+            wrapper = textwrap.TextWrapper(self.width, break_on_hyphens=False)
+            text = "\n".join(map(wrapper.fill, text.split("\n")))
+        if style and os.environ.get("TERM") != "dumb":
+            text = click.style(text, bold=style == "bold" or None, dim=style == "dim" or None)
+        click.echo(text)
 
 
 def print_grid(
@@ -37,10 +53,10 @@ def print_grid(
         return (" " * _GAP).join(cells)
 
     # Rich's own tables take a second for every thousand lines.
-    console.print(laid_out(header), style="bold", soft_wrap=True)
-    rule = "-" if console.options.ascii_only else "─"
+    console.print(laid_out(header), style="bold", is_wrapped=False)
+    rule = "─" if console.is_unicode else "-"
     body = [rule * (sum(widths) + _GAP * (len(widths) - 1)), *map(laid_out, grid[1:])]
-    console.file.write("\n".join(body) + "\n")
+    console.print("\n".join(body), is_wrapped=False)
 
 
 def print_result(result: Result, console: Console) -> None:

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from rich.console import Console
-
 from rare_sim.report.records import to_json
-from rare_sim.report.terminal import print_grid
+from rare_sim.report.terminal import Console, print_grid
 from rare_sim.report.text import one_line, variant_label
 from rare_sim.results import TiltResult
 

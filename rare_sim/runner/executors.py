@@ -1,6 +1,7 @@
 """Who runs the tasks: the interface, and threads and processes on this machine."""
 
 import contextlib
+import functools
 import os
 import signal
 import threading
@@ -10,7 +11,7 @@ from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _FEWEST_JOBS_FOR_PROCESSES = 400
 
@@ -48,10 +49,15 @@ def available_cores() -> int:
 
 def limit_blas() -> contextlib.AbstractContextManager[Any]:
     """From now on, or for a `with`. With one thread, no digit of `exact` depends on the cores."""
+    limit: contextlib.AbstractContextManager[Any] = _libraries().limit(limits=1, user_api="blas")
+    return limit
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
         import scipy.linalg  # noqa: F401  (the limit reaches only libraries that are loaded)
-    limit: contextlib.AbstractContextManager[Any] = threadpool_limits(1, "blas")
-    return limit
+    return ThreadpoolController()
 
 
 class Threads:

@@ -84,9 +84,9 @@ class _Sizing:
         self._sign = -1 if self._measure in variant.family.lifetimes else 1
         self._rows: dict[float, Row] = {}
         self._rough: set[float] = set()  # where a glance was enough
-        self._may_glance = False
+        self._may_glance = (variant.budget.max_seconds or 0) > 2 * _GLANCE_SECONDS
 
-    def result(self, name: str, whole: bool | None, may_glance: bool = True) -> SizeResult:
+    def result(self, name: str, whole: bool | None) -> SizeResult:
         variant, parameter = self._variant, self._parameter
         is_whole = self._is_whole(whole)
         if parameter:
@@ -96,8 +96,7 @@ class _Sizing:
             start, slope = self._first_level(is_whole)
             falls = -1 if self._measure in variant.family.rising_measures else 1
             search = Search(self._excess, is_whole, falls * self._sign)
-        seconds = variant.budget.max_seconds or 0
-        self._may_glance = is_whole and may_glance and seconds > 2 * _GLANCE_SECONDS
+        self._may_glance &= is_whole
         try:
             found = search.find(start if start > 0 else 1, slope)
         except _GivenUp:
@@ -108,7 +107,8 @@ class _Sizing:
         if self._rough.intersection(nearest):  # no answer rests on a glance
             self._rows = {x: row for x, row in self._rows.items() if x not in self._rough}
             self._rough.clear()
-            return self.result(name, whole, may_glance=False)
+            self._may_glance = False
+            return self.result(name, whole)
         if found:
             row, *_ = rows = [self._rows[x] for x in nearest]
             judge = next((r for r in rows if r.status in ("unreliable", "no_hits")), row)

@@ -26,7 +26,8 @@ def empty_sums(count: int) -> Sums:
 
 
 @inlined
-def add_weight(sums: Sums, log_weight: float) -> None:
+def add_weight(sums: Sums, log_weight: float) -> float:
+    """Returns the weight, in the unit of the sums."""
     if log_weight > sums.log_scale:
         shrink = math.exp(sums.log_scale - log_weight)
         sums.total *= shrink
@@ -45,6 +46,7 @@ def add_weight(sums: Sums, log_weight: float) -> None:
             sums.largest[place] = sums.largest[place - 1]
             place -= 1
         sums.largest[place] = log_weight
+    return weight
 
 
 @inlined
@@ -53,8 +55,8 @@ def add_cycle(sums: Sums, length: float, log_weight: float) -> None:
     sums.lengths += length
     sums.length_squares += length * length
     if log_weight > -math.inf:
-        add_weight(sums, log_weight)
-        sums.products += length * math.exp(log_weight - sums.log_scale)
+        weight = add_weight(sums, log_weight)  # which may rescale the products
+        sums.products += length * weight
 
 
 def as_tallies(sums: Sums, replications: int) -> list[Tally]:

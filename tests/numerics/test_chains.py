@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from helpers import approx
 
+from rare_sim.solvers.banded import banded_perron_root
 from rare_sim.solvers.gth import occupation
 from rare_sim.solvers.perron import (
     log_perron_vector,
@@ -65,3 +66,15 @@ def test_stationary_law_is_geometric_far_below_the_range_of_a_double(size):
 def test_only_reversible_chains_balance():
     np.testing.assert_allclose(birth_death(3, 1, 4).log_balance(), np.log([1, 1 / 4, 1 / 16]))
     assert Rates.from_dense([[0, 2, 1], [1, 0, 2], [2, 1, 0]]).log_balance() is None
+
+
+@pytest.mark.parametrize("reach", [0, 1, 3, 11])
+def test_the_perron_root_of_a_band(reach):
+    random = np.random.default_rng(reach)
+    moves = np.tril(
+        np.triu(random.random((12, 12)) * (random.random((12, 12)) < 0.7), -reach), reach
+    )
+    gain = random.normal(size=12)
+    matrix = moves + np.diag(gain - moves.sum(axis=1))
+    root = banded_perron_root(Rates.from_dense(moves), gain)
+    assert root == approx(np.linalg.eigvals(matrix).real.max(), rel=1e-11)

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import io
 import json
@@ -5,13 +6,12 @@ import math
 from pathlib import Path
 
 import pytest
-from rich.console import Console
 
 from rare_sim.report.documents import as_latex, as_markdown
 from rare_sim.report.files import write_files
 from rare_sim.report.numbers import in_full, percent, scientific
 from rare_sim.report.records import as_csv, as_json
-from rare_sim.report.terminal import print_result
+from rare_sim.report.terminal import Console, print_result
 from rare_sim.results import Result, Row
 
 NASTY = "=1+1 | <b>*x*</b> [red]y[/red] $5_ & 50% \\input{z} \x1b[2J\nend"
@@ -54,12 +54,10 @@ def test_users_text_stays_text():
     assert json.loads(as_json([result(NASTY)]))["rows"][0]["case"] == NASTY
     assert r"\=1+1 \| \<b\>\*x\*\</b\> \[red\]y" in as_markdown(result(NASTY))
     assert r"\$5\_ \& 50\% \textbackslash{}input\{z\}" in as_latex(result(NASTY))
-    console = Console(file=io.StringIO(), width=40, markup=False)
-    print_result(result(NASTY), console)
-    shown = console.file.getvalue()
-    assert "[red]y[/red]" in shown
-    assert "\x1b" not in shown
-    assert "3.16228e-1204" in shown, "a narrow terminal must not cut digits"
+    text = shown(result(NASTY), width=40)
+    assert "[red]y[/red]" in text
+    assert "\x1b" not in text
+    assert "3.16228e-1204" in text, "a narrow terminal must not cut digits"
 
 
 def test_a_failed_write_keeps_the_earlier_files(tmp_path, monkeypatch):
@@ -79,9 +77,11 @@ def test_a_failed_write_keeps_the_earlier_files(tmp_path, monkeypatch):
 
 
 def shown(result, width=80):
-    console = Console(file=io.StringIO(), width=width, markup=False)
-    print_result(result, console)
-    return console.file.getvalue()
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        console = Console()
+        console.width = width
+        print_result(result, console)
+    return output.getvalue()
 
 
 def simulated(method, estimate, error, events, case="", point=None):

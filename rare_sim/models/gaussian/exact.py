@@ -4,17 +4,18 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rare_sim.models.contract import Answer
 from rare_sim.models.gaussian.model import GaussianModel
 from rare_sim.models.gaussian.walk import Walk
 from rare_sim.numerics.arrays import Floats, log_sum
+from rare_sim.numerics.quadrature import gauss
+from rare_sim.numerics.special import log_normal_below, log_normal_excess, normal_below
 from rare_sim.solvers.levels import log_stationary_rewards
 
 _MOST_SECONDS = 60.0
-_NODES = 10
+_NODES = 10  # in a panel of `gauss`
 _PANEL = 2.0  # in standard deviations of a step, like every length here
 _REACH = 10.0  # of a step from its mean
 _DEPTH = 30.0  # what has a relative chance below e^−30 is left out
@@ -49,10 +50,10 @@ def log_loss(walk: Walk, height: float) -> float:
         log_lost = math.log(walk.drift)
     elif walk.drift < -_STEEP:
         steps = _likely_steps(walk._replace(steps=math.inf), height)
-        log_lost = log_sum(_log_excess(walk.scores(height, steps)) + np.log(steps) / 2)
+        log_lost = log_sum(log_normal_excess(walk.scores(height, steps)) + np.log(steps) / 2)
     else:
         log_lost = _log_stationary_mean(
-            walk.drift, height, lambda x: np.exp(_log_excess(height - x - walk.drift))
+            walk.drift, height, lambda x: np.exp(log_normal_excess(height - x - walk.drift))
         )
     return log_lost - math.log(walk.arriving)
 
@@ -61,13 +62,11 @@ def log_tail(walk: Walk, height: float) -> float:
     """With no horizon, the walk's maximum has the stationary law of an endless buffer."""
     if abs(walk.drift) > _STEEP:
         steps = _likely_steps(walk, height) if walk.drift < 0 else np.array([float(walk.steps)])
-        return log_sum(scipy.special.log_ndtr(-walk.scores(height, steps)))
+        return log_sum(log_normal_below(-walk.scores(height, steps)))
     if _is_limited(walk, height):
         return min(_log_passage(walk, height), 0.0)
     buffer = height + _DEPTH / (-2 * walk.drift) + _REACH
-    return _log_stationary_mean(
-        walk.drift, buffer, lambda x: scipy.special.ndtr(x + walk.drift - height)
-    )
+    return _log_stationary_mean(walk.drift, buffer, lambda x: normal_below(x + walk.drift - height))
 
 
 def _likely_steps(walk: Walk, height: float) -> Floats:
@@ -75,15 +74,6 @@ def _likely_steps(walk: Walk, height: float) -> Floats:
     middle = walk.likeliest_steps(height)
     spread = 2 * math.sqrt(middle) + 3
     return np.arange(max(math.floor(middle - spread), 1.0), min(middle + spread, walk.steps) + 0.5)
-
-
-def _log_excess(gaps: Floats) -> Floats:
-    """log E (Z − gap)⁺ for a normal Z. With the density taken out, few digits cancel."""
-    far, near = np.clip(gaps, 0, 1e3), np.minimum(gaps, 0)
-    ratios = 1 - far * math.sqrt(math.pi / 2) * scipy.special.erfcx(far / math.sqrt(2))
-    ratios = np.where(gaps > 1e3, 1 / (gaps**2 + 3), ratios)
-    log_far = np.log(ratios / math.sqrt(2 * math.pi)) - gaps**2 / 2
-    return np.where(gaps > 0, log_far, np.log(_density(near) - near * scipy.special.ndtr(-near)))
 
 
 def _is_limited(walk: Walk, height: float) -> bool:
@@ -99,9 +89,8 @@ def _density(values: Floats) -> Floats:
 
 def _quadrature(panels: int, width: float) -> tuple[Floats, Floats]:
     """Nodes and weights from 0 up, with a row for each panel."""
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    points = (np.arange(panels)[:, None] + (nodes + 1) / 2) * width
-    return points, np.tile(weights * width / 2, (panels, 1))
+    edges = np.linspace(0, panels * width, panels + 1)
+    return gauss(edges[:-1], edges[1:])
 
 
 def _log_stationary_mean(drift: float, buffer: float, reward: Callable[[Floats], Floats]) -> float:
@@ -116,9 +105,9 @@ def _log_stationary_mean(drift: float, buffer: float, reward: Callable[[Floats],
         means, ends = points[blocks[origin]] + drift, blocks[target]
         chances = _density(points[ends] - means[:, None]) * weights[ends]
         if target == 0:
-            chances[:, 0] = scipy.special.ndtr(-means)
+            chances[:, 0] = normal_below(-means)
         if target == count - 1:
-            chances[:, -1] = scipy.special.ndtr(means - buffer)
+            chances[:, -1] = normal_below(means - buffer)
         return chances
 
     def rewards(block: int) -> Floats:
@@ -150,9 +139,9 @@ def _log_passage(walk: Walk, height: float) -> float:
     masses = padded[spread : spread + panels]
     windows = sliding_window_view(padded.ravel(), len(step))[shift * _NODES :: _NODES]
     masses[:] = _density(height - depths - tilted) * weights
-    log_exits = (tilted - drift) * depths + scipy.special.log_ndtr(drift - depths)
+    log_exits = (tilted - drift) * depths + log_normal_below(drift - depths)
     exits, growth = np.exp(log_exits - log_exits.max()).ravel(), (tilted**2 - drift**2) / 2
-    log_terms = [float(scipy.special.log_ndtr(drift - height))]
+    log_terms = [float(log_normal_below(drift - height))]
     for steps in range(1, int(walk.steps)):
         if flow := float(masses.ravel() @ exits):
             log_ratio = steps * growth - (tilted - drift) * height

@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from rare_sim.models.gaussian.parameters import GaussianParameters
 from rare_sim.numerics.arrays import Floats, log_sum
+from rare_sim.numerics.special import log_normal_below
 
 TRUNCATION = 1e-4  # of the probability, at most
 
@@ -61,7 +61,7 @@ class Walk(NamedTuple):
             return self.steps
         first = max(math.ceil(self.likeliest_steps(height)), 1)
         marks = np.unique(np.ceil(first * 1.02 ** np.arange(4000.0)))
-        log_chances = scipy.special.log_ndtr(-self.scores(height, marks))
+        log_chances = log_normal_below(-self.scores(height, marks))
         log_blocks = log_chances[:-1] + np.log(np.diff(marks))
         log_rests = np.logaddexp.accumulate(log_blocks[::-1])[::-1]
         is_enough = log_rests <= log_chances[0] + math.log(TRUNCATION)

@@ -11,10 +11,12 @@ import numpy as np
 from rare_sim.models.performability.queue import BUSY, IDLE, Event, Queue
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.roots import root_between
+from rare_sim.solvers.banded import banded_perron_root
 from rare_sim.solvers.perron import log_perron_vector, perron_root_finder
 from rare_sim.solvers.rates import Rates
 
 _MOST_BUFFER_STATES = 500
+_WIDEST_BAND = 24
 _HANDOVERS = 16
 _NUDGE = 1e-7  # of an exponent, for a difference quotient
 Growth = Callable[[float], float]  # φ to the limit of log E exp(φ × count) / time
@@ -128,16 +130,24 @@ class RateFunction:
 
     def _buffer_growth(self, exponent: float) -> float:
         """Of the departures from the real queue: the Perron root of its whole chain."""
+        rates, queue = self._buffer_rates, self._queue
+        is_departure = rates.target // queue.size < rates.origin // queue.size
+        gain = rates.by_origin(rates.rate * is_departure) * math.expm1(exponent)
+        twisted = replace(rates, rate=rates.rate * np.exp(exponent * is_departure))
+        if queue.size <= _WIDEST_BAND:
+            return banded_perron_root(twisted, gain)
+        return perron_root_finder(twisted)(gain)
+
+    @functools.cached_property
+    def _buffer_rates(self) -> Rates:
         queue = self._queue
         size, is_busy = queue.capacity + 1, np.arange(queue.capacity + 1) > 0
-        matrix = (
+        return Rates.from_dense(
             np.kron(np.eye(size, k=1), queue.arrival * np.eye(queue.size))
-            + np.kron(np.eye(size, k=-1), np.diag(queue.services) * math.exp(exponent))
+            + np.kron(np.eye(size, k=-1), np.diag(queue.services))
             + np.kron(np.diag(is_busy), queue.switches[BUSY])
             + np.kron(np.diag(~is_busy), queue.switches[IDLE])
         )
-        gain = np.kron(is_busy, queue.services) * math.expm1(exponent)
-        return perron_root_finder(Rates.from_dense(matrix))(gain)
 
 
 def _legendre(growth: Growth, flow: float, sign: int) -> tuple[float, float]:
