@@ -17,6 +17,7 @@ modulated:
         parameters.sources:
           - [&alike {count: 16, off_to_on: 1, on_to_off: 1, rate: 3}, *alike, *alike, *alike]
           - [&unlike {count: 16, off_to_on: 1, on_to_off: 99, rate: 9}, *unlike, *unlike, *unlike]
+          - [*alike, *alike, *unlike, *unlike]
     set: {}
 jackson:
   - {spec: slowdown_mild, set: {levels: 10}}

@@ -40,6 +40,7 @@ def identity() -> str:
 
 def target(effort: int = 2) -> Any:
     name, features = _processor()
+    features += ",-prefer-256-bit" * has_wide_vectors()  # or LLVM uses half of each register
     processor = binding.Target.from_triple(binding.get_process_triple())
     return processor.create_target_machine(name, features, effort, codemodel="jitdefault", jit=True)
 

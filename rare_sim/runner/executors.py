@@ -13,6 +13,8 @@ from weakref import WeakKeyDictionary
 
 from threadpoolctl import ThreadpoolController
 
+from rare_sim.numerics.products import share_products
+
 _FEWEST_JOBS_FOR_PROCESSES = 400
 
 
@@ -64,8 +66,12 @@ class Threads:
     task_seconds, shares_samplers = 0.05, True
 
     def __init__(self, count: int) -> None:
-        self.count, self._pool = count, ThreadPoolExecutor(count)
+        self.count = count
+        self._pool = ThreadPoolExecutor(count, initializer=self._share_products)
         self._flags: WeakKeyDictionary[Future[Any], threading.Event] = WeakKeyDictionary()
+
+    def _share_products(self) -> None:
+        share_products(self._pool.submit, self.count - 1)
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
         flag = threading.Event()

@@ -68,8 +68,14 @@ def _as_float(bits: np.uint64) -> float:
 
 
 @inlined
+def small_float(count: np.uint64) -> float:
+    """A count below 2^52. AVX2 cannot convert integers, so set the bits."""
+    return _as_float(count | _TWO_TO_52) - 2.0**52
+
+
+@inlined
 def uniform(bits: np.uint64) -> float:
-    """A uniform variate strictly inside (0, 1). AVX2 cannot convert integers, so set the bits."""
+    """A uniform variate strictly inside (0, 1)."""
     return _as_float((bits >> np.uint64(12)) | _ONE) - (1.0 - 2.0**-53)
 
 
@@ -85,7 +91,7 @@ def logarithm(x: float) -> float:
     With x = 2^e m and m in [√½, √2), log m = 2 artanh s for s = (m − 1) / (m + 1).
     """
     shifted = np.float64(x).view(np.uint64) + (_ONE - _SQRT_HALF)
-    e = _as_float((shifted >> np.uint64(52)) | _TWO_TO_52) - (2.0**52 + 1023.0)
+    e = small_float(shifted >> np.uint64(52)) - 1023.0
     m = _as_float((shifted & _MANTISSA) + _SQRT_HALF)
     s = (m - 1.0) / (m + 1.0)
     t = s * s

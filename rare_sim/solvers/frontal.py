@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.products import matrix_product
 from rare_sim.solvers.dissection import Ordering, dissect
 from rare_sim.solvers.fronts import (
     ASSEMBLED,
@@ -102,7 +103,7 @@ def _in_doubles(fronts: Fronts) -> Floats:
             count, rest = width - space.widths[depth - 1], space.widths[depth - 1]
             _solve_rows(matrix[:count], fronts.is_chain, fronts.rewards)
             remainder = space.stack[space.starts[depth - 1] :][: rest**2].reshape(rest, rest)
-            np.matmul(matrix[count:, :count], matrix[:count, count:], out=remainder)
+            matrix_product(matrix[count:, :count], matrix[:count, count:], out=remainder)
             remainder += matrix[count:, count:]
 
 
@@ -126,9 +127,9 @@ def _solve_rows(rows: Floats, is_chain: bool, rewards: int) -> None:
     half = count // 2
     top, bottom = rows[:half], rows[half:]
     _solve_rows(top, is_chain, rewards)
-    bottom[:, half:] += bottom[:, :half] @ top[:, half:]
+    bottom[:, half:] += matrix_product(bottom[:, :half], top[:, half:])
     _solve_rows(bottom[:, half:], is_chain, rewards)
-    top[:, count:] += top[:, half:count] @ bottom[:, count:]
+    top[:, count:] += matrix_product(top[:, half:count], bottom[:, count:])
 
 
 def _in_logs(fronts: Fronts) -> Wide:

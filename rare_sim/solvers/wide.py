@@ -13,6 +13,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from rare_sim.numerics.arrays import Floats, Integers, log_of
 from rare_sim.numerics.jit import inlined, kernel
+from rare_sim.numerics.products import matrix_product
 
 Numbers = Any  # doubles, or Wide
 Exponential = Callable[[Any], Numbers]  # `np.exp` or `Wide`: from logarithms to either kind
@@ -96,9 +97,9 @@ def product(left: Numbers, right: Numbers) -> Numbers:
     if isinstance(left, Wide) or isinstance(right, Wide) or min(*left.shape, *right.shape) < 100:
         return left @ right
     if min(left.min(), right.min()) > 1e-150:
-        return left @ right
+        return matrix_product(left, right)
     one, other = (2.0 ** (500 - math.frexp(max(x.max(), 1))[1]) for x in (left, right))
-    found = (left * one) @ (right * other)
+    found = matrix_product(left * one, right * other)
     found[found < 1e-305 * one * other] = 0
     return found / (one * other)
 

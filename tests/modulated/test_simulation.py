@@ -2,13 +2,14 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SMALL, approx, assert_right, breaking, on_off, rows, seeds, spec
+from helpers import SMALL, approx, assert_right, breaking, on_off, rows, seeds, slow, spec
 from random_models import SERVICES, random_model
 from reference import log10_overflow, mg1_log10
 
 import rare_sim
 from rare_sim.models.modulated import weight_laws
-from rare_sim.models.modulated.kernels.thinning import Switches
+from rare_sim.models.modulated.kernels.rarely_on import Lists
+from rare_sim.models.modulated.kernels.thinning import Slots
 from rare_sim.models.modulated.simulate import fastest_environment
 
 MODELS = ["fluid", "mmpp"]
@@ -83,9 +84,22 @@ def test_sources_listed_one_by_one_match_the_same_sources_counted(model):
     singles = [group | {"count": 1} for group in groups for _ in range(group["count"])]
     listed = spec(model, {"sources": singles, "server": server}, 12, "is", replications=100_000)
     queue = rare_sim.load(listed).variants[0].build().queue
-    assert isinstance(fastest_environment(queue).tables, Switches)
+    assert isinstance(fastest_environment(queue).tables, Slots)
     (counted,) = rows(model, {"sources": groups, "server": server}, 12)
     assert_right(*rare_sim.run(listed).rows, counted.log10_estimate)
+
+
+@pytest.mark.parametrize(("model", "level"), [("fluid", 3), slow("mmpp", 12)])
+@pytest.mark.parametrize("start", [{}, {"server": "down"}])
+def test_sources_that_are_rarely_on(model, level, start):
+    """The last group is rarely off instead."""
+    groups = [on_off(14, 0.05, 2, 3), on_off(9, 0.11, 3.1, 5), on_off(2, 2.5, 0.07, 1)]
+    counted = {"sources": groups, "server": breaking(9, 0.04, 1.5), "start": start}
+    singles = [group | {"count": 1} for group in groups for _ in range(group["count"])]
+    listed = spec(model, counted | {"sources": singles}, level, "is", replications=300_000)
+    queue = rare_sim.load(listed).variants[0].build().queue
+    assert isinstance(fastest_environment(queue).tables, Lists)
+    assert_right(*rare_sim.run(listed).rows, rows(model, counted, level)[0].log10_estimate)
 
 
 @pytest.mark.parametrize("model", MODELS)

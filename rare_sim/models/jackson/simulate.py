@@ -73,7 +73,7 @@ def reversal(model: JacksonModel, measure: str, levels: Sequence[float]) -> Samp
         program = uniformized_program(network.reversed(), level, *ends)
     else:
         program = reversed_program(network, level, backwards)
-    known = {"log_factors": backwards.log_factor, "note": note, "revision": 2}
+    known = {"log_factors": backwards.log_factor, "note": note, "revision": 3}
     return _sampler(network, program, levels, **known)
 
 

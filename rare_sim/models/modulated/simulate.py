@@ -9,6 +9,7 @@ from rare_sim.models.modulated import duality
 from rare_sim.models.modulated.bandwidth import decay_rate
 from rare_sim.models.modulated.chains import joint_size
 from rare_sim.models.modulated.kernels.overflow import Environment, overflow_program
+from rare_sim.models.modulated.kernels.rarely_on import rarely_on_environment
 from rare_sim.models.modulated.kernels.rejection import rejection_environment
 from rare_sim.models.modulated.kernels.table import table_environment
 from rare_sim.models.modulated.kernels.thinning import thinning_environment
@@ -76,7 +77,9 @@ def fastest_environment(queue: Queue) -> Environment:
     is_small = joint_size(queue.components) <= _MOST_TABULATED_STATES
     if (is_small or len(queue.components) == 1) and not queue.has_general_service:
         return table_environment(queue)
-    return thinning_environment(queue) or rejection_environment(queue)
+    return (
+        thinning_environment(queue) or rarely_on_environment(queue) or rejection_environment(queue)
+    )
 
 
 def _overflow_problem(

@@ -21,18 +21,19 @@ from rare_sim.sampling.streams import (
     Lanes,
     Layout,
     fields,
-    logarithm,
     next_bits,
-    next_uniform,
 )
+from rare_sim.sampling.variates import VARIATE_FIELDS, draw_exponentials
 from rare_sim.sampling.weights import add_weight
 
-STEPS = 8  # between collections
+STEPS = 8  # between collections; even, since clocks come in pairs
 LANE_FIELDS = [
     *fields(np.float64, "level", "goal", "clock"),  # the clock is an exponential variate
     *fields(np.int64, "events", "stage"),  # the stage is the goal's place among the levels
     *fields(np.float64, "share"),  # of the input at the start, what the server cannot take
     *fields(np.float64, "residual"),  # the work left of a general service; negative if none
+    *VARIATE_FIELDS,
+    *fields(np.int64, "has_clocks"),  # whether the next step's are drawn
     *fields(np.uint64, "bits", "home"),  # home is where the lane's `Memory.states` begin
 ]
 _EFFORTS = Efforts(call=2**22, pilot=2**19, batch=2**24)
@@ -105,12 +106,15 @@ def is_running(lanes: Lanes, lane: int) -> bool:
 
 @inlined
 def draw_clocks(lanes: Lanes, width: int) -> None:
-    """Fill `clock` and `bits`, in two loops: the processor overlaps short iterations far better."""
+    """Fill `clock` and `bits`. One draw gives the clocks of two steps."""
+    lanes.has_clocks[0] ^= 1
+    if lanes.has_clocks[0]:
+        draw_exponentials(lanes, width)
+    clocks = lanes.one if lanes.has_clocks[0] else lanes.other
     for lane in range(width):
-        lanes.clock[lane] = next_uniform(lanes, lane)
+        lanes.clock[lane] = clocks[lane] + 1e-30  # never 0, since a pace can be infinite
+    for lane in range(width):
         lanes.bits[lane] = next_bits(lanes, lane)
-    for lane in range(width):
-        lanes.clock[lane] = -logarithm(lanes.clock[lane])
 
 
 def overflow_kernel(

@@ -11,72 +11,39 @@ import numpy as np
 
 from rare_sim.models.modulated.kernels.buffer import BUFFER_FIELDS, buffer_pass, set_flows
 from rare_sim.models.modulated.kernels.overflow import Environment, Kernel, Pass, overflow_kernel
+from rare_sim.models.modulated.kernels.switches import Switches, as_switches, slots_for
 from rare_sim.models.modulated.queue import Queue
-from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, inlined_sum
 from rare_sim.sampling.lanes import Batch
 from rare_sim.sampling.streams import LANES, STRIDE, fields, next_uniform
 
-_SLOTS_PER_SWITCH = 16
-_MOST_SWITCHES_PER_COMPONENT = 16  # on average; larger groups are better counted
-_LEAST_ACCEPTANCE = 0.2  # below this, `rejection` is faster
+_LEAST_ACCEPTANCE = 0.2  # below this, another kernel is faster
 
 _LAYOUT = BUFFER_FIELDS + fields(np.float64, "chance", "more_inflow", "more_outflow")
 _LAYOUT += [("slot", np.uint32, 2 * STRIDE)]
-_FLIP = np.dtype([("chance", "f8"), ("inflow", "f8"), ("outflow", "f8")])
 
 
-class Switches(NamedTuple):
-    """Switch 0 never flips: it takes the steps in which the environment does not move."""
+class Slots(NamedTuple):
+    """A last switch never flips: it takes the steps in which the environment does not move."""
 
+    switches: Switches
     owners: Any  # the switch of each slot
     slot_rate: float
-    flips: Any  # by 2 × switch + state: the chance of a flip, and what it changes
-    start_chances: Floats
-    rises: Floats  # what state 1 adds to state 0, in rows for inflow, outflow and log w
-    bases: Floats  # those three with every switch in state 0
+    flips: Any
 
 
 def thinning_environment(queue: Queue) -> Environment | None:
-    """None unless starts are plain, chains have two states at most, and few steps are rejected."""
-    components = queue.components
-    if queue.weighs_start or any(
-        c.chain.size > 2 or not c.chain.rates.is_irreducible for c in components
-    ):
+    """None unless the chains are switches, and few steps are rejected."""
+    if not (switches := as_switches(queue)):
         return None
-    kinds = [kind for c in components if c.chain.size == 2 for kind in c.singles()]
-    copies = [count for _, count in kinds]
-    if not 0 < sum(copies) <= _MOST_SWITCHES_PER_COMPONENT * len(components):
+    slot_rate, slots = slots_for(switches.leaving[:, 1])
+    if switches.flip_rate < _LEAST_ACCEPTANCE * slot_rate * slots.sum():
         return None
-    leaving = np.repeat([chain.rates.leaving for chain, _ in kinds], copies, axis=0)
-    slot_rate = leaving.max(axis=1).mean() / _SLOTS_PER_SWITCH
-    slots = np.ceil(leaving.max(axis=1) / slot_rate).astype(int)
-    flip_rate = (2 / (1 / leaving).sum(axis=1)).sum()
-    if flip_rate < _LEAST_ACCEPTANCE * slot_rate * slots.sum():
-        return None
-
-    values = np.repeat([chain.values for chain, _ in kinds], copies, axis=0)
-    summed = [0, 1, 3]  # inflow, outflow and log w among a chain's values
-    bases = queue.counts @ [c.chain.values[summed, 0] for c in components]
-    rises = np.pad(np.diff(values[:, summed])[:, :, 0].T, ((0, 0), (1, 0)))
-    # On a common grid every partial sum is exact, so running totals neither drift nor go negative.
-    grid = np.spacing(abs(bases) + abs(rises).sum(axis=1)) * 2
-    bases, rises = np.round(bases / grid) * grid, np.round(rises / grid[:, None]) * grid[:, None]
-    flips = np.zeros((len(slots) + 1, 2), _FLIP)
-    flips["chance"][1:] = leaving / (slots * slot_rate)[:, None]
-    flips["inflow"], flips["outflow"] = rises[:2, :, None] * [1, -1]
-    switches = Switches(
-        owners=np.repeat([*range(1, len(flips)), 0], [*slots, 1]).astype(np.uint32),
-        slot_rate=float(slot_rate),
-        flips=flips.ravel(),
-        start_chances=np.append(0, np.exp(values[:, 2, 1])),
-        rises=np.ascontiguousarray(rises),
-        bases=bases,
-    )
+    owners = np.repeat(np.arange(len(slots) + 1, dtype=np.uint32), [*slots, 1])
+    flips = switches.flips(switches.leaving / (slots * slot_rate)[:, None])
+    tables, states = Slots(switches, owners, slot_rate, flips), np.zeros(len(slots) + 1, np.uint8)
     # A start is vectorised, so a switch costs about a quarter of a step.
-    return Environment(
-        _kernel(buffer_pass(queue)), switches, _LAYOUT, len(flips) // 4, np.empty(len(flips), "u1")
-    )
+    return Environment(_kernel(buffer_pass(queue)), tables, _LAYOUT, len(states) // 4, states)
 
 
 @functools.cache
@@ -85,8 +52,9 @@ def _kernel(buffer: Pass) -> Kernel:
 
 
 @inlined
-def _start(switches: Switches, batch: Batch, lane: int) -> float:
+def _start(slots: Slots, batch: Batch, lane: int) -> float:
     """Borrows the generators of all lanes, to draw many switches at once."""
+    switches = slots.switches
     lanes, count = batch.lanes[0], len(switches.start_chances)
     for first in range(0, count, LANES):
         chances = switches.start_chances[first : first + LANES]
@@ -95,7 +63,7 @@ def _start(switches: Switches, batch: Batch, lane: int) -> float:
             lanes.clock[index] = next_uniform(lanes, index)
         for index in range(len(chances)):
             states[index] = lanes.clock[index] < chances[index]
-    lanes.total[lane] = switches.slot_rate * (len(switches.owners) - 1)
+    lanes.total[lane] = slots.slot_rate * (len(slots.owners) - 1)
     return set_flows(lanes, lane, _sum(switches, batch, lane, 0), _sum(switches, batch, lane, 1))
 
 
@@ -109,22 +77,22 @@ def _sum(switches: Switches, batch: Batch, lane: int, row: int) -> float:
 
 
 @inlined
-def _log_weight(switches: Switches, batch: Batch, lane: int) -> float:
-    return -_sum(switches, batch, lane, 2)
+def _log_weight(slots: Slots, batch: Batch, lane: int) -> float:
+    return -_sum(slots.switches, batch, lane, 2)
 
 
 @inlined
-def _flip_switches(switches: Switches, batch: Batch, width: int) -> None:
-    lanes, idle, scale = batch.lanes[0], len(switches.owners) - 1.0, 1 / switches.slot_rate
+def _flip_switches(slots: Slots, batch: Batch, width: int) -> None:
+    lanes, idle, scale = batch.lanes[0], len(slots.owners) - 1.0, 1 / slots.slot_rate
     for lane in range(width):
         position = min(lanes.point[lane] * scale, idle)
         slot = np.int32(position)
         lanes.slot[lane], lanes.point[lane] = slot, position - slot
     for lane in range(width):
-        switch = np.uint64(switches.owners[lanes.slot[lane]])
+        switch = np.uint64(slots.owners[lanes.slot[lane]])
         place = lanes.home[lane] + switch
         state = np.uint64(batch.memory.states[place])
-        flip = switches.flips[switch + switch + state]
+        flip = slots.flips[switch + switch + state]
         flips = np.uint8(lanes.point[lane] < flip.chance)
         lanes.chance[lane], lanes.more_inflow[lane] = flip.chance, flip.inflow
         lanes.more_outflow[lane] = flip.outflow
