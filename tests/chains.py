@@ -1,5 +1,7 @@
 """Random `markov` models, and their measures by dense algebra on Python's own expressions."""
 
+import functools
+
 import numpy as np
 from scipy.linalg import expm
 
@@ -92,10 +94,15 @@ def log10_truth(parameters, measure, level):
     return float(np.log10(value_of(parameters, measure, level)))
 
 
+@functools.cache
+def _compiled(text):
+    return compile(str(text), "", "eval")
+
+
 def value_of(parameters, measure, level):
     def value(text, state):
         names = parameters["constants"] | dict(zip(parameters["variables"], state, strict=True))
-        return eval(str(text), {"level": level, "true": True}, names)
+        return eval(_compiled(text), {"level": level, "true": True}, names)
 
     states, moves = [tuple(parameters["variables"].values())], []
     for origin, state in enumerate(states):

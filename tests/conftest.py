@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from click.testing import CliRunner
 
@@ -8,6 +10,9 @@ from rare_sim.models.modulated.kernels.thinning import thinning_environment
 from rare_sim.runner import executors
 
 pytest.register_assert_rewrite("helpers", "coverage_check")
+# The tests run side by side. Idle BLAS threads would spin, and collections scan every test's data.
+executors.limit_blas()
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)

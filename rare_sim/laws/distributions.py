@@ -268,9 +268,11 @@ class PhaseType(Law):
         return PhaseType(initial / initial.sum(), moves, self.exits / moments)
 
     def draw(self, generator: np.random.Generator, count: int) -> Floats:
+        phase = generator.choice(self.phases, count, p=self.initial)
+        if not self.moves.any():
+            return generator.standard_exponential(count) / self.exits[phase]
         cumulative = np.column_stack([self.moves, self.exits]).cumsum(axis=1)
         times, running = np.zeros(count), np.arange(count)
-        phase = generator.choice(self.phases, count, p=self.initial)
         while len(running):
             leaving = cumulative[phase, -1]
             times[running] += generator.standard_exponential(len(running)) / leaving

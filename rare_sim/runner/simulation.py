@@ -74,8 +74,8 @@ class Simulation:
             return None
         count = min(seconds / self._batch_seconds, likely / workers, _MOST_BATCHES_IN_TASK)
         self._asked = first + max(round(count), 1)
-        batches = first, self._asked - first
-        return Task(self.job, self.levels, self.method, *batches, self.seconds_left, self.attempts)
+        work = self.job, self.levels, self.method, first, self._asked - first
+        return Task(*work, self.seconds_left, self.attempts, self.estimator.batch_size)
 
     def add(self, first: int, sample: Sample, workers: int) -> None:
         """The group's clock is shared by the `workers` that are drawing for it."""

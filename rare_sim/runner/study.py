@@ -295,7 +295,9 @@ def _opening(job: Job, levels: Sequence[float]) -> list[Task]:
 
 def _resumption(job: Job, group: Group) -> Task:
     batches, method = 0 if group.batch_size else None, group.rows[0].method
-    return Task(job, group.levels, method, 0, batches, job.seconds, group.attempts)
+    return Task(
+        job, group.levels, method, 0, batches, job.seconds, group.attempts, group.batch_size
+    )
 
 
 def _key(task: Work) -> Key:
@@ -310,5 +312,5 @@ def _goes_on(saved: Group, outcome: Group | Sample) -> bool:
     """Whether the sampler that drew a saved group is the one that was just prepared."""
     if isinstance(outcome, Group):
         return outcome.has_failed and outcome.levels == saved.levels
-    now = tuple(outcome.estimator.levels), outcome.estimator.batch_size, outcome.estimator.revision
-    return now == (saved.levels, saved.batch_size, saved.revision)
+    now = tuple(outcome.estimator.levels), outcome.estimator.revision
+    return now == (saved.levels, saved.revision)

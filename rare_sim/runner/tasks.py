@@ -5,6 +5,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Task(NamedTuple):
     batches: int | None = None
     seconds: float = math.inf
     attempts: Attempts = Attempts()
+    batch_size: int = 0  # of a group that is under way, which an earlier release may have begun
 
 
 class Question(NamedTuple):
@@ -100,6 +102,7 @@ def _sample(task: Task, seconds: float, is_cancelled: Callable[[], bool]) -> Gro
     if isinstance(prepared, Group):
         return prepared
     (estimator, sample), budget = prepared.sampler, task.job.variant.budget
+    estimator = replace(estimator, batch_size=task.batch_size or estimator.batch_size)
     started, merger, batches, error = working_time(), Merger(estimator, budget), [], None
     # Another worker would have to prepare again, so a costly preparation earns a longer turn.
     end = started + (seconds and max(seconds, started - began))

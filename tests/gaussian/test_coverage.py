@@ -18,6 +18,16 @@ def test_gaussian(method):
     assert_coverage(lambda seed: ("gaussian", *random_gaussian(seed)), method, most_flagged)
 
 
+def test_paths_that_leap():
+    def task(seed):
+        random = np.random.default_rng([seed, 3])
+        parameters = gaussian(random.uniform(0.5, 0.9), 1, variance=1, step=random.uniform(0.05, 1))
+        level = random.uniform(40, 200) * math.sqrt(parameters["step"])
+        return "gaussian", parameters, ["tail", "loss"][seed % 2], level
+
+    assert_coverage(task, "is", 0.05, models=600)
+
+
 def random_fractional(seed):
     random = np.random.default_rng([seed, 2])
     hurst, horizon = random.uniform(0.3, 0.9), int(random.integers(5, 25))

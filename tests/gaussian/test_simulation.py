@@ -37,6 +37,14 @@ def test_regenerative_simulation_at_any_load(mean):
     against_exact(gaussian(mean, 1, step=0.5), "loss", [0.5, 5], "standard", 1_000_000)
 
 
+@pytest.mark.parametrize(
+    ("mean", "measure", "method"),
+    [(0.9, "tail", "is"), (0.9, "loss", "is"), (1.02, "loss", "standard")],
+)
+def test_paths_that_leap_between_far_ends(mean, measure, method):
+    against_exact(gaussian(mean, 1, step=0.1), measure, 25, method, replications=400_000)
+
+
 @pytest.mark.parametrize("measure", ["loss", "tail"])
 def test_the_relative_error_is_bounded(measure):
     near, far = against_exact(gaussian(0.7, 1), measure, [20, 1000], "is", 40_000)

@@ -1,8 +1,12 @@
+import contextlib
+
 import mpmath as mp
 import numpy as np
 import pytest
 from helpers import approx
 
+from rare_sim.numerics.products import matrix_product
+from rare_sim.runner.executors import Threads
 from rare_sim.solvers.banded import banded_perron_root
 from rare_sim.solvers.gth import occupation
 from rare_sim.solvers.perron import (
@@ -78,3 +82,13 @@ def test_the_perron_root_of_a_band(reach):
     matrix = moves + np.diag(gain - moves.sum(axis=1))
     root = banded_perron_root(Rates.from_dense(moves), gain)
     assert root == approx(np.linalg.eigvals(matrix).real.max(), rel=1e-11)
+
+
+def test_a_large_product_has_the_same_digits_with_any_help():
+    left, right = np.random.default_rng(1).random((2, 1000, 1000))[:, :, :330]
+    found = []
+    for count in (1, 3):
+        with contextlib.closing(Threads(count)) as threads:
+            found.append(threads.submit(lambda _: matrix_product(left, right.T)).result())
+    assert np.array_equal(*found)
+    assert np.allclose(found[0], left @ right.T, rtol=1e-13, atol=0)

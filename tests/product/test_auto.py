@@ -28,11 +28,16 @@ def table(monkeypatch):
     return change
 
 
+@pytest.fixture
+def short_trial(monkeypatch):
+    monkeypatch.setattr(simulation, "_TRIAL_BATCHES", (4,))
+
+
 def timeless(found):
     return [replace(row, seconds=0) for row in found]
 
 
-def test_a_row_without_hits_goes_to_the_next_method_and_the_others_stay(table):
+def test_a_row_without_hits_goes_to_the_next_method_and_the_others_stay(table, short_trial):
     exact = rows("mmpp", SMALL, [5, 200])
     table(standard={"cost": costs(QUICK)}, **{"is": {"cost": costs(DOUBTFUL)}})
     given = spec("mmpp", SMALL, [5, 200], "auto")
@@ -99,7 +104,9 @@ def test_the_first_method_goes_on_if_the_next_does_no_better(table):
     assert abs(row.estimate / exact.estimate - 1) < 4 * row.relative_error < 0.8
 
 
-def test_a_run_that_stops_after_the_handover_resumes_with_the_same_numbers(table, tmp_path):
+def test_a_run_that_stops_after_the_handover_resumes_with_the_same_numbers(
+    table, short_trial, tmp_path
+):
     tilted, stops = family("mmpp").methods["is"].prepare, [False, True]
 
     def stopping(*arguments):

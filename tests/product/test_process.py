@@ -1,5 +1,6 @@
 """What only a real process shows: imports, the compile cache, signals and terminals."""
 
+import ctypes
 import errno
 import os
 import re
@@ -13,7 +14,7 @@ from unittest import mock
 import pytest
 
 from rare_sim import version
-from rare_sim.numerics import compiling, jit, kernel_cache
+from rare_sim.numerics import compiling, jit, kernel_cache, machine
 from rare_sim.spec.examples import bundled
 
 COMMAND = str(Path(sys.executable).with_name("rare-sim"))
@@ -132,7 +133,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_an_endless_path(tmp_path):
         os.close(terminal)
         try:
             shown = b""
-            while b"0:00:03" not in shown and len(shown) < 100_000:
+            while b"0:00:01" not in shown and len(shown) < 100_000:
                 shown += os.read(screen, 4096)
             assert b"mmpp_breakdown" in shown
             assert b"0%" in shown
@@ -165,3 +166,13 @@ def test_compile_reaches_every_kernel_and_leaves_an_example_nothing_to_do(tmp_pa
         for name in re.findall(r"^@kernel\ndef (\w+)", path.read_text("utf-8"), re.MULTILINE):
             assert any(file.startswith(f"{module}.{name}-") for file in compiled), (module, name)
     assert kernels_after(tmp_path, "run", *bundled(), "--replications", "2") == compiled
+
+
+def test_models_that_share_a_place_in_the_cache_keep_their_own_code(package, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_MOST_MODELS", 1)
+    with mock.patch.object(machine, "assembled", wraps=machine.assembled) as assembled:
+        for value in (1, 1, 2, 2, 1):
+            code = kernel_cache.cached_assembly(f"define i32 @run() {{ ret i32 {value} }}")
+            engine = machine.load(code.content)
+            assert ctypes.CFUNCTYPE(ctypes.c_int32)(engine.get_function_address("run"))() == value
+    assert (assembled.call_count, len(list(kernel_cache.cache_folder().iterdir()))) == (3, 1)

@@ -85,9 +85,9 @@ def test_a_full_disk_stops_a_sweep_that_can_then_go_on(run, cli):
 @pytest.mark.parametrize(
     ("small", "large"),
     [
-        ({"replications": 150_001}, {"replications": 400_003}),
+        ({"replications": 300_001}, {"replications": 800_003}),
         ({"relative_error": 0.004}, {"relative_error": 0.002}),
-        ({"replications": 150_001}, {"relative_error": 0.002, "confidence": 0.9}),
+        ({"replications": 300_001}, {"relative_error": 0.002, "confidence": 0.9}),
     ],
 )
 def test_a_larger_budget_extends_a_finished_run(run, batches, small, large):
@@ -131,9 +131,9 @@ def test_a_drawn_seed_comes_from_the_journal(run):
     ],
 )
 def test_another_study_is_never_merged(run, option, message):
-    run(replications=200_000)
+    run(replications=300_000)
     before = CSV.read_bytes(), JOURNAL.read_bytes()
-    outcome = run("--resume", option, replications=200_000)
+    outcome = run("--resume", option, replications=300_000)
     assert (outcome.exit_code, (CSV.read_bytes(), JOURNAL.read_bytes())) == (2, before)
     assert message in outcome.stderr
 
