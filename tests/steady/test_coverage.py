@@ -13,7 +13,8 @@ def test_tail_and_loss(spread, method):
     def task(seed):
         return *random_steady(seed, spread), ["tail", "loss"][seed // 2 % 2], [3, 10][seed // 4 % 2]
 
-    assert_coverage(task, method, most_flagged=0.2 if method == "is" else 0.55, models=750)
+    most_flagged = 0.2 if method == "is" else 0.55
+    assert_coverage(task, method, most_flagged, models=750, fewest_rows=800)
 
 
 def test_tail_and_loss_with_rare_outages():
