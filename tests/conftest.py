@@ -8,6 +8,7 @@ from rare_sim.models.modulated import simulate
 from rare_sim.models.modulated.kernels.rejection import rejection_environment
 from rare_sim.models.modulated.kernels.thinning import thinning_environment
 from rare_sim.runner import executors
+from rare_sim.solvers import long_run
 
 pytest.register_assert_rewrite("helpers", "coverage_check")
 # The tests run side by side. Idle BLAS threads would spin, and collections scan every test's data.
@@ -38,3 +39,10 @@ def any_kernel(request, monkeypatch):
         "rejection": rejection_environment,
     }
     monkeypatch.setattr(simulate, "fastest_environment", environments[request.param])
+
+
+@pytest.fixture(params=["dense", "sparse"])
+def any_solver(request, monkeypatch):
+    """Sends small chains, whose answers are known, through the solvers for large ones too."""
+    if request.param == "sparse":
+        monkeypatch.setattr(long_run, "_MOST_DENSE", 1)

@@ -15,11 +15,14 @@ from rare_sim.numerics.arrays import Floats, Integers, log_add, log_of, log_sum
 from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.solvers.dissection import Ordering, dissect, first_plane
 from rare_sim.solvers.frontal import Divergent, Walk, absorption, leaf_size
+from rare_sim.solvers.gth import log_stationary_law
+from rare_sim.solvers.rates import Rates
 from rare_sim.solvers.subchain import Subchain
 from rare_sim.solvers.wide import SAFE_RANGE, logs, widened
 
 _TOLERANCE = 1e-10
 _NEGLIGIBLE = 1e-290  # flushed to 0, since arithmetic on subnormal numbers is slow
+_MOST_DENSE = 128
 _HUB_MOVES = 64
 _MOST_HUBS = 1000
 _LARGEST_FRONT = 6000
@@ -45,8 +48,8 @@ class LongRun(NamedTuple):
 def log_means(problem: LongRun, seconds: float) -> Floats | None:
     """Each reward for a unit of time. None if that would take over about `seconds`."""
     chain = problem.chain
-    if chain.size == 1:
-        return log_of(np.array([reward[0] for reward in problem.rewards]))
+    if chain.size <= _MOST_DENSE:
+        return _by_dense_matrix(problem)
     least = chain.size * _STATE_SECONDS
     trial = _trial_seconds(problem, least, seconds) if least > 0.01 else 0.0
     for is_wide in (False, True):
@@ -66,6 +69,15 @@ def log_means(problem: LongRun, seconds: float) -> Floats | None:
         if found is None or is_wide or _is_safe(problem, found):
             return found
     return None
+
+
+def _by_dense_matrix(problem: LongRun) -> Floats:
+    """About as quick for a small chain, and a first run has far less to compile."""
+    chain = problem.chain
+    moves = Rates(chain.size, chain.origins, chain.targets, chain.rates).dense()
+    moves[:, problem.source] += chain.exits
+    log_law = log_stationary_law(moves)
+    return np.array([log_sum(log_law + log_of(reward)) for reward in problem.rewards])
 
 
 def _trial_seconds(problem: LongRun, least: float, seconds: float) -> float:

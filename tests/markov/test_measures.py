@@ -24,7 +24,7 @@ def assert_near(row, log10):
 
 
 @pytest.mark.parametrize("seed", seeds(12))
-def test_exact(seed):
+def test_exact(seed, any_solver):
     parameters, level = random_chain(seed)
     for row in rows("markov", parameters, level, measures=MEASURES):
         assert_near(row, log10_truth(parameters, row.measure, level))

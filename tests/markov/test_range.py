@@ -7,7 +7,7 @@ import pytest
 from chains import MEASURES, random_chain, step
 from helpers import approx, assert_right, rows
 
-from rare_sim.solvers import long_run, transient
+from rare_sim.solvers import gth, long_run, transient
 
 
 def erlang_loss(load):
@@ -71,10 +71,10 @@ def test_many_parts_that_all_but_never_fail(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_wide_numbers_give_what_doubles_do(seed, monkeypatch):
+def test_wide_numbers_give_what_doubles_do(seed, monkeypatch, any_solver):
     parameters, level = random_chain(seed)
     expected = [row.log10_estimate for row in rows("markov", parameters, level, measures=MEASURES)]
-    for module in (long_run, transient):
+    for module in (gth, long_run, transient):
         monkeypatch.setattr(module, "SAFE_RANGE", 0.5)
     found = [row.log10_estimate for row in rows("markov", parameters, level, measures=MEASURES)]
     assert found == approx(expected, abs=1e-10)

@@ -37,7 +37,7 @@ def assert_near(row, value):
 
 @pytest.mark.parametrize("measure", LATER_MEASURES)
 @pytest.mark.parametrize("seed", seeds(16))
-def test_exact_agrees_with_dense_algebra(seed, measure):
+def test_exact_agrees_with_dense_algebra(seed, measure, any_solver):
     parameters, level = random_rewarded(seed)
     assert_near(one(parameters, measure, level=level), value_of(parameters, measure, level))
 
