@@ -51,6 +51,7 @@ def find_sizes(
     def evaluate(variant: Variant) -> Row:
         """The solver's row, or that of the first method that is not skipped."""
         kinds = {method.name: _PREFERRED.index(method.kind) for method in variant.family.table}
+        variant = replace(variant, family=replace(variant.family, annotate=None))
         for method in sorted(variant.methods, key=lambda name: kinds.get(name, 1)):
             one = replace(experiment, variants=(replace(variant, methods=(method,)),))
             (row,) = run_experiment(one, threads).rows
@@ -110,7 +111,7 @@ class _Sizing:
             self._may_glance = False
             return self.result(name, whole)
         if found:
-            row, *_ = rows = [self._rows[x] for x in nearest]
+            row, *_ = rows = list(map(self._annotated, nearest))
             judge = next((r for r in rows if r.status in ("unreliable", "no_hits")), row)
             status, note = str(judge.status), judge.note
         else:
@@ -155,13 +156,21 @@ class _Sizing:
         level = min(max(-math.log(self._target), 1) / decay, 1e14)
         return max(level, is_whole), -decay
 
+    def _variant_at(self, x: float) -> Variant | None:
+        if self._parameter:
+            return self._parameter.with_value(self._variant, x)
+        return replace(self._variant, levels=(x,)) if 1e-50 <= x <= 1e15 else None
+
+    def _annotated(self, x: float) -> Row:
+        """For the answer's rows alone, since the refits of a log can cost more than its row."""
+        row, variant, annotate = self._rows[x], self._variant_at(x), self._variant.family.annotate
+        if annotate and variant and row.status != "skipped":
+            return annotate(variant.build(), row)
+        return row
+
     def _excess(self, x: float) -> Excess | None:
         """The log of the measure over the target, or the reverse for a lifetime."""
-        if self._parameter:
-            variant = self._parameter.with_value(self._variant, x)
-        else:
-            variant = replace(self._variant, levels=(x,)) if 1e-50 <= x <= 1e15 else None
-        if variant is None:
+        if (variant := self._variant_at(x)) is None:
             return None
         row = self._rows[x] = self._rows.pop(x) if x in self._rows else self._row(x, variant)
         log10, error = row.log10_estimate, row.relative_error or 0.0
@@ -203,11 +212,11 @@ class _Sizing:
 
     def _failure(self, search: Search) -> tuple[Row, str, str]:
         """The row to show, a status and the reason."""
-        latest = list(self._rows.values())[-1]
-        if latest.log10_estimate is None:
-            return latest, latest.status, latest.note
+        if self._rows[latest := list(self._rows)[-1]].log10_estimate is None:
+            row = self._annotated(latest)
+            return row, row.status, row.note
         varied = self._parameter.path if self._parameter else "the level"
-        row = self._rows[search.last]
+        row = self._annotated(search.last)
         span = f"{varied} from {min(search.seen):.4g} to {max(search.seen):.4g}"
         if search.seen[search.last].value <= 0:
             return row, "always_met", f"the target is met all the way, with {span}"
