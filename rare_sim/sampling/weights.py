@@ -54,7 +54,7 @@ def add_cycle(sums: Sums, length: float, log_weight: float) -> None:
     """For a ratio. A cycle that missed has the log weight −∞."""
     sums.lengths += length
     sums.length_squares += length * length
-    if log_weight > -math.inf:
+    if log_weight != -math.inf:  # NaN must spoil the sums, not pass for a miss
         weight = add_weight(sums, log_weight)  # which may rescale the products
         sums.products += length * weight
 

@@ -13,14 +13,11 @@ from rare_sim.sampling.intervals import (
     log_interval,
 )
 from rare_sim.sampling.tally import Tally
-from rare_sim.sampling.weights import add_cycle, add_weight, as_tallies, empty_sums
+from rare_sim.sampling.weights import add_cycle, as_tallies, empty_sums, log_tally
 
 
 def tally_of(log_weights, misses=0):
-    sums = empty_sums(1).view(np.recarray)
-    for log_weight in log_weights:
-        add_weight(sums[0], log_weight)
-    return as_tallies(sums, len(log_weights) + misses)[0]
+    return log_tally(np.append(log_weights, [-math.inf] * misses), events=0)
 
 
 def test_merged_tallies_match_numpy_far_below_the_range_of_a_double():
