@@ -10,9 +10,9 @@ LARGEST_ERROR = 0.031
 
 
 def seeds(*bounds):
-    """A range, of which `make test` takes the first quarter and `make verify` the rest."""
+    """A range, of which `make test` takes the first sixth and `make verify` the rest."""
     every = range(*bounds)
-    quick = max(len(every) // 4, 4)
+    quick = max(len(every) // 6, 4)
     return [*every[:quick], *(slow(n) for n in every[quick:])]
 
 

@@ -11,6 +11,8 @@ import math
 import mpmath as mp
 import numpy as np
 
+_OVERFLOWS = {}
+
 
 def _generator(given, size):
     rows = [[mp.mpf(0)] * size for _ in range(size)]
@@ -164,7 +166,10 @@ def mmpp_log10(parameters, level):
 
 
 def log10_overflow(model, parameters, level):
-    return (fluid_log10 if model == "fluid" else mmpp_log10)(parameters, level)
+    """Once for all the kernels and methods that are checked on a model."""
+    if (key := repr((model, parameters, level))) not in _OVERFLOWS:
+        _OVERFLOWS[key] = (fluid_log10 if model == "fluid" else mmpp_log10)(parameters, level)
+    return _OVERFLOWS[key]
 
 
 def mg1_log10(load, level, shape=None):

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import approx, assert_right, rows, spec
+from helpers import approx, assert_right, rows, slow, spec
 from scipy.special import zeta
 from scipy.stats import multivariate_normal, norm
 from tails import gaussian, grid_loss, step_law
@@ -29,7 +29,7 @@ def test_the_loss_agrees_with_a_grid(parameters, level):
     assert solved(parameters, level).estimate == approx(grid_loss(parameters, level), rel=2e-6)
 
 
-@pytest.mark.parametrize("service", [1.05, 2, 8.5])
+@pytest.mark.parametrize("service", [slow(1.05), 2, 8.5])
 @pytest.mark.parametrize("measure", ["loss", "tail"])
 def test_the_decay_goes_on_below_the_range_of_a_double(service, measure):
     theta = 2 * (service - 1)

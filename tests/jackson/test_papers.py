@@ -2,11 +2,16 @@ import csv
 from pathlib import Path
 
 import pytest
-from helpers import approx, assert_right
+from helpers import approx, assert_right, slow
 
 import rare_sim
 
-TABLES = ["tandem_second_bottleneck", "tandem_first_bottleneck", "slowdown_mild", "slowdown_strong"]
+TABLES = [
+    "tandem_second_bottleneck",
+    "tandem_first_bottleneck",
+    "slowdown_mild",
+    slow("slowdown_strong"),
+]
 
 
 @pytest.mark.parametrize("name", TABLES)

@@ -14,7 +14,7 @@ def assert_agree(parameters, level, measures):
         assert_right(row, exact.log10_estimate)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, slow(1)])
 def test_all_measures_on_random_chains(seed):
     assert_agree(*random_chain(seed), MEASURES)
     assert_agree(*random_repairable(seed), MEASURES)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from chains import step
-from helpers import approx, assert_right, rows, spec
+from helpers import approx, assert_right, rows, slow, spec
 
 import rare_sim
 from rare_sim.models.markov import chain as markov_chain
@@ -76,7 +76,7 @@ def limited_divmod(dividend, divisor):
     return divmod(dividend, divisor)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [0, 1, *map(slow, range(2, 5))])
 def test_random_expressions_give_what_python_gives(seed):
     def in_python(text, q):
         text = ast.unparse(WithinLimits().visit(ast.parse(text)))

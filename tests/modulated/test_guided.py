@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SMALL, approx, assert_right, breaking, on_off, rows
+from helpers import SMALL, approx, assert_right, breaking, on_off, rows, slow
 from large_models import unlike
 from random_models import random_model
 from scipy.linalg import expm
@@ -32,9 +32,12 @@ def test_random_models():
     assert served >= 15
 
 
-@pytest.mark.parametrize("groups", [4, 50], ids=["own tilts", "one tilt"])
-@pytest.mark.parametrize(("model", "level"), [("fluid", 3), ("mmpp", 40)])
+@pytest.mark.parametrize(
+    ("model", "level", "groups"),
+    [("fluid", 3, 50), ("mmpp", 40, 4), slow("fluid", 3, 4), slow("mmpp", 40, 50)],
+)
 def test_auto_on_hundreds_of_sources(model, level, groups):
+    """Four groups have their own tilts, and fifty share one."""
     twin = {"sources": [on_off(200, 0.3, 2, 5)], "server": {"rate": 232}}
     large = twin | {"sources": unlike(twin["sources"], groups)}
     found = assert_agree(model, large, level, twin, "auto", measures=MEASURES)

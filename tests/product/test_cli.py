@@ -128,9 +128,12 @@ def test_tilt(cli):
     assert "0.2024300535" in cli("tilt").stdout
 
 
+def test_every_example_is_listed(cli):
+    assert set(bundled()) <= set(cli("examples").stdout.split())
+
+
 @pytest.mark.parametrize("name", bundled())
 def test_an_example_checks_and_its_resolved_form_is_a_spec(cli, name):
-    assert name in cli("examples").stdout
     Path(f"{name}.yaml").write_text(cli("examples", name).stdout, encoding="utf-8")
     resolved = cli("check", f"{name}.yaml").stdout
     assert re.search(r"load: \d|model: (markov|prism)", resolved)

@@ -37,7 +37,7 @@ def test_a_result_records_the_drawn_seed_and_repeats():
 
 
 def test_each_level_stops_at_its_own_target():
-    easy, hard = rows("mmpp", SMALL, [2, 20], "standard", relative_error=0.005)
+    easy, hard = rows("mmpp", SMALL, [2, 14], "standard", relative_error=0.005)
     assert (easy.status, hard.status) == ("ok", "ok")
     assert easy.relative_error <= 0.005
     assert 0.004 < hard.relative_error <= 0.005

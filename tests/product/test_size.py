@@ -81,7 +81,9 @@ def printed(cli, name, *options):
 @pytest.mark.parametrize(
     "name",
     [
-        slow(x) if x in ("voice_calls", "request_log") else x
+        slow(x)
+        if x in ("voice_calls", "request_log", "latency_target", "performability_tails")
+        else x
         for x in bundled()
         if x != "mirrored_disks"
     ],
