@@ -25,7 +25,7 @@ def test_paths_that_leap():
         level = random.uniform(40, 200) * math.sqrt(parameters["step"])
         return "gaussian", parameters, ["tail", "loss"][seed % 2], level
 
-    assert_coverage(task, "is", 0.05, models=600)
+    assert_coverage(task, "is", 0.05, models=600, fewest_rows=1500)
 
 
 def random_fractional(seed):
