@@ -30,7 +30,7 @@ def assert_coverage(
     covered, trusted = {name: [] for name in budgets}, {name: [] for name in budgets}
     flagged = dict.fromkeys(budgets, 0)
     for seed in range(10_000, 10_000 + models):
-        for name, covers in _outcomes(task(seed), truth(seed), method, budgets, seed):
+        for name, covers in _outcomes(task(seed), truth(seed), method, budgets, [seed]):
             if covers is None:
                 flagged[name] += 1
             else:
@@ -39,9 +39,10 @@ def assert_coverage(
     for name, outcomes in covered.items():
         seeds = trusted[name]
         # A few rows cannot tell 93% from 95%, so their models run again on other streams.
-        for number in range(fewest_rows - len(seeds) if seeds else 0):
-            seed = seeds[number % len(seeds)]
-            again = _outcomes(task(seed), truth(seed), method, {name: budgets[name]}, number)
+        streams = range(fewest_rows - len(seeds))
+        for number, seed in zip(streams, seeds, strict=False):
+            own = streams[number :: len(seeds)]
+            again = _outcomes(task(seed), truth(seed), method, {name: budgets[name]}, own)
             outcomes += [covers for _, covers in again if covers is not None]
         share = flagged[name] / (flagged[name] + len(seeds))
         coverage = f"{statistics.mean(outcomes):.1%} of {len(outcomes)}" if outcomes else "none"
@@ -90,15 +91,17 @@ def _drawing_once(sample):
     return remembered
 
 
-def _outcomes(task, truth, method, budgets, seed):
-    """For each budget that needs a sample: whether it covers, or None if it is not `ok`."""
+def _outcomes(task, truth, method, budgets, seeds):
+    """For each row that needs a sample: whether it covers, or None if it is not `ok`."""
+    if truth is None:
+        return
     model, parameters, measure, level = task
     cases = {name: {"relative_error": None} | keys for name, keys in budgets.items()}
-    keys = {"measures": measure, "seed": seed, "max_seconds": 3, "cases": cases}
+    keys = {"measures": measure, "max_seconds": 3, "cases": cases}
     # Advice is not checked here, and finding it can take longer than the row.
     with _preparing_once(), mock.patch.object(tasks, "advice", return_value=""):
-        given = spec(model, parameters, level, method, **keys)
-        found = rare_sim.run(given, threads=1).rows if truth is not None else ()
+        given = (spec(model, parameters, level, method, seed=seed, **keys) for seed in seeds)
+        found = [row for one in given for row in rare_sim.run(one, threads=1).rows]
     for row in found:
         if row.status != "ok":
             yield row.case, None

@@ -13,7 +13,7 @@ def test_markov(method):
         parameters, level = random_repairable(seed) if seed % 3 == 0 else random_chain(seed)
         return "markov", parameters, MEASURES[seed % (2 if method == "cross_entropy" else 4)], level
 
-    assert_coverage(task, method, most_flagged=0.6, models=600)
+    assert_coverage(task, method, most_flagged=0.6, models=600, fewest_rows=1000)
 
 
 @pytest.mark.parametrize(
