@@ -8,7 +8,7 @@ import rare_sim
 
 TABLES = [
     "tandem_second_bottleneck",
-    "tandem_first_bottleneck",
+    slow("tandem_first_bottleneck"),
     "slowdown_mild",
     slow("slowdown_strong"),
 ]

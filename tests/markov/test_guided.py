@@ -20,9 +20,9 @@ def test_all_measures_on_random_chains(seed):
     assert_agree(*random_repairable(seed), MEASURES)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
-    ("kind", "seed"),
-    [("disk_groups", 29), slow("k_out_of_n", 9), slow("queueing_network", 4)],
+    ("kind", "seed"), [("disk_groups", 29), ("k_out_of_n", 9), ("queueing_network", 4)]
 )
 def test_auto_on_models_beyond_exact(kind, seed):
     task = getattr(large_models, kind)(seed)

@@ -19,6 +19,7 @@ def assert_agree(model, parameters, levels, twin=None, method="guided", **keys):
     return found
 
 
+@pytest.mark.verify
 def test_random_models():
     """Those that it refuses are overloaded, or have phase-type service."""
     served = 0
@@ -51,7 +52,7 @@ def test_sources_that_share_a_tilt_keep_their_own_rates(monkeypatch):
     assert_agree("fluid", {"sources": sources, "server": {"rate": 9}}, 2, measures=MEASURES)
 
 
-@pytest.mark.parametrize("model", ["fluid", "mmpp"])
+@pytest.mark.parametrize("model", ["fluid", slow("mmpp")])
 def test_outages_and_bursts_at_levels_where_either_or_both_matter(model):
     parameters = {"sources": [on_off(30, 1, 3, 4)], "server": breaking(60, 1e-7, 1.5)}
     levels = [4, 12, 20, 150] if model == "fluid" else [15, 45, 70, 200]
@@ -62,7 +63,7 @@ def test_outages_and_bursts_at_levels_where_either_or_both_matter(model):
     assert shares[-1] < 0.01
 
 
-@pytest.mark.parametrize("measure", ["overflow", "tail"])
+@pytest.mark.parametrize("measure", [slow("overflow"), "tail"])
 def test_general_service(measure):
     def served(service):
         return {"sources": [on_off(25, 1, 3, 4)], "server": breaking(50, 1e-3, 2, service=service)}

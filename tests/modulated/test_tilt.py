@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SMALL, approx, breaking, on_off, rows, seeds, spec
+from helpers import SMALL, approx, breaking, on_off, rows, seeds, slow, spec
 from random_models import random_model
 
 import rare_sim
@@ -74,7 +74,7 @@ def test_the_papers_matrix_iteration_and_inverse_iteration_agree():
     np.testing.assert_allclose(np.append(*dense), np.append(*sparse), rtol=1e-9)
 
 
-@pytest.mark.parametrize("model", ["fluid", "mmpp"])
+@pytest.mark.parametrize("model", ["fluid", slow("mmpp")])
 def test_power_method_stays_sparse(model, monkeypatch):
     parameters = {
         "sources": [on_off(70, 1, 3, 1), on_off(80, 2, 5, 2)],

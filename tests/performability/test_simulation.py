@@ -2,7 +2,7 @@ import math
 from dataclasses import replace
 
 import pytest
-from helpers import approx, assert_right, prepared, rows, seeds, spec
+from helpers import approx, assert_right, prepared, rows, seeds, slow, spec
 from tails import random_served, served
 
 import rare_sim
@@ -21,8 +21,15 @@ def test_guided_on_random_queues(seed):
     against_exact(*random_served(seed), ["guided"], 10_000)
 
 
-@pytest.mark.parametrize("idle", [True, False])
-@pytest.mark.parametrize(("measure", "level"), [("at_least", 22), ("at_most", 6)])
+@pytest.mark.parametrize(
+    ("measure", "level", "idle"),
+    [
+        ("at_least", 22, True),
+        ("at_most", 6, False),
+        slow("at_least", 22, False),
+        slow("at_most", 6, True),
+    ],
+)
 @pytest.mark.parametrize(
     "server",
     [

@@ -3,6 +3,7 @@ import re
 
 import pytest
 from click.testing import CliRunner
+from helpers import slow
 from pages import PAGES, ROOT, follow
 
 import rare_sim
@@ -59,7 +60,11 @@ def test_the_papers_tables_come_from_todays_specs(path):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if "$ rare-sim" in page.read_text("utf-8")],
+    [
+        slow(page) if page.stem == "log" else page
+        for page in PAGES
+        if "$ rare-sim" in page.read_text("utf-8")
+    ],
     ids=lambda p: p.stem,
 )
 def test_a_page_prints_what_it_shows(cli, page):

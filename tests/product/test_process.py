@@ -12,6 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+from helpers import slow
 
 from rare_sim import version
 from rare_sim.numerics import compiling, jit, kernel_cache, machine
@@ -36,11 +37,11 @@ def test_commands_import_only_what_they_need(tmp_path):
     assert not imported(tmp_path, "run", "mmpp_breakdown") & unneeded
 
 
-def test_a_run_compiles_only_its_own_kernel_and_only_once(tmp_path):
-    first = kernels_after(tmp_path, "run", "fluid_breakdown")
-    assert len(first) == 2  # the alias table's builder, and the fluid kernel
-    assert kernels_after(tmp_path, "run", "fluid_breakdown") == first
-    assert len(kernels_after(tmp_path, "run", "mmpp_breakdown")) == 3
+@pytest.mark.parametrize("name", ["fluid_breakdown", slow("mmpp_breakdown")])
+def test_a_run_compiles_only_its_own_kernel_and_only_once(tmp_path, name):
+    first = kernels_after(tmp_path, "run", name)
+    assert len(first) == 2  # the alias table's builder, and the model's kernel
+    assert kernels_after(tmp_path, "run", name) == first
 
 
 @pytest.fixture
