@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rare_sim.models.contract import Family, Model
-from rare_sim.models.fields import Section
 from rare_sim.models.files import Files
+from rare_sim.models.parameters import ModelParameters
 from rare_sim.results import Kind
 
 
@@ -30,7 +30,7 @@ class Variant:
     case: str
     point: Mapping[str, Any]
     family: Family
-    parameters: Section
+    parameters: ModelParameters
     measures: tuple[str, ...]
     levels: tuple[float, ...]
     methods: tuple[str, ...]

@@ -54,7 +54,6 @@ def main() -> None:
     """
     # The solvers use one BLAS thread; idle ones would spin while the libraries load.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # looking for them reads every package
     # Imports make many objects and no garbage, and collections would take a tenth of a short run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)

@@ -23,7 +23,7 @@ def compile_kernels(names: Sequence[str]) -> None:
     import compileall
 
     from rare_sim import models
-    from rare_sim.models.fields import suggestion
+    from rare_sim.models.section import suggestion
     from rare_sim.numerics.kernel_cache import cache_folder
     from rare_sim.runner.study import run_experiment
     from rare_sim.spec.loading import load_experiment

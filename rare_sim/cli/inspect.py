@@ -102,7 +102,7 @@ def _summary(variant: "Variant") -> dict[str, Any]:
 @click.argument("name", required=False)
 def examples(name: str | None) -> None:
     """List the bundled specs, or print one."""
-    from rare_sim.models.fields import suggestion
+    from rare_sim.models.section import suggestion
     from rare_sim.spec.examples import bundled
     from rare_sim.spec.reader import parse
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from rare_sim.laws.law import Law
 from rare_sim.laws.piecewise import Piecewise
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, log_of
 from rare_sim.numerics.quadrature import geometric
 from rare_sim.sampling.source import Source

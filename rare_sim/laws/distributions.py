@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-import scipy
 
 from rare_sim.laws.law import Law
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, Integers, log_of
 from rare_sim.numerics.incomplete_gamma import log_upper_gamma
 from rare_sim.numerics.roots import rising_root

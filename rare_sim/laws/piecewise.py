@@ -8,9 +8,9 @@ import math
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from rare_sim.laws.law import Law
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, Integers, log_of
 from rare_sim.sampling.alias import AliasTable, alias_table
 from rare_sim.sampling.source import Source

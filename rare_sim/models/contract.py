@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from rare_sim.models.fields import Section
+from rare_sim.models.parameters import ModelParameters
 from rare_sim.results import Kind, Row
 from rare_sim.sampling.sampler import Sampler
 
@@ -145,7 +145,7 @@ class Family:
     """
 
     name: str
-    parameters: type[Section]
+    parameters: type[ModelParameters]
     build: Callable[[Any], Model]
     table: tuple[Method, ...]
     measures: tuple[str, ...]

@@ -2,18 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar
 
-from pydantic import Field, model_validator
-
-from rare_sim.models.fields import (
-    Count,
+from rare_sim.models.fields import Count, NonNegative, Number, Positive, check_row
+from rare_sim.models.section import (
     Invalid,
-    NonNegative,
-    Number,
-    Positive,
+    Limits,
     Section,
-    check_row,
     suggestion,
 )
 
@@ -34,9 +29,9 @@ class Shape(Section):
     subject: ClassVar[str] = "service"
 
     distribution: str | None
-    phases: Annotated[Count, Field(le=1_000_000)] | None = None
-    shape: Annotated[Number, Field(ge=1e-3, le=1e6)] | None = None
-    probabilities: Annotated[list[NonNegative], Field(min_length=1)] | None = None
+    phases: Annotated[Count, Limits(le=1_000_000)] | None = None
+    shape: Annotated[Number, Limits(ge=1e-3, le=1e6)] | None = None
+    probabilities: Annotated[list[NonNegative], Limits(min_length=1)] | None = None
     rates: list[Positive] | None = None
     generator: list[list[Number]] | None = None
 
@@ -44,10 +39,9 @@ class Shape(Section):
     def optional_keys(self) -> tuple[str, ...]:
         return ()
 
-    @model_validator(mode="after")
-    def _check_shape(self) -> Self:
+    def check(self) -> None:
         if self.distribution is None:
-            return self
+            return
         if self.distribution not in self.needed:
             remedy = suggestion(self.distribution, self.needed)
             raise Invalid(f"unknown distribution; {remedy}", "distribution")
@@ -66,7 +60,6 @@ class Shape(Section):
                 raise Invalid(f"give {size} entries, one for each probability", wanted[1])
         if self.generator:
             _check_phases(self.generator)
-        return self
 
 
 def _check_phases(rows: list[list[float]]) -> None:

@@ -1,36 +1,17 @@
-"""Building blocks for the validated parts of a spec."""
+"""The types of values that many sections of a spec hold."""
 
 import contextlib
-import difflib
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Discriminator,
-    Field,
-    Tag,
-    model_validator,
-)
+from rare_sim.models.section import After, Before, Either, Invalid, Key, Limits, Section
 
-Where = tuple[str | int, ...]  # keys and 0-based indices
 _TINY = re.compile(r"[0-9]*\.?[0-9]+[eE]-[0-9]{3,}")
 UNUSED_LEVEL = type("UnusedLevel", (int,), {})(1)  # fills `levels` while the level is sought
 # An editor must accept "250 ms", although validation never sees it.
-WITH_UNIT = BeforeValidator(lambda value: value, json_schema_input_type=float | str)
-
-
-class Invalid(ValueError):
-    """A fault and its remedy, at the keys and 0-based indices `where` below the value in hand."""
-
-    def __init__(self, message: str, *where: str | int) -> None:
-        super().__init__(message)
-        self.where = where
+WITH_UNIT = Before(lambda value: value, accepts=float | str)
 
 
 @contextlib.contextmanager
@@ -39,78 +20,6 @@ def faults_at(*where: str | int) -> Iterator[None]:
         yield
     except Invalid as error:
         raise Invalid(str(error), *where) from None
-
-
-def suggestion(word: object, choices: Iterable[str]) -> str:
-    """The remedy for a word that is not one of `choices`."""
-    choices = list(choices)
-    spellings = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(word).lower(), spellings, n=1)
-    guess = f"did you mean '{spellings[nearest[0]]}'? The" if nearest else "the"
-    return f"{guess} choices are: {', '.join(choices)}"
-
-
-class Section(BaseModel):
-    """A mapping in a spec. An unknown key is reported first, since it explains a missing one."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _check_keys(cls, data: Any) -> Any:
-        if isinstance(data, dict):
-            refuse_unknown_keys(cls, data)
-        return data
-
-    @classmethod
-    def without_units(cls, spec: dict[str, Any]) -> dict[str, Any]:
-        """For a model's parameters: the whole spec, with plain numbers for any quantities."""
-        return spec
-
-    def check_measure(self, measure: str) -> None:
-        """For a model's parameters: raise `Invalid` if they lack what the measure needs."""
-
-    @property
-    def needs_level(self) -> bool:
-        return True
-
-    @property
-    def own_measures(self) -> Sequence[str]:
-        """Of a model that names its own."""
-        return ()
-
-    def is_probability(self, measure: str) -> bool:
-        """For one of those."""
-        return False
-
-    def is_count(self, where: Where) -> bool | None:
-        """Whether a number, or ("level",), is a count; None leaves that to its type."""
-        return None
-
-    def warnings(self) -> Iterator[Invalid]:
-        """What is allowed, but seldom meant."""
-        return iter(())
-
-    def require_form(self, *forms: tuple[str, ...]) -> None:
-        """Of the keys that `forms` mention, exactly those of one form must be given."""
-        given = {key for form in forms for key in form if getattr(self, key) is not None}
-        nearest = max(forms, key=lambda form: (len(given & set(form)), -len(form)))
-        remedy = "give " + ", or ".join("{" + ", ".join(form) + "}" for form in forms)
-        for key in sorted(given - set(nearest)):
-            raise Invalid(f"does not go with the other keys; {remedy}", key)
-        for key in nearest:
-            if key not in given:
-                raise Invalid(f"this key is missing; {remedy}", key)
-
-
-def refuse_unknown_keys(section: type[Section], data: dict[str, Any]) -> None:
-    known = [field.alias or name for name, field in section.model_fields.items()]
-    for key in data:
-        if key in known:
-            continue
-        if str(key).isdigit() and data[key] is None:  # YAML reads {rate: 0,7} so
-            raise Invalid("unknown key; if this follows a decimal comma, use a point", str(key))
-        raise Invalid(f"unknown key; {suggestion(key, known)}", str(key))
 
 
 def _refuse_lookalikes(value: Any) -> Any:
@@ -137,35 +46,35 @@ def _as_text(value: Any) -> Any:
     return str(value) if type(value) in (int, float) else value
 
 
-Text = Annotated[str, BeforeValidator(_as_text)]
-TrueNumber = BeforeValidator(_refuse_lookalikes)
-Number = Annotated[float, Field(allow_inf_nan=False), TrueNumber]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), TrueNumber]
-NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), TrueNumber]
-Rate = Annotated[NonNegative, AfterValidator(_within_range)]
-RateList = Annotated[list[Rate], Field(min_length=1)]
-Count = Annotated[int, Field(ge=1), TrueNumber]
-Whole = Annotated[int, Field(ge=0), TrueNumber]
+def one_of(words: Iterable[str]) -> Any:
+    """Text that its section checks, and that an editor can complete."""
+    return Annotated[str, Before(lambda value: value, accepts=Literal[tuple(words)])]
+
+
+Text = Annotated[str, Before(_as_text)]
+TrueNumber = Before(_refuse_lookalikes)
+Number = Annotated[float, Limits(allow_inf_nan=False), TrueNumber]
+Positive = Annotated[float, Limits(gt=0, allow_inf_nan=False), TrueNumber]
+NonNegative = Annotated[float, Limits(ge=0, allow_inf_nan=False), TrueNumber]
+Rate = Annotated[NonNegative, After(_within_range)]
+RateList = Annotated[list[Rate], Limits(min_length=1)]
+Count = Annotated[int, Limits(ge=1), TrueNumber]
+Whole = Annotated[int, Limits(ge=0), TrueNumber]
 
 
 class Transition(Section):
     """One entry of a sparse generator."""
 
-    origin: Count = Field(alias="from")
-    target: Count = Field(alias="to")
+    origin: Annotated[Count, Key("from")]
+    target: Annotated[Count, Key("to")]
     rate: Rate
 
 
-def _generator_form(value: Any) -> str:
-    is_sparse = isinstance(value, list) and value and isinstance(value[0], dict | Transition)
-    return "<sparse>" if is_sparse else "<dense>"
+def _is_sparse(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
 
 
-# Tags are in angle brackets so that error messages can tell them from keys.
-Generator = Annotated[
-    Annotated[list[list[Number]], Tag("<dense>")] | Annotated[list[Transition], Tag("<sparse>")],
-    Discriminator(_generator_form),
-]
+Generator = Annotated[list[list[Number]] | list[Transition], Either(_is_sparse)]
 
 
 def transitions(generator: Generator, size: int) -> list[tuple[int, int, float]]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from rare_sim.models.fields import Invalid
+from rare_sim.models.section import Invalid
 
 Content = TypeVar("Content")
 

@@ -1,10 +1,7 @@
 """The `server` of a spec, which several families share."""
 
-from typing import Self
-
-from pydantic import model_validator
-
-from rare_sim.models.fields import Generator, Rate, RateList, Section, check_generator, transitions
+from rare_sim.models.fields import Generator, Rate, RateList, check_generator, transitions
+from rare_sim.models.section import Section
 
 
 class Server(Section):
@@ -17,13 +14,11 @@ class Server(Section):
     rates: RateList | None = None
     fails_when_idle: bool = True
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         breaking = ("rate", "failure_rate", "repair_rate")
         self.require_form(("rate",), breaking, ("generator", "rates"))
         if self.generator is not None and self.rates:
             check_generator(self.generator, len(self.rates))
-        return self
 
     def states(self) -> tuple[list[float], list[tuple[int, int, float]]]:
         """The service rate in each state, and the transitions. Without a generator: up and down."""

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-import scipy
 
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, log_of
 
 _TINY = 1e-250

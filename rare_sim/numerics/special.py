@@ -5,8 +5,8 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import scipy
 
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, log_of
 from rare_sim.numerics.roots import root_between
 

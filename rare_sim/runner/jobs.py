@@ -109,7 +109,7 @@ class Job:
     def entropy(self, method: str, levels: Sequence[float], attempts: Attempts) -> list[int]:
         """The seed and a hash of the task, so that other cases and methods move no numbers."""
         variant = self.variant
-        parameters = variant.parameters.model_dump(by_alias=True, exclude_defaults=True)
+        parameters = variant.parameters.as_data(with_defaults=False)
         task = [variant.family.name, parameters, self.measure, method, [x or None for x in levels]]
         digest = hashlib.sha256(json.dumps(task, sort_keys=True).encode()).digest()
         return [int.from_bytes(digest), variant.seed, *[1] * (method in attempts.methods)]

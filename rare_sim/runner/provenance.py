@@ -2,9 +2,9 @@
 
 import functools
 import platform
-import re
 from collections.abc import Mapping
-from importlib.metadata import distribution
+from importlib.util import find_spec
+from pathlib import Path
 
 from rare_sim.version import __version__, source_digest
 
@@ -17,10 +17,14 @@ def versions() -> dict[str, str]:
 
 
 def _version(library: str) -> str:
-    """Parsing the whole of its metadata, with its licence, would take 10 ms."""
-    installed = distribution(library)
-    line = re.search(r"^Version: (\S+)", installed.read_text("METADATA") or "", re.MULTILINE)
-    return line[1] if line else installed.version
+    """From the name of the folder beside it, since importing it or `metadata` takes long."""
+    found = find_spec(library)
+    site = Path(found.origin).parents[1] if found and found.origin else None
+    if site and len(records := list(site.glob(f"{library}-*.dist-info"))) == 1:
+        return records[0].stem.removeprefix(f"{library}-")
+    from importlib import metadata
+
+    return metadata.version(library)
 
 
 def differences(others: Mapping[str, str]) -> str:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Flags, Floats, Integers
 
 _SMALL = 128  # states, whose graph is searched in less time than scipy's search takes to import

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pydantic import ValidationError
+from pydantic_core import ValidationError
 
 from rare_sim.errors import SpecError
-from rare_sim.models.fields import Invalid, Where
+from rare_sim.models.section import Invalid, Where
 from rare_sim.spec.faults import first_fault
 from rare_sim.spec.paths import assigned, is_within, split
 from rare_sim.spec.reader import Document, dotted

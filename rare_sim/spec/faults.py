@@ -5,9 +5,9 @@ import reprlib
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic_core import ValidationError
 
-from rare_sim.models.fields import Invalid, Where
+from rare_sim.models.section import Invalid, Where
 
 _NUMBER = "{found} is not a number; write one like 0.5 or 1e-3"
 _WHOLE = "{found} is not a whole number; write one like 20"

@@ -6,14 +6,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic_core import ValidationError
 
 from rare_sim.errors import SpecError
 from rare_sim.experiment import Budget, Experiment, Variant
 from rare_sim.models import family
 from rare_sim.models.choice import alternative, with_advice
-from rare_sim.models.fields import UNUSED_LEVEL, Invalid
+from rare_sim.models.fields import UNUSED_LEVEL
 from rare_sim.models.files import Files
+from rare_sim.models.section import Invalid
 from rare_sim.spec import examples
 from rare_sim.spec.changes import (
     Change,
@@ -61,7 +62,7 @@ def load_experiment(
     is_seed_drawn = data.get("seed") is None
     data = {**data, "seed": secrets.randbits(32) if is_seed_drawn else data["seed"]}
     with located(document, forced):
-        variations = Variations.model_validate({x: data.get(x) for x in Variations.model_fields})
+        variations = Variations.validated({x: data.get(x) for x in Variations.fields()})
     # A copy of an example still finds the example's own files.
     files = Files([folder, examples.folder()], variations.files)
     cases = {
@@ -201,7 +202,7 @@ def _resolved(data: dict[str, Any], files: Files) -> dict[str, Any]:
     kept = {key: data[key] for key in ("cases", "sweep") if data[key]}
     if family(spec.model).parameters.without_units(data) is not data:  # cases may have units too
         kept |= {key: data[key] for key in ("parameters", "levels") if data.get(key) is not None}
-    resolved: dict[str, Any] = _tidied(spec.model_dump(by_alias=True, exclude_none=True) | kept)
+    resolved: dict[str, Any] = _tidied(spec.as_data() | kept)
     return resolved
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import yaml
 
 from rare_sim.errors import SpecError
-from rare_sim.models.fields import Where
+from rare_sim.models.section import Where
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _DIGITS = r"[0-9](?:_?[0-9]){0,300}"

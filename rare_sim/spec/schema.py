@@ -5,36 +5,33 @@ import math
 import re
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Annotated, Any, Literal, Self, TypeAlias
-
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Discriminator,
-    Field,
-    Tag,
-    create_model,
-    model_validator,
-)
-from pydantic.json_schema import models_json_schema
+from typing import Annotated, Any, Literal, TypeAlias
 
 from rare_sim import models
 from rare_sim.models.fields import (
     UNUSED_LEVEL,
     WITH_UNIT,
     Count,
-    Invalid,
     NonNegative,
     Number,
     Positive,
-    Section,
     Text,
     Whole,
     as_list,
-    refuse_unknown_keys,
-    suggestion,
 )
 from rare_sim.models.files import Files
+from rare_sim.models.parameters import ModelParameters
+from rare_sim.models.section import (
+    After,
+    Before,
+    Either,
+    Invalid,
+    Key,
+    Limits,
+    Section,
+    section_schema,
+    suggestion,
+)
 
 MOST_IN_RANGE = 100_000
 _UNSAFE_IN_FILE_NAME = re.compile(r'^\.|[\x00-\x1f\x7f-\x9f\ud800-\udfff/\\:*?"<>|]')
@@ -48,13 +45,12 @@ def tidy(number: float) -> float:
 class Range(Section):
     """Values from `from` up to `to`, by adding `step` (default 1) or multiplying by `factor`."""
 
-    first: Annotated[Number, WITH_UNIT] = Field(alias="from")
-    last: Annotated[Number, WITH_UNIT] = Field(alias="to")
+    first: Annotated[Number, WITH_UNIT, Key("from")]
+    last: Annotated[Number, WITH_UNIT, Key("to")]
     step: Annotated[Positive, WITH_UNIT] | None = None
-    factor: Annotated[Number, Field(gt=1)] | None = None
+    factor: Annotated[Number, Limits(gt=1)] | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.step and self.factor:
             raise Invalid("give step or factor, not both", "factor")
         if self.last < self.first:
@@ -63,7 +59,6 @@ class Range(Section):
             raise Invalid("a range with a factor must start above 0", "from")
         if not self._steps < MOST_IN_RANGE:
             raise Invalid(f"the range has over {MOST_IN_RANGE:,} values; take longer steps")
-        return self
 
     @property
     def _steps(self) -> float:
@@ -82,16 +77,14 @@ class Range(Section):
 
 def _list_or_range(item: Any) -> Any:
     """The type of one value, a list or a range; it validates to a list."""
-    listed = Annotated[list[item], Field(min_length=1, max_length=MOST_IN_RANGE)]
-    return Annotated[
-        Annotated[listed, _one_or_more(item), Tag("<list>")] | Annotated[Range, Tag("<range>")],
-        Discriminator(lambda value: "<range>" if isinstance(value, dict | Range) else "<list>"),
-    ]
+    listed = Annotated[list[item], Limits(min_length=1, max_length=MOST_IN_RANGE)]
+    either = Either(lambda value: isinstance(value, dict))
+    return Annotated[Annotated[listed, _one_or_more(item)] | Range, either]
 
 
-def _one_or_more(item: Any) -> BeforeValidator:
+def _one_or_more(item: Any) -> Before:
     single = float | str if item is Any else item  # a lone mapping is a range
-    return BeforeValidator(as_list, json_schema_input_type=single | list[item])
+    return Before(as_list, accepts=single | list[item])
 
 
 def expanded(values: Range | list[Any]) -> list[Any]:
@@ -106,9 +99,9 @@ def _choices(kind: str, choices: Sequence[str]) -> Any:
             raise Invalid(f"this model has no {kind} {word!r}; {suggestion(word, choices)}")
         return word
 
-    choice: Any = Annotated[Literal[tuple(choices)], BeforeValidator(check)]
-    unique = AfterValidator(lambda words: list(dict.fromkeys(words)))
-    return Annotated[list[choice], Field(min_length=1), _one_or_more(choice), unique]
+    choice: Any = Annotated[Literal[tuple(choices)], Before(check)]
+    unique = After(lambda words: list(dict.fromkeys(words)))
+    return Annotated[list[choice], Limits(min_length=1), _one_or_more(choice), unique]
 
 
 def file_name_from(text: str) -> str:
@@ -122,7 +115,7 @@ def _file_name(name: str) -> str:
     return name
 
 
-Share = Annotated[Number, Field(gt=0, lt=1)]
+Share = Annotated[Number, Limits(gt=0, lt=1)]
 
 
 class PublishedValue(Section):
@@ -144,7 +137,7 @@ class Published(Section):
     values: list[PublishedValue]
 
 
-Cases = Annotated[dict[Text, dict[str, Any] | None], Field(max_length=MOST_IN_RANGE)]
+Cases = Annotated[dict[Text, dict[str, Any] | None], Limits(max_length=MOST_IN_RANGE)]
 Sweep: TypeAlias = dict[str, _list_or_range(Any)]  # type: ignore[valid-type, misc]
 
 
@@ -166,14 +159,14 @@ class Variations(Section):
 class Spec(Section):
     """A spec for rare-sim."""
 
-    name: Annotated[Text, AfterValidator(_file_name)] | None = None
+    name: Annotated[Text, After(_file_name)] | None = None
     description: Text | None = None
     model: str
-    parameters: Section
+    parameters: ModelParameters
     measures: list[str]
     levels: _list_or_range(Annotated[NonNegative, WITH_UNIT]) | None = None  # type: ignore[valid-type]
     methods: list[str]
-    replications: Annotated[Count, Field(le=10**15)] | None = None
+    replications: Annotated[Count, Limits(le=10**15)] | None = None
     relative_error: Share | None = None
     max_seconds: Positive | None = None
     confidence: Share = 0.95
@@ -183,11 +176,10 @@ class Spec(Section):
     published: Published | None = None
     files: dict[Text, FileRecord] | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         family = models.family(self.model)
         if not self.measures:
-            self.measures.extend(self.parameters.own_measures)
+            self.measures = list(self.parameters.own_measures)
         for measure in self.measures:
             self.parameters.check_measure(measure)
         with_level = set(filter(family.has_level, self.measures))
@@ -223,26 +215,21 @@ class Spec(Section):
                 remedy = suggestion(word, family.columns) if family.columns else "remove it"
                 message = f"this model has no column {word!r}; {remedy}"
                 raise Invalid(message, "published", "values", index, "columns")
-        return self
 
 
 @functools.cache
 def spec_type(model: str) -> type[Spec]:
     family = models.family(model)
-    return create_model(
-        f"{model.title()}Spec",
-        __base__=Spec,
-        __doc__=f"A spec for the {model} model.",
-        model=(Literal[model], ...),  # type: ignore[arg-type]
-        parameters=(family.parameters, ...),
-        measures=(
-            _choices("measure", family.measures)
-            if family.measures
-            else Annotated[list[Text], _one_or_more(Text)],
-            list(family.measures[:1]),
-        ),
-        methods=(_choices("method", ("auto", *family.methods)), ["auto"]),
-    )
+    measures = Annotated[list[Text], _one_or_more(Text)]
+    annotations = {
+        "model": Literal[model],
+        "parameters": family.parameters,
+        "measures": _choices("measure", family.measures) if family.measures else measures,
+        "methods": _choices("method", ("auto", *family.methods)),
+    }
+    defaults = {"measures": list(family.measures[:1]), "methods": ["auto"]}
+    body = {"__doc__": f"A spec for the {model} model.", "__annotations__": annotations}
+    return type(f"{model.title()}Spec", (Spec,), body | defaults)
 
 
 def validate(data: dict[str, Any], files: Files) -> Spec:
@@ -250,19 +237,21 @@ def validate(data: dict[str, Any], files: Files) -> Spec:
     model = data.get("model")
     if isinstance(model, str) and model in models.FOLDERS:
         data = models.family(model).parameters.without_units(data)
-        return spec_type(model).model_validate(data, context=files)
-    refuse_unknown_keys(Spec, data)
+        return spec_type(model).validated(data, files)
+    Spec.check_written(data)
     fault = "this key is missing" if model is None else f"there is no model {model!r}"
     raise Invalid(f"{fault}; {suggestion(model, models.FOLDERS)}", "model")
 
 
 def json_schema() -> dict[str, Any]:
-    references, definitions = models_json_schema(
-        [(spec_type(m), "validation") for m in models.FOLDERS]
+    from pydantic.json_schema import GenerateJsonSchema
+
+    references, definitions = GenerateJsonSchema().generate_definitions(
+        [(name, "validation", section_schema(spec_type(name))) for name in models.FOLDERS]
     )
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "rare-sim spec",
         "anyOf": list(references.values()),
-        **definitions,
+        "$defs": definitions,
     }

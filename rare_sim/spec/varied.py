@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic_core import ValidationError
 
 from rare_sim.errors import SpecError
 from rare_sim.experiment import Variant
-from rare_sim.models.fields import Invalid, suggestion
+from rare_sim.models.section import Invalid, suggestion
 from rare_sim.spec.paths import assigned, split
 
 
@@ -29,7 +29,7 @@ class VariedParameter:
     def with_value(self, variant: Variant, value: float) -> Variant | None:
         data = assigned(_data(variant), split(self.path), value)["parameters"]
         try:
-            found = variant.family.parameters.model_validate(data, context=variant.files)
+            found = variant.family.parameters.validated(data, variant.files)
             for measure in variant.measures:
                 found.check_measure(measure)
             return replace(variant, parameters=found)
@@ -38,7 +38,7 @@ class VariedParameter:
 
 
 def _data(variant: Variant) -> dict[str, Any]:
-    return {"parameters": variant.parameters.model_dump(by_alias=True, exclude_none=True)}
+    return {"parameters": variant.parameters.as_data()}
 
 
 def _numbers(data: Any, path: str = "") -> list[tuple[str, float]]:

@@ -40,7 +40,7 @@ def walks(target):
 )
 def test_every_hit_counts_once(target, count):
     parameters = walks(target)
-    assert len(split_target(MarkovParameters.model_validate(parameters).structure())) == count
+    assert len(split_target(MarkovParameters.validated(parameters).structure())) == count
     (row,) = rows("markov", parameters, 4, "splitting", measures="within", relative_error=0.02)
     assert_right(row, log10_truth(parameters, "within", 4))
 
@@ -123,7 +123,7 @@ def test_a_transition_too_rare_to_matter_is_no_cause_for_doubt():
 def test_a_steep_step_gets_as_many_thresholds_as_it_has_halvings():
     steps = [step("q < level", 1, q="q + 1"), step("q > 0", 31, q="q - 1")]
     queue = {"variables": {"q": 0}, "transitions": steps, "target": "q == level"}
-    chain = Chain(MarkovParameters.model_validate(queue).structure(), np.array([8.0]), 0)
+    chain = Chain(MarkovParameters.validated(queue).structure(), np.array([8.0]), 0)
     thresholds = split_paths(plain_paths(chain, "mean_time"), None).thresholds
     _, counts = np.unique(thresholds, return_counts=True)
     assert counts[:5].tolist() == approx([np.log2(31)] * 5, abs=1.1)

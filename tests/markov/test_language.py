@@ -25,7 +25,7 @@ def queue(*transitions, **keys):
 
 
 def scores(states, **keys):
-    parameters = MarkovParameters.model_validate(queue(constants={"lambda": 2.5}, **keys))
+    parameters = MarkovParameters.validated(queue(constants={"lambda": 2.5}, **keys))
     chain = Chain(parameters.structure(), np.array([2.5, 4.0]), 0)
     return chain.evaluate(np.array([states], float)).conditions[SCORE].tolist()
 
@@ -87,7 +87,7 @@ def test_random_expressions_give_what_python_gives(seed):
 
     generator, states = random.Random(seed), range(-4, 8)
     texts = [random_expression(generator, 3) for _ in range(100)]
-    parameters = MarkovParameters.model_validate(queue(*(step("true", text) for text in texts)))
+    parameters = MarkovParameters.validated(queue(*(step("true", text) for text in texts)))
     found = Chain(parameters.structure(), np.array([4.0]), 0).evaluate(np.array([states], float))
     for text, values in zip(texts, found.rates, strict=True):
         np.testing.assert_array_equal(values, [in_python(text, q) for q in states], text)

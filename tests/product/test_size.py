@@ -93,7 +93,7 @@ def test_the_printed_level_of_every_example_meets_the_target(cli, name):
     measure = variant.measures[0]
     given = {
         "model": variant.family.name,
-        "parameters": variant.parameters.model_dump(by_alias=True, exclude_none=True),
+        "parameters": variant.parameters.as_data(),
         "measures": measure,
         "seed": 1,
     }

@@ -1,22 +1,19 @@
 """The `parameters` of `finite_source`, as a spec gives them."""
 
-from typing import Annotated, Any, Literal, Self
-
-from pydantic import BeforeValidator, Field, model_validator
+from typing import Annotated, Any, Literal
 
 from rare_sim.models.fields import (
     Count,
     Generator,
-    Invalid,
     Number,
     Positive,
     Rate,
     RateList,
-    Section,
     TrueNumber,
-    suggestion,
     transitions,
 )
+from rare_sim.models.parameters import ModelParameters
+from rare_sim.models.section import Before, Invalid, Limits, Section, suggestion
 
 MOST_SOURCES = 1_000_000
 MOST_STATES = 100
@@ -42,21 +39,19 @@ def _check_environment(generator: Generator, size: int) -> None:
 class Coxian(Section):
     """Exponential phases in a row; after each but the last, the chance to go on. It is scaled."""
 
-    rates: Annotated[list[Positive], Field(min_length=1, max_length=MOST_STATES)]
-    go_on: list[Annotated[Number, Field(gt=0, le=1)]] | None = None
+    rates: Annotated[list[Positive], Limits(min_length=1, max_length=MOST_STATES)]
+    go_on: list[Annotated[Number, Limits(gt=0, le=1)]] | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if self.go_on is not None and len(self.go_on) != len(self.rates) - 1:
             message = f"give {len(self.rates) - 1} entries, one for each phase but the last"
             raise Invalid(message, "go_on")
-        return self
 
 
 class FiniteSource(Section):
     """Identical sources, each with an environment of its own and at most one request at a time."""
 
-    count: Annotated[int, Field(ge=0, le=MOST_SOURCES), TrueNumber] = 1
+    count: Annotated[int, Limits(ge=0, le=MOST_SOURCES), TrueNumber] = 1
     request_rate: Rate | None = None
     generator: Generator | None = None
     request_rates: RateList | None = None
@@ -65,8 +60,7 @@ class FiniteSource(Section):
     request_time: Coxian | None = None
     service_time: Coxian | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         self.require_form(("request_rate",), ("generator", "request_rates"))
         self.require_form(("service_rate",), ("service_rates",))
         if self.generator is not None and self.request_rates:
@@ -75,16 +69,13 @@ class FiniteSource(Section):
             value = getattr(self, key)
             if value is not None and not any(value if isinstance(value, list) else [value]):
                 raise Invalid("needs a positive rate; to drop a source, give count: 0", key)
-        return self
 
 
 class ServerEnvironment(Section):
     generator: Generator
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         _check_environment(self.generator, state_count(self.generator))
-        return self
 
 
 def _discipline(value: Any) -> Any:
@@ -99,19 +90,18 @@ def _entry_or_all(value: Any) -> Any:
     return value
 
 
-class FiniteSourceParameters(Section):
+class FiniteSourceParameters(ModelParameters):
     """`measured` limits the stationary means to one entry of `sources`."""
 
-    sources: Annotated[list[FiniteSource], Field(min_length=1)]
+    sources: Annotated[list[FiniteSource], Limits(min_length=1)]
     server: ServerEnvironment | None = None
     discipline: Annotated[
-        Literal["fcfs", "processor_sharing", "priority", "polling"], BeforeValidator(_discipline)
+        Literal["fcfs", "processor_sharing", "priority", "polling"], Before(_discipline)
     ] = "fcfs"
     preemptive: bool = False
-    measured: Annotated[Count | Literal["all"], BeforeValidator(_entry_or_all)] = "all"
+    measured: Annotated[Count | Literal["all"], Before(_entry_or_all)] = "all"
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if not 1 <= (total := sum(source.count for source in self.sources)) <= MOST_SOURCES:
             raise Invalid(f"there are {total:,}; give 1 to {MOST_SOURCES:,} in all", "sources")
         states = state_count(self.server.generator) if self.server else 1
@@ -125,4 +115,3 @@ class FiniteSourceParameters(Section):
         if self.measured != "all" and not counts.get(self.measured):
             message = f"entry {self.measured} has no sources; give one that has, or all"
             raise Invalid(message, "measured")
-        return self

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy
 
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats
 from rare_sim.sampling.streams import LANES, new_lanes
 from rare_sim.sampling.variates import VARIATE_FIELDS, fill_normals

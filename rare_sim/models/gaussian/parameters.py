@@ -1,27 +1,25 @@
 """The `parameters` of `gaussian`, as a spec gives them."""
 
-from typing import Annotated, Self
+from typing import Annotated
 
-from pydantic import Field, model_validator
+from rare_sim.models.fields import Number, Rate
+from rare_sim.models.parameters import ModelParameters
+from rare_sim.models.section import Invalid, Limits
 
-from rare_sim.models.fields import Invalid, Number, Rate, Section
 
-
-class GaussianParameters(Section):
+class GaussianParameters(ModelParameters):
     """`variance` is that of a time unit's input, by default `mean_rate`. `horizon` limits tail."""
 
     mean_rate: Rate
     service_rate: Rate
     variance: Rate | None = None
-    hurst: Annotated[Number, Field(gt=0, lt=1)] = 0.5
+    hurst: Annotated[Number, Limits(gt=0, lt=1)] = 0.5
     step: Rate = 1.0
     horizon: Rate | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         for key in ("mean_rate", "variance", "step"):
             if getattr(self, key) == 0:
                 raise Invalid("cannot be 0; give a positive number", key)
         if self.horizon is not None and self.horizon < self.step:
             raise Invalid(f"is shorter than one step; give at least {self.step:g}", "horizon")
-        return self

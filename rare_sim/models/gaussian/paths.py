@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy
 
 from rare_sim.models.contract import OutOfReach
 from rare_sim.models.gaussian.noise import Noise
 from rare_sim.models.gaussian.walk import TRUNCATION, Walk
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, Integers, log_of, log_sum
 from rare_sim.numerics.jit import kernel
 from rare_sim.sampling.batch_means import batch_means

@@ -8,10 +8,9 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
-import scipy
-
 from rare_sim.models.jackson.network import Triple
 from rare_sim.models.jackson.paths import HORIZONTAL, INTERIOR, VERTICAL, Path, Segment
+from rare_sim.numerics import scipy
 from rare_sim.numerics.roots import rising_root
 
 _STEEPEST = 2.0  # queue 1's change for each customer that queue 2 gains

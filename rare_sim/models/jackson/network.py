@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from rare_sim.models.jackson.parameters import Parameters, Slowdown, TandemParameters
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, Integers, log_of
 from rare_sim.solvers.gth import occupation
 from rare_sim.solvers.rates import Rates

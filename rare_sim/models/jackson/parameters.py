@@ -1,11 +1,11 @@
 """The `parameters` of `tandem` and `network`, as a spec gives them."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
-
-from rare_sim.models.fields import Count, Invalid, NonNegative, Number, Rate, Section
+from rare_sim.models.fields import Count, NonNegative, Number, Rate
+from rare_sim.models.parameters import ModelParameters
+from rare_sim.models.section import Before, Either, Invalid, Key, Limits, Section
 
 MOST_NODES = 1000
 _ROUNDING = 1e-12  # a row of routing that is this close to 1 lets nobody leave
@@ -19,7 +19,7 @@ def _node_or_total(value: Any) -> Any:
     return value
 
 
-Target = Annotated[int | Literal["total"], BeforeValidator(_node_or_total)]
+Target = Annotated[int | Literal["total"], Before(_node_or_total)]
 
 
 def _check_nodes(service_rates: list[float], target: int | str | None) -> None:
@@ -36,26 +36,23 @@ class Slowdown(Section):
     """Server 1 works at `rate` while queue 2 holds at least `at`, or `fraction` of the level."""
 
     rate: Rate
-    fraction: Annotated[Number, Field(gt=0, le=1)] | None = None
+    fraction: Annotated[Number, Limits(gt=0, le=1)] | None = None
     at: Count | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         self.require_form(("rate", "fraction"), ("rate", "at"))
-        return self
 
 
-class TandemParameters(Section):
+class TandemParameters(ModelParameters):
     """Queues in series. `switch_back` selects Remark 8's change of measure for method is."""
 
     arrival_rate: Rate
-    service_rates: Annotated[list[Rate], Field(min_length=2, max_length=MOST_NODES)]
+    service_rates: Annotated[list[Rate], Limits(min_length=2, max_length=MOST_NODES)]
     slowdown: Slowdown | None = None
     target: Target | None = None
     switch_back: bool = False
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         if not self.arrival_rate:
             raise Invalid("nobody would arrive; give a positive rate", "arrival_rate")
         _check_nodes(self.service_rates, self.target)
@@ -64,39 +61,33 @@ class TandemParameters(Section):
         if self.slowdown and self.slowdown.rate > (usual := self.service_rates[0]):
             message = f"is above server 1's usual rate; give at most {usual:g}"
             raise Invalid(message, "slowdown", "rate")
-        return self
 
 
 class RoutingEntry(Section):
     """One entry of a sparse routing."""
 
-    origin: Count = Field(alias="from")
-    target: Count = Field(alias="to")
+    origin: Annotated[Count, Key("from")]
+    target: Annotated[Count, Key("to")]
     probability: NonNegative
 
 
-def _routing_form(value: Any) -> str:
-    is_dense = isinstance(value, list) and value and not isinstance(value[0], dict | RoutingEntry)
-    return "<dense>" if is_dense else "<sparse>"
+def _is_dense(value: Any) -> bool:
+    is_filled = isinstance(value, list) and bool(value)
+    return is_filled and not isinstance(value[0], dict | RoutingEntry)
 
 
-Routing = Annotated[
-    Annotated[list[list[NonNegative]], Tag("<dense>")]
-    | Annotated[list[RoutingEntry], Tag("<sparse>")],
-    Discriminator(_routing_form),
-]
+Routing = Annotated[list[RoutingEntry] | list[list[NonNegative]], Either(_is_dense)]
 
 
-class NetworkParameters(Section):
+class NetworkParameters(ModelParameters):
     """An open Jackson network. What a node's routing leaves over goes out of the network."""
 
     arrival_rates: list[Rate]
-    service_rates: Annotated[list[Rate], Field(min_length=1, max_length=MOST_NODES)]
+    service_rates: Annotated[list[Rate], Limits(min_length=1, max_length=MOST_NODES)]
     routing: Routing
     target: Target = "total"
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         _check_nodes(self.service_rates, self.target)
         if (count := len(self.arrival_rates)) != (size := len(self.service_rates)):
             message = f"has {count} entries; give {size}, one for each service rate"
@@ -111,14 +102,13 @@ class NetworkParameters(Section):
         for node in sorted(set(range(size)).difference(can_leave)):
             remedy = "let some row that it leads to sum to less than 1"
             raise Invalid(f"customers at node {node + 1} can never leave; {remedy}", "routing")
-        return self
 
     def shares(self) -> list[list[float]]:
         """The routing as a matrix, with a last column for leaving."""
         rows = self._rows()
         for node, row in enumerate(rows):
             if (total := math.fsum(row)) > 1 + _ROUNDING:
-                where = [node] if _routing_form(self.routing) == "<dense>" else []
+                where = [node] if _is_dense(self.routing) else []
                 message = f"node {node + 1}'s probabilities sum to {total:.12g}; give at most 1"
                 raise Invalid(message, "routing", *where)
             rows[node] = [*row, 1 - total if total < 1 - _ROUNDING else 0.0]
@@ -126,7 +116,7 @@ class NetworkParameters(Section):
 
     def _rows(self) -> list[list[float]]:
         size = len(self.service_rates)
-        if _routing_form(self.routing) == "<dense>" and len(self.routing) != size:
+        if _is_dense(self.routing) and len(self.routing) != size:
             message = f"has {len(self.routing)} rows; give {size}, one for each service rate"
             raise Invalid(message, "routing")
         rows, seen = [[0.0] * size for _ in range(size)], set()

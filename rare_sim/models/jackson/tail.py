@@ -96,4 +96,4 @@ def as_chain(network: Network, level: int) -> Model:
         "transitions": transitions,
         "target": f"{counted} >= level",
     }
-    return markov.build(markov.parameters.model_validate(parameters))
+    return markov.build(markov.parameters.validated(parameters))

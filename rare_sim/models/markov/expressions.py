@@ -6,7 +6,7 @@ import operator as python
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from rare_sim.models.fields import Invalid
+from rare_sim.models.section import Invalid
 
 # A number, a name, or an operator followed by its operands. ("bounded", x, low, high) is x, and is
 # undefined outside those bounds.

@@ -3,15 +3,15 @@
 import functools
 import re
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
-
-from rare_sim.models.fields import Invalid, Number, Positive, Section, Where, faults_at, suggestion
+from rare_sim.models.fields import Number, Positive, faults_at
 from rare_sim.models.markov.expressions import Rule, Structure, Tree, check_size, mentions
 from rare_sim.models.markov.kinds import counts, is_condition
 from rare_sim.models.markov.parsing import NAME, WORDS, Indices, Scope
 from rare_sim.models.markov.queries import REWARDS, Query, reward_query
+from rare_sim.models.parameters import ModelParameters
+from rare_sim.models.section import Before, Either, Invalid, Key, Limits, Section, Where, suggestion
 
 _MOST_VARIABLES = 200
 _MOST_TRANSITIONS = 1000
@@ -28,34 +28,28 @@ def _as_expression(value: Any) -> Any:
     return value if isinstance(value, str) or abs(value) < 1e308 else str(value)
 
 
-Expression = Annotated[
-    str | int | float, BeforeValidator(_as_expression, json_schema_input_type=str | float | bool)
-]
+Expression = Annotated[str | int | float, Before(_as_expression, accepts=str | float | bool)]
 
-Constant = Annotated[
-    Annotated[Number, Tag("<number>")] | Annotated[list[Number], Tag("<list>")],
-    Discriminator(lambda value: "<list>" if isinstance(value, list) else "<number>"),
-]
+Constant = Annotated[Number | list[Number], Either(lambda value: isinstance(value, list))]
 
 
 class GuardedTransition(Section):
     """While `when` holds, this happens at `rate`. All updates read the state before it."""
 
-    loop: str | None = Field(None, alias="for")
+    loop: Annotated[str | None, Key("for")] = None
     when: Expression = "true"
     rate: Expression
     update: dict[str, Expression]
     reward: Expression | None = None
 
-    @model_validator(mode="before")
     @classmethod
-    def _check_commas(cls, data: Any) -> Any:
-        for mapping in (data, data.get("update")) if isinstance(data, dict) else ():
+    def check_written(cls, data: dict[str, Any]) -> None:
+        for mapping in (data, data.get("update")):
             for key, value in mapping.items() if isinstance(mapping, dict) else ():
                 if isinstance(value, str) and value.count("(") > value.count(")"):
                     message = "a bracket is not closed; put an expression with a comma in quotes"
                     raise Invalid(message, *["update"] * (mapping is not data), key)
-        return data
+        super().check_written(data)
 
 
 class _Parsed(NamedTuple):
@@ -67,15 +61,15 @@ class _Parsed(NamedTuple):
     sizes: set[str]
 
 
-class MarkovParameters(Section):
+class MarkovParameters(ModelParameters):
     """A Markov chain on integer variables."""
 
     time: Literal["continuous", "discrete"] | None = None
-    constants: dict[str, Constant] = Field(default_factory=dict)
-    variables: Annotated[dict[str, Expression], Field(min_length=1, max_length=_MOST_VARIABLES)]
+    constants: dict[str, Constant] = {}  # noqa: RUF012
+    variables: Annotated[dict[str, Expression], Limits(min_length=1, max_length=_MOST_VARIABLES)]
     formulas: dict[str, Expression] | None = None
     transitions: Annotated[
-        list[GuardedTransition], Field(min_length=1, max_length=_MOST_TRANSITIONS)
+        list[GuardedTransition], Limits(min_length=1, max_length=_MOST_TRANSITIONS)
     ]
     target: Expression | None = None
     stop: Expression | None = None
@@ -83,8 +77,7 @@ class MarkovParameters(Section):
     score: Expression | None = None
     reward: Expression | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         kinds: dict[str, str] = {}
         for key in ("constants", "variables", "formulas"):
             for written in getattr(self, key) or ():
@@ -98,12 +91,11 @@ class MarkovParameters(Section):
         for name, start in self.variables.items():
             if not isinstance(start, str) and (start % 1 or abs(start) >= 2**31):
                 raise Invalid("give a whole number within ±2,147,483,647", "variables", name)
-        if len(str(self.model_dump(exclude_none=True))) > _MOST_CHARACTERS:
+        if len(str(self.as_data())) > _MOST_CHARACTERS:
             raise Invalid(f"the model has over {_MOST_CHARACTERS:,} characters; count like parts")
         if self.time == "discrete" and (self.horizon or 0) % 1:
             raise Invalid("counts steps in discrete time; give a whole number", "horizon")
         check_size(*self.structure().trees(), *(amount for _, amount in self._parsed.impulses))
-        return self
 
     def check_measure(self, measure: str) -> None:
         needs = {

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from rare_sim.models.fields import Invalid, suggestion
 from rare_sim.models.markov.expressions import DEEPEST, Tree, check_size, combined, joined
+from rare_sim.models.section import Invalid, suggestion
 
 LONGEST = 10_000
 _MOST_MEMBERS = 1000

@@ -1,23 +1,21 @@
 """The `parameters` of `fluid` and `mmpp`, as a spec gives them."""
 
-from typing import Annotated, Any, Literal, Self
-
-from pydantic import BeforeValidator, Field, model_validator
+from typing import Annotated, Any, Literal
 
 from rare_sim.models.distribution import SHAPE_KEYS, Shape
 from rare_sim.models.fields import (
     Count,
     Generator,
-    Invalid,
     NonNegative,
     Rate,
     RateList,
-    Section,
     TrueNumber,
-    Where,
     Whole,
     check_generator,
+    one_of,
 )
+from rare_sim.models.parameters import ModelParameters
+from rare_sim.models.section import Before, Invalid, Limits, Section, Where
 from rare_sim.models.server import Server
 
 MOST_COPIES = 1_000_000
@@ -26,28 +24,26 @@ MOST_COPIES = 1_000_000
 class Source(Section):
     """Identical, independent sources: constant, on-off, or modulated by a generator."""
 
-    count: Annotated[int, Field(ge=0, le=MOST_COPIES), TrueNumber] = 1
+    count: Annotated[int, Limits(ge=0, le=MOST_COPIES), TrueNumber] = 1
     off_to_on: Rate | None = None
     on_to_off: Rate | None = None
     rate: Rate | None = None
     generator: Generator | None = None
     rates: RateList | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         self.require_form(("rate",), ("off_to_on", "on_to_off", "rate"), ("generator", "rates"))
         if self.off_to_on == self.on_to_off == 0:
             message = "both switching rates are 0; for a constant source give only rate"
             raise Invalid(message, "off_to_on")
         if self.generator is not None and self.rates:
             check_generator(self.generator, len(self.rates))
-        return self
 
 
 class Service(Shape):
     """The shape of the service time. It is scaled to the mean 1 / rate."""
 
-    distribution: Annotated[str, Field(json_schema_extra={"enum": list(SHAPE_KEYS)})]
+    distribution: one_of(SHAPE_KEYS)  # type: ignore[valid-type]
 
 
 def _named_service(value: Any) -> Any:
@@ -57,9 +53,7 @@ def _named_service(value: Any) -> Any:
 class ModulatedServer(Server):
     """A server, with the law of its service times."""
 
-    service: Annotated[
-        Service | None, BeforeValidator(_named_service, json_schema_input_type=Service | str | None)
-    ] = None
+    service: Annotated[Service | None, Before(_named_service, accepts=Service | str | None)] = None
 
 
 class Environment(Section):
@@ -69,13 +63,11 @@ class Environment(Section):
     input_rates: RateList
     service_rates: RateList
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         size = len(self.input_rates)
         if len(self.service_rates) != size:
             raise Invalid(f"give {size} entries, as many as input_rates", "service_rates")
         check_generator(self.generator, size)
-        return self
 
 
 def _server_state(value: Any) -> Any:
@@ -89,18 +81,17 @@ class Start(Section):
 
     level: NonNegative | None = None
     sources: list[Whole | None] | None = None
-    server: Annotated[Literal["up", "down"] | int | None, BeforeValidator(_server_state)] = None
+    server: Annotated[Literal["up", "down"] | int | None, Before(_server_state)] = None
     state: Count | None = None
 
 
-class Parameters(Section):
-    sources: Annotated[list[Source], Field(min_length=1)] | None = None
+class Parameters(ModelParameters):
+    sources: Annotated[list[Source], Limits(min_length=1)] | None = None
     server: ModulatedServer | None = None
     environment: Environment | None = None
-    start: Start = Field(default_factory=Start)
+    start: Start = Start()
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         self.require_form(("sources", "server"), ("environment",))
         if self.sources and self.server:
             if self.start.state is not None:
@@ -113,7 +104,6 @@ class Parameters(Section):
                 if getattr(self.start, key) is not None:
                     raise Invalid("an environment has none; give state instead", "start", key)
             _check_state(self.start.state, len(self.environment.input_rates), "state")
-        return self
 
     def _check_source_starts(self, sources: list[Source]) -> None:
         if self.start.sources is None:
@@ -149,12 +139,11 @@ def _check_state(state: int | None, size: int, *where: str | int) -> None:
 class FluidParameters(Parameters):
     """A fluid queue."""
 
-    @model_validator(mode="after")
-    def _check_fluid(self) -> Self:
+    def check(self) -> None:
+        super().check()
         if self.server and self.server.service:
             message = "fluid has no service times; remove it, or use model mmpp"
             raise Invalid(message, "server", "service")
-        return self
 
 
 class MmppParameters(Parameters):
@@ -163,10 +152,9 @@ class MmppParameters(Parameters):
     def is_count(self, where: Where) -> bool | None:
         return where == ("start", "level") or None
 
-    @model_validator(mode="after")
-    def _check_customers(self) -> Self:
+    def check(self) -> None:
+        super().check()
         level = self.start.level
         if level is not None and (level < 1 or level % 1):
             message = "counts the customers in a busy queue; give a whole number from 1"
             raise Invalid(message, "start", "level")
-        return self

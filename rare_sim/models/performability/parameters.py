@@ -1,29 +1,27 @@
 """The `parameters` of `performability`, as a spec gives them."""
 
-from typing import Annotated, Self
+from typing import Annotated
 
-from pydantic import Field, model_validator
-
-from rare_sim.models.fields import Count, Invalid, Rate, Section
+from rare_sim.models.fields import Count, Rate
+from rare_sim.models.parameters import ModelParameters
+from rare_sim.models.section import Invalid, Limits
 from rare_sim.models.server import Server
 
 MOST_STATES = 500
 
 
-class PerformabilityParameters(Section):
+class PerformabilityParameters(ModelParameters):
     """A queue that starts empty, with its server up or in state 1, and is watched to `horizon`."""
 
     arrival_rate: Rate
     server: Server
-    capacity: Annotated[Count, Field(le=10**15)]
+    capacity: Annotated[Count, Limits(le=10**15)]
     horizon: Rate
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
         for key in ("arrival_rate", "horizon"):
             if not getattr(self, key):
                 raise Invalid("is 0, so nobody would be served; give a positive number", key)
         if (count := len(self.server.rates or ())) > MOST_STATES:
             message = f"has {count} states; lump them into at most {MOST_STATES}"
             raise Invalid(message, "server", "rates")
-        return self

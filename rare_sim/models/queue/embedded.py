@@ -9,11 +9,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy
 
 from rare_sim.cancellation import checkpoint
 from rare_sim.laws.law import Law
 from rare_sim.models.queue.system import System
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, log_sum
 from rare_sim.numerics.incomplete_gamma import log_lower_gamma
 from rare_sim.numerics.quadrature import gauss, log_integral, resolved

@@ -10,9 +10,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy
 
 from rare_sim.models.queue.system import System
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, log_of, log_sum
 from rare_sim.numerics.incomplete_gamma import log_lower_gamma, log_upper_gamma
 from rare_sim.numerics.quadrature import geometric, log_integral

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
 from numpy.polynomial import legendre
 
+from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, Integers
 
 

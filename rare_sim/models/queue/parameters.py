@@ -2,26 +2,25 @@
 
 import math
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Self
-
-from pydantic import Field, ValidationInfo, model_validator
+from typing import Annotated, Any, ClassVar
 
 from rare_sim.models.distribution import SHAPE_KEYS, Shape
 from rare_sim.models.fields import (
     WITH_UNIT,
     Count,
-    Invalid,
     Number,
     Rate,
-    Section,
     Text,
     Whole,
     check_generator,
     check_row,
+    one_of,
 )
 from rare_sim.models.files import Files
+from rare_sim.models.parameters import ModelParameters
 from rare_sim.models.queue import units
 from rare_sim.models.queue.logs.recording import Recording, Wanted
+from rare_sim.models.section import Invalid, Limits
 
 MOST_SERVERS = 1_000_000
 _MOST_PHASES = 200
@@ -44,9 +43,9 @@ class Time(Shape):
     subject: ClassVar = "time"
     forms: ClassVar[str] = "{distribution, mean, ...} or {file, column}"
 
-    distribution: Annotated[str | None, Field(json_schema_extra={"enum": list(_KEYS)})] = None
+    distribution: one_of(_KEYS) | None = None  # type: ignore[valid-type]
     mean: Amount | None = None
-    cv: Annotated[Number, Field(ge=1e-3, le=1e3)] | None = None
+    cv: Annotated[Number, Limits(ge=1e-3, le=1e3)] | None = None
     low: Amount | None = None
     high: Amount | None = None
     file: Text | None = None
@@ -68,8 +67,8 @@ class Time(Shape):
         """The keys that go together, if it has no `distribution`."""
         return ("file", "column", "scale", "day_first") if self.file is not None else ()
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check(self) -> None:
+        super().check()
         if self.distribution is None:
             if not self.own_keys:
                 raise Invalid(f"this key is missing; give {self.forms}", "distribution")
@@ -85,7 +84,6 @@ class Time(Shape):
             raise Invalid("with this shape a Pareto law has no mean; give a shape above 1", "shape")
         if self.distribution == "weibull" and not 0.05 <= (self.shape or 0) <= 1000:
             raise Invalid("is out of range; give a shape from 0.05 to 1000", "shape")
-        return self
 
 
 class Arrivals(Time):
@@ -94,7 +92,7 @@ class Arrivals(Time):
     forms: ClassVar = "{rate}, {distribution, mean, ...}, {d0, d1} or {file, column}"
 
     rate: Amount | None = None
-    d0: Annotated[Matrix, Field(min_length=1, max_length=_MOST_PHASES)] | None = None
+    d0: Annotated[Matrix, Limits(min_length=1, max_length=_MOST_PHASES)] | None = None
     d1: Matrix | None = None
     day_first: bool | None = None
 
@@ -104,14 +102,13 @@ class Arrivals(Time):
             return ("rate",)
         return super().own_keys if self.d0 is None and self.d1 is None else ("d0", "d1")
 
-    @model_validator(mode="after")
-    def _check_process(self) -> Self:
+    def check(self) -> None:
+        super().check()
         if self.rate == 0:
             raise Invalid("cannot be 0; give a positive number", "rate")
         if self.d0 is not None or self.d1 is not None:
             self.require_form(("d0", "d1"))
             _check_markovian(self.d0 or [], self.d1 or [])
-        return self
 
 
 def _check_markovian(d0: list[list[float]], d1: list[list[float]]) -> None:
@@ -141,17 +138,16 @@ def _check_markovian(d0: list[list[float]], d1: list[list[float]]) -> None:
         raise Invalid("nobody ever arrives from this state; give it a positive rate", "d1", index)
 
 
-class QueueParameters(Section):
+class QueueParameters(ModelParameters):
     """Without `waiting_places` there is no limit, and without `patience` nobody leaves."""
 
     arrivals: Arrivals
     service: Time
-    servers: Annotated[Count, Field(le=MOST_SERVERS)] = 1
-    waiting_places: Annotated[Whole, Field(le=10**15)] | None = None
+    servers: Annotated[Count, Limits(le=MOST_SERVERS)] = 1
+    waiting_places: Annotated[Whole, Limits(le=10**15)] | None = None
     patience: Time | None = None
 
-    @model_validator(mode="after")
-    def _read_logs(self, info: ValidationInfo) -> Self:
+    def read_files(self, files: Files | None) -> None:
         """Each file is read once, for all of its columns."""
         logged = {key: time for key, time in self if isinstance(time, Time) and time.file}
         for name in dict.fromkeys(time.file for time in logged.values() if time.file):
@@ -163,7 +159,7 @@ class QueueParameters(Section):
                 for key, time in times.items()
             ]
             try:
-                recordings = (info.context or Files()).read(name, read_log, *wanted)
+                recordings = (files or Files()).read(name, read_log, *wanted)
             except Invalid as fault:
                 named = (
                     key
@@ -176,7 +172,6 @@ class QueueParameters(Section):
                 if values.max() == (values.min() if key == "arrivals" else 0):
                     fault_text = "are all at one moment" if key == "arrivals" else "are all 0"
                     raise Invalid(f"the times in {name} {fault_text}; check the column", key)
-        return self
 
     def warnings(self) -> Iterator[Invalid]:
         if recording := self.arrivals.recording:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
-from rare_sim.models.fields import UNUSED_LEVEL, Invalid, Where, as_list
+from rare_sim.models.fields import UNUSED_LEVEL, as_list
+from rare_sim.models.section import Invalid, Where
 
 _NAMES = {
     Fraction(1, 10**9): "ns nanosecond",

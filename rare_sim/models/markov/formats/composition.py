@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from rare_sim.models.fields import Invalid
 from rare_sim.models.markov.expressions import (
     LARGEST,
     Rule,
@@ -25,6 +24,7 @@ from rare_sim.models.markov.formats.network import (
     unsupported,
 )
 from rare_sim.models.markov.queries import Query, reward_query
+from rare_sim.models.section import Invalid
 
 MOST_VARIABLES, MOST_RULES = 500, 5000
 _MOST_PAIRS = 200_000

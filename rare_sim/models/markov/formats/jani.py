@@ -6,7 +6,6 @@ The format is that of Budde et al., "JANI: Quantitative Model and Tool Interacti
 from pathlib import Path
 from typing import Any
 
-from rare_sim.models.fields import Invalid, suggestion
 from rare_sim.models.markov.expressions import Tree
 from rare_sim.models.markov.formats.jani_syntax import (
     ORDERS,
@@ -28,6 +27,7 @@ from rare_sim.models.markov.formats.network import (
     Variable,
     unsupported,
 )
+from rare_sim.models.section import Invalid, suggestion
 
 _TYPES: dict[str, Type] = {"bool": "bool", "int": "int", "real": "double"}
 _MIRRORED = {"<": ">", ">": "<", "<=": ">=", ">=": "<="}

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rare_sim.models.fields import Invalid
 from rare_sim.models.markov.expressions import DEEPEST, MOST_NODES, Tree
 from rare_sim.models.markov.formats.network import Bindings, read_text, unsupported
+from rare_sim.models.section import Invalid
 
 MOST_MEGABYTES = 64
 _STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from rare_sim.models.fields import Invalid, suggestion
 from rare_sim.models.markov.expressions import DEEPEST, OPPOSITES, Tree, combined, joined
 from rare_sim.models.markov.formats.network import NOTHING, Bindings, Definition, Type
+from rare_sim.models.section import Invalid, suggestion
 
 Typed = tuple[Tree, Type]
 _MOST_STEPS = 2_000_000

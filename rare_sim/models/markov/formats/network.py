@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from rare_sim.decoding import decode
-from rare_sim.models.fields import Invalid
 from rare_sim.models.markov.expressions import Tree
+from rare_sim.models.section import Invalid
 
 Type = Literal["bool", "int", "double"]
 Bindings = Mapping[str, Tree]

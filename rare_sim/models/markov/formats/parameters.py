@@ -5,42 +5,31 @@ import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, Self
-
-from pydantic import (
-    BeforeValidator,
-    Discriminator,
-    Field,
-    StrictBool,
-    Tag,
-    ValidationInfo,
-    model_validator,
-)
+from typing import Annotated, Any
 
 from rare_sim.models.contract import OutOfReach
-from rare_sim.models.fields import Invalid, Number, Section, Text, Where, faults_at, suggestion
+from rare_sim.models.fields import Number, Text, faults_at
 from rare_sim.models.files import Files
 from rare_sim.models.markov.formats.composition import Composition
 from rare_sim.models.markov.formats.network import Network, read_text
 from rare_sim.models.markov.queries import CERTAIN, Query
+from rare_sim.models.parameters import ModelParameters
+from rare_sim.models.section import Before, Either, Invalid, Where, suggestion
 from rare_sim.results import Row
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SOLVER_ERROR = 1e-8
-Given = Annotated[
-    Annotated[StrictBool, Tag("<truth>")] | Annotated[Number, Tag("<number>")],
-    Discriminator(lambda value: "<truth>" if isinstance(value, bool) else "<number>"),
-]
+Given = Annotated[Number | bool, Either(lambda value: isinstance(value, bool))]
 Properties = Annotated[
-    Annotated[Text, Tag("<file>")] | Annotated[dict[Text, Text], Tag("<named>")],
-    Discriminator(lambda value: "<named>" if isinstance(value, dict) else "<file>"),
-    BeforeValidator(lambda value: {str(x): x for x in value} if isinstance(value, list) else value),
+    Text | dict[Text, Text],
+    Either(lambda value: isinstance(value, dict)),
+    Before(lambda value: {str(x): x for x in value} if isinstance(value, list) else value),
 ]
 
 
-class ImportedParameters(Section):
+class ImportedParameters(ModelParameters):
     file: Text
-    constants: dict[str, Given] = Field(default_factory=dict)
+    constants: dict[str, Given] = {}  # noqa: RUF012
     _network: Network
     _composition: Composition
     _queries: dict[str, Query | str]  # or why there is none
@@ -48,9 +37,8 @@ class ImportedParameters(Section):
     def _read(self, files: Files) -> Network:
         raise NotImplementedError
 
-    @model_validator(mode="after")
-    def _compose(self, info: ValidationInfo) -> Self:
-        self._network, self._queries = self._read(info.context or Files()), {}
+    def read_files(self, files: Files | None) -> None:
+        self._network, self._queries = self._read(files or Files()), {}
         if not self._network.properties:
             remedy = "name a file of them, or give one like {full: 'P=? [ F<=10 q=5 ]'}"
             raise Invalid(f"{self.file} has no properties; {remedy}", "properties")
@@ -60,12 +48,10 @@ class ImportedParameters(Section):
                 raise Invalid(f"has a value at {known.place}; {remedy}", "constants", name)
         with faults_at("file"):
             self._composition = Composition(self._network, self.constants, self.file)
-        return self
 
-    def __getstate__(self) -> dict[Any, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """A worker needs only the queries, and no copy of the files."""
-        state = super().__getstate__()
-        return state | {"__pydantic_private__": {"_queries": self._queries}}
+        return type(self), (), dict(self) | {"_queries": self._queries}
 
     @property
     def values(self) -> Mapping[str, float]:

@@ -6,7 +6,6 @@ from typing import Any
 
 from lark import Token
 
-from rare_sim.models.fields import Invalid, suggestion
 from rare_sim.models.markov.formats.grammar import parse
 from rare_sim.models.markov.formats.network import (
     Branch,
@@ -20,6 +19,7 @@ from rare_sim.models.markov.formats.network import (
     read_text,
     unsupported,
 )
+from rare_sim.models.section import Invalid, suggestion
 
 MOST_MEGABYTES = 4
 _IS_DISCRETE = {"ctmc": False, "stochastic": False, "dtmc": True, "probabilistic": True}

@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from rare_sim.models.fields import Invalid, suggestion
 from rare_sim.models.markov.formats.grammar import OPERATOR, parse
 from rare_sim.models.markov.formats.network import Network, Property, Reward, unsupported
 from rare_sim.models.markov.formats.prism import define
+from rare_sim.models.section import Invalid, suggestion
 
 _COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*')
 # Older files end a property with its line, and have no semicolons.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from rare_sim.decoding import decode
-from rare_sim.models.fields import Invalid, suggestion
+from rare_sim.models.section import Invalid, suggestion
 
 Column = str | int | None  # a name, a number from 1, or the only one
 MOST_ROWS = 60_000_000

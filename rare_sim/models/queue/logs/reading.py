@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas
 
-from rare_sim.models.fields import Invalid
 from rare_sim.models.queue.logs import cells
 from rare_sim.models.queue.logs.layout import MOST_ROWS, Layout, layout_of, too_many_rows
 from rare_sim.models.queue.logs.recording import Recording, Wanted
+from rare_sim.models.section import Invalid
 from rare_sim.numerics.arrays import Floats
 
 

@@ -1,0 +1,37 @@
+"""What the rest of a spec must know of any model's `parameters`."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from rare_sim.models.section import Invalid, Section, Where
+
+
+class ModelParameters(Section):
+    @classmethod
+    def without_units(cls, spec: dict[str, Any]) -> dict[str, Any]:
+        """The whole spec, with plain numbers for any quantities."""
+        return spec
+
+    def check_measure(self, measure: str) -> None:
+        """Raise `Invalid` if they lack what the measure needs."""
+
+    @property
+    def needs_level(self) -> bool:
+        return True
+
+    @property
+    def own_measures(self) -> Sequence[str]:
+        """Of a model that names its own."""
+        return ()
+
+    def is_probability(self, measure: str) -> bool:
+        """For one of those."""
+        return False
+
+    def is_count(self, where: Where) -> bool | None:
+        """Whether a number, or ("level",), is a count; None leaves that to its type."""
+        return None
+
+    def warnings(self) -> Iterator[Invalid]:
+        """What is allowed, but seldom meant."""
+        return iter(())

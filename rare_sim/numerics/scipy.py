@@ -1,0 +1,11 @@
+"""scipy's parts, each imported at its first use. Even the bare package would slow a short run."""
+
+from importlib import import_module
+from typing import Any
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("_"):
+        raise AttributeError(name)
+    part = globals()[name] = import_module(f"scipy.{name}")
+    return part
