@@ -31,6 +31,7 @@ gaussian:
   - {spec: brownian_tail, set: {levels: 5, parameters.horizon: 20}}
 finite_source:
   - {spec: fading_channel, set: {}}
+  - {spec: fast_service, set: {cases: {}, methods: is}}
   - spec:
       model: finite_source
       parameters:

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from sources import DISCIPLINES, MEANS, machines, modulated, random_system
 
 import rare_sim
-from rare_sim.models.finite_source import lanes
+from rare_sim.models.finite_source import lanes, simulate
 from rare_sim.sampling.batch_means import segment_length
 
 
@@ -25,6 +25,12 @@ def either_kernel(request, monkeypatch):
         monkeypatch.setattr(lanes, "MOST_SOURCES", 0)
 
 
+@pytest.fixture(params=["tables", "rates"])
+def either_tilted_kernel(request, monkeypatch):
+    if request.param == "rates":
+        monkeypatch.setattr(simulate, "_TABULATING_SECONDS", 0)
+
+
 @pytest.mark.parametrize("seed", [*range(5), *map(slow, range(5, 15))])
 def test_standard(seed, either_kernel):
     parameters = random_system(seed) | ({"measured": 1} if seed % 5 < 4 and seed % 2 else {})
@@ -34,7 +40,7 @@ def test_standard(seed, either_kernel):
 
 @pytest.mark.parametrize("seed", seeds(15))
 @pytest.mark.parametrize("speed", [3, 1e4])
-def test_is_for_both_long_times_is_right(seed, speed):
+def test_is_for_both_long_times_is_right(seed, speed, either_tilted_kernel):
     for parameters, measure in (
         (random_system(seed, service=speed), "mean_time_to_level"),
         (random_system(seed, request=3 * speed), "mean_busy_period"),
@@ -59,7 +65,7 @@ def test_the_busy_period_knows_the_phases_of_starved_requests(speed):
     ("fast", "measure"), [("service", "mean_time_to_level"), ("request", "mean_busy_period")]
 )
 @pytest.mark.verify
-def test_the_relative_error_stays_bounded(fast, measure):
+def test_the_relative_error_stays_bounded(fast, measure, either_tilted_kernel):
     # Below 1e5 a batch still averages over several cyclic orders, and its error is smaller.
     near, far = (
         against("exact", modulated(**{fast: speed}), measure, "is", 3, replications=1000)[0]
@@ -70,7 +76,7 @@ def test_the_relative_error_stays_bounded(fast, measure):
 
 
 @pytest.mark.verify
-def test_the_busy_period_weighs_the_cyclic_orders_as_the_rare_swaps_do():
+def test_the_busy_period_weighs_the_cyclic_orders_as_the_rare_swaps_do(either_tilted_kernel):
     parameters = machines((1, 1e9, 1), (1, 6e9, 9), (1, 2e9, 0.3), (1, 9e9, 3))
     against("exact", parameters, "mean_busy_period", "is", relative_error=0.005)
 
@@ -79,7 +85,9 @@ def test_the_busy_period_weighs_the_cyclic_orders_as_the_rare_swaps_do():
     ("measure", "request_rate"), [("mean_time_to_level", 1 / 150), ("mean_busy_period", 1 / 100)]
 )
 @pytest.mark.verify
-def test_excursions_start_from_a_usual_level_far_from_empty(measure, request_rate):
+def test_excursions_start_from_a_usual_level_far_from_empty(
+    measure, request_rate, either_tilted_kernel
+):
     (row,) = against("exact", machines((300, request_rate, 1)), measure, "is", 290)
     assert row.log10_estimate > 30
 
@@ -107,7 +115,7 @@ def failing(rate):
     return {"sources": [source], "server": {"generator": [[-rate, rate], [2, -2]]}}
 
 
-def test_a_rare_state_of_the_server_is_waited_for_or_else_flagged():
+def test_a_rare_state_of_the_server_is_waited_for_or_else_flagged(either_tilted_kernel):
     against("exact", failing(1e-3), "mean_time_to_level", "is", 5, relative_error=0.03)
     (row,) = rows(
         "finite_source", failing(1e-9), 5, "is", measures="mean_time_to_level", replications=20

@@ -14,6 +14,7 @@ from rare_sim.models.finite_source.system import System, phases_of
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.solvers.gth import occupation
 
+LEAST_ROOM = 0.1  # of its true pace, at which a tilted excursion leaves a level
 _MOST_MODES = 300
 _MOST_WORK = 1e5  # levels × modes
 _FLOOR = 1e-100

@@ -12,7 +12,7 @@ import numpy as np
 
 from rare_sim.models.finite_source import measures
 from rare_sim.models.finite_source import state as states
-from rare_sim.models.finite_source.importance import ImportanceFunction
+from rare_sim.models.finite_source.importance import LEAST_ROOM, ImportanceFunction
 from rare_sim.models.finite_source.state import OTHERS, REQUESTS, SHARING, SystemState, Tables
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, kernel
@@ -20,7 +20,6 @@ from rare_sim.sampling.alias import descend, pick
 from rare_sim.sampling.streams import Lanes, next_bits, next_uniform
 
 _ARRIVE, _END, _CHANGE, _SWITCH, _ADVANCE, _NOTHING = range(6)
-_LEAST_ROOM = 0.1
 _NEGLIGIBLE = 100
 _MODERATE = 1e-20
 _CHEAP_COPY = 200  # with more sources than this, only some excursions get a copy
@@ -273,7 +272,7 @@ def _excursion(
             # compounding over the moves within the level.
             moving = arriving * up + ending * down
             room = arriving + ending + (rates[_SWITCH] - switching) + (rates[_ADVANCE] - advancing)
-            scale = max(room, min(moving, _LEAST_ROOM * (arriving + ending))) / (moving or 1.0)
+            scale = max(room, min(moving, LEAST_ROOM * (arriving + ending))) / (moving or 1.0)
             up, down = up * scale, down * scale
             tilted = arriving * up, ending * down, others, switching, advancing, idling
         total = sum(tilted)

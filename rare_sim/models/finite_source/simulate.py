@@ -1,7 +1,8 @@
 """The methods `standard` and `is`: batch means, with segments as long as Law and Carson ask."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,10 @@ from rare_sim.models.finite_source.importance import (
 from rare_sim.models.finite_source.measures import LONG_TIMES, RATIOS, TIME
 from rare_sim.models.finite_source.model import FiniteSourceModel
 from rare_sim.models.finite_source.run import Run, Runs
+from rare_sim.models.finite_source.space import Space
 from rare_sim.models.finite_source.starvation import find_starved, with_starved_phases
 from rare_sim.models.finite_source.system import System
+from rare_sim.models.finite_source.tabulated import TabulatedRuns, as_tables
 from rare_sim.numerics.arrays import Floats, log_of
 from rare_sim.sampling.batch_means import GROUP, batch_means, segment_length
 from rare_sim.sampling.sampler import Estimator, Sampler
@@ -30,6 +33,8 @@ _LONGEST_SEGMENT = 2**21
 _SHORTEST_SEGMENT = 100
 _LONGEST_IN_LANES = 2**15  # steps of a segment, beyond which a batch of lanes would take too long
 _LANE_SEGMENTS = 8  # for each warm-up
+_TABULATING_SECONDS = 0.15  # as `space` reckons them; about a thousand states
+_TABULATED_RUNS = 64
 _STARVED_STEPS = 2**12  # about what the law of a starved group's phase costs
 _SLOWEST_SWAPS = 0.005  # for each service, while the order of the queue settles
 
@@ -40,6 +45,32 @@ class _Pilot(NamedTuple):
     flaw: str = ""
 
 
+class _Plan(NamedTuple):
+    """A run settles, if it must, and warms up. If it is restarted, it has one segment."""
+
+    system: System
+    level: int
+    present: int  # requests at its start
+    importance: ImportanceFunction
+    ratio: list[int]
+    settling: tuple[int, float] | None
+    warm_up: int
+    starved: list[int]
+    steps: int = 0  # of a segment
+
+    @property
+    def is_restarted(self) -> bool:
+        return bool(self.settling or self.starved)
+
+    @property
+    def settling_steps(self) -> int:
+        return self.settling[0] if self.settling else 0
+
+
+# From a stream and a number of segments: the events, and the ratio's two totals by run and segment.
+Draw = Callable[[np.random.SeedSequence, int], tuple[Floats, int]]
+
+
 def standard(model: FiniteSourceModel, measure: str, levels: Sequence[float]) -> Sampler:
     return _sampler(model.system, measure, int(levels[0]), NO_TILT)
 
@@ -47,11 +78,13 @@ def standard(model: FiniteSourceModel, measure: str, levels: Sequence[float]) ->
 def tilted(model: FiniteSourceModel, measure: str, levels: Sequence[float]) -> Sampler:
     system, level, usual = model.system, int(levels[0]), usual_level(model.system)
     if measure not in LONG_TIMES or not (level or usual):
-        return _sampler(
-            system, measure, level, NO_TILT, "nothing is rare here, so this is plain simulation"
-        )
-    base = min(usual, level - 1) if level else usual
-    return _sampler(system, measure, level, importance_function(system, base, level))
+        note = "nothing is rare here, so this is plain simulation"
+        return _sampler(system, measure, level, NO_TILT, note=note)
+    may_starve = system.is_preemptive and not level
+    space = None if may_starve else model.space(level, _TABULATING_SECONDS)
+    system = space.system if space else system
+    importance = importance_function(system, min(usual, level - 1) if level else usual, level)
+    return _sampler(system, measure, level, importance, space)
 
 
 def tilted_cost(model: FiniteSourceModel, measure: str, *_: float) -> float:
@@ -63,7 +96,12 @@ def standard_cost(model: FiniteSourceModel, measure: str, *_: float) -> float:
 
 
 def _sampler(
-    system: System, measure: str, level: int, importance: ImportanceFunction, note: str = ""
+    system: System,
+    measure: str,
+    level: int,
+    importance: ImportanceFunction,
+    space: Space | None = None,
+    note: str = "",
 ) -> Sampler:
     present = 0 if level else usual_level(system)
     # A rare total needs the log scale of a weight, so a long time is one over a rate.
@@ -73,55 +111,13 @@ def _sampler(
     settling = _settling(system) if measure == "mean_busy_period" else None
     if settling and settling[1] == 1 and 0 < settling[0] <= _LONGEST_IN_LANES:
         warm_up, settling = max(warm_up, settling[0]), None  # the order changes within a segment
-    # A segment much shorter than what comes before it would waste what that has cost.
-    before, has_lanes = settling[0] if settling else 0, lanes.suits(system)
-    before_cost = before // 4 if has_lanes else before
-    steps = max(warm_up, min(before_cost // 2, _BATCH_STEPS // 8), _STARVED_STEPS * len(starved))
-    is_restarted = bool(settling or starved)
-    has_lanes &= bool(before or not importance.direction) and steps <= _LONGEST_IN_LANES
-    batch_size = max(
-        _BATCH_STEPS // (steps + (warm_up + before_cost) * is_restarted), 1 if is_restarted else 8
-    )
-    if has_lanes:
-        batch_size = max(batch_size, 16) if is_restarted else max(2 * batch_size, 128)
-
-    def measured(run: Run, segments: int) -> Floats:
-        first = run.totals(1, warm_up)
-        rest = run.totals(segments, steps, with_starved_phases(run, importance, starved))
-        return np.vstack([first, rest])
-
-    def one_by_one(stream: np.random.SeedSequence, count: int) -> tuple[Floats, int]:
-        run, found = Run(system, stream, level), []
-        for segments in [1] * count if is_restarted else [count]:
-            run.restart(present)
-            if settling:
-                run.totals(1, settling[0], pace=settling[1])
-            found.append(measured(run, segments))
-        return np.array(found), run.events
-
-    def side_by_side(stream: np.random.SeedSequence, count: int) -> tuple[Floats, int]:
-        """Only the settling, if there is a tilt."""
-        wanted = count if is_restarted else min(-(-count // _LANE_SEGMENTS), lanes.WIDTH)
-        own, *streams = stream.spawn(1 - (-wanted // lanes.WIDTH))
-        run, found, events = Run(system, own, level), [], 0
-        for first, some in zip(range(0, wanted, lanes.WIDTH), streams, strict=True):
-            runs = Runs(system, some, min(wanted - first, lanes.WIDTH), present, level)
-            if settling:
-                runs.totals(*settling)
-            if importance.direction:
-                for queue in runs.queues:
-                    run.restart_with(queue)
-                    found.append(measured(run, 1))
-            else:
-                lengths = [warm_up, *[steps] * -(-count // wanted)]
-                found += list(np.stack(list(map(runs.totals, lengths)), axis=1))
-            events += runs.events
-        return np.array(found), events + run.events
+    plan = _Plan(system, level, present, importance, ratio, settling, warm_up, starved)
+    batch_size, draw = _from_tables(plan, space) if space else _from_rates(plan)
 
     def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:
-        runs, events = (side_by_side if has_lanes else one_by_one)(stream, count)
-        tops, bottoms = runs[..., ratio[0]], runs[..., ratio[1]]
-        return [batch_means(log_of(tops) + importance.log_unit, bottoms, events, count)]
+        totals, events = draw(stream, count)
+        log_tops = log_of(totals[..., 0]) + importance.log_unit
+        return [batch_means(log_tops, totals[..., 1], events, count)]
 
     estimator = Estimator(
         [level],
@@ -130,9 +126,80 @@ def _sampler(
         flaw=flaw,
         has_light_tails=not importance.direction,
         is_reciprocal=measure in LONG_TIMES,
-        revision=3,
+        revision=4 if space else 3,
     )
     return Sampler(estimator, sample)
+
+
+def _segment_steps(plan: _Plan, settling_cost: int) -> int:
+    """A segment much shorter than what comes before it would waste what that has cost."""
+    least = min(settling_cost // 2, _BATCH_STEPS // 8), _STARVED_STEPS * len(plan.starved)
+    return max(plan.warm_up, *least)
+
+
+def _from_tables(plan: _Plan, space: Space) -> tuple[int, Draw]:
+    """The segments of a batch, and how to draw them."""
+    steps, start = _segment_steps(plan, plan.settling_steps // 2), space.start_with(plan.present)
+    tables = as_tables(space, plan.importance)
+    paced = as_tables(space, plan.importance, plan.settling[1]) if plan.settling else tables
+
+    def draw(stream: np.random.SeedSequence, count: int) -> tuple[Floats, int]:
+        width = count if plan.is_restarted else min(-(-count // _LANE_SEGMENTS), _TABULATED_RUNS)
+        runs = TabulatedRuns(stream, width, start)
+        runs.totals(paced, 1, plan.settling_steps, launches=False)
+        first = runs.totals(tables, 1, plan.warm_up, launches=False)
+        return np.hstack([first, runs.totals(tables, -(-count // width), steps)]), runs.events
+
+    segments = max(2 * _BATCH_STEPS // steps // _TABULATED_RUNS, 2) * _TABULATED_RUNS
+    return _TABULATED_RUNS if plan.is_restarted else segments, draw
+
+
+def _from_rates(plan: _Plan) -> tuple[int, Draw]:
+    """Likewise. Lanes have no tilt, so under one they serve only for the settling."""
+    has_lanes, is_restarted = lanes.suits(plan.system), plan.is_restarted
+    settling_cost = plan.settling_steps // (4 if has_lanes else 1)
+    plan = plan._replace(steps=_segment_steps(plan, settling_cost))
+    cost = plan.steps + (plan.warm_up + settling_cost) * is_restarted
+    segments = max(_BATCH_STEPS // cost, 1 if is_restarted else 8)
+    has_use = bool(plan.settling_steps or not plan.importance.direction)
+    if not (has_lanes and has_use and plan.steps <= _LONGEST_IN_LANES):
+        return segments, partial(_one_by_one, plan)
+    return max(segments, 16) if is_restarted else max(2 * segments, 128), partial(_in_lanes, plan)
+
+
+def _measured(plan: _Plan, run: Run, segments: int) -> Floats:
+    first = run.totals(1, plan.warm_up)
+    importance = with_starved_phases(run, plan.importance, plan.starved)
+    return np.vstack([first, run.totals(segments, plan.steps, importance)])
+
+
+def _one_by_one(plan: _Plan, stream: np.random.SeedSequence, count: int) -> tuple[Floats, int]:
+    run, found = Run(plan.system, stream, plan.level), []
+    for segments in [1] * count if plan.is_restarted else [count]:
+        run.restart(plan.present)
+        if plan.settling:
+            run.totals(1, plan.settling[0], pace=plan.settling[1])
+        found.append(_measured(plan, run, segments))
+    return np.array(found)[..., plan.ratio], run.events
+
+
+def _in_lanes(plan: _Plan, stream: np.random.SeedSequence, count: int) -> tuple[Floats, int]:
+    wanted = count if plan.is_restarted else min(-(-count // _LANE_SEGMENTS), lanes.WIDTH)
+    own, *streams = stream.spawn(1 - (-wanted // lanes.WIDTH))
+    run, found, events = Run(plan.system, own, plan.level), [], 0
+    for first, some in zip(range(0, wanted, lanes.WIDTH), streams, strict=True):
+        runs = Runs(plan.system, some, min(wanted - first, lanes.WIDTH), plan.present, plan.level)
+        if plan.settling:
+            runs.totals(*plan.settling)
+        if plan.importance.direction:
+            for queue in runs.queues:
+                run.restart_with(queue)
+                found.append(_measured(plan, run, 1))
+        else:
+            lengths = [plan.warm_up, *[plan.steps] * -(-count // wanted)]
+            found += list(np.stack(list(map(runs.totals, lengths)), axis=1))
+        events += runs.events
+    return np.array(found)[..., plan.ratio], events + run.events
 
 
 def _pilot(run: Run, present: int, importance: ImportanceFunction, ratio: list[int]) -> _Pilot:

@@ -3,7 +3,7 @@
 import bisect
 import itertools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -36,6 +36,20 @@ class Space(NamedTuple):
     log_start: Floats  # on level 0
     system: System  # an equivalent one, which these states belong to
     seconds: float  # that solving it takes, by a formula
+
+    @property
+    def levels(self) -> Integers:
+        return np.repeat(np.arange(len(self.firsts) - 1), np.diff(self.firsts))
+
+    def start_with(self, present: int) -> Floats:
+        """Each state's chance once so many sources, in a random order, have made a request."""
+        chances = defaultdict(float, zip(self.states, np.exp(self.log_start), strict=False))
+        for at_home in range(self.system.size, self.system.size - present, -1):
+            before, chances = chances, defaultdict(float)
+            for state, chance in before.items():
+                for source, count in state.idle:
+                    chances[_requested(self.system, state, source)] += chance * count / at_home
+        return np.array([chances[state] for state in self.states], float)
 
     def block(self, origin: int, target: int) -> Floats:
         (top, bottom), (left, right) = (self.firsts[n : n + 2] for n in (origin, target))
@@ -126,8 +140,7 @@ def _moves(system: System, state: State) -> Iterator[tuple[State, float]]:
         for changed, rate in _changes(group, source, group.requests[regime], is_idle=True):
             yield state._replace(idle=_exchange(state.idle, source, changed)), count * rate
         if rate := group.requests[regime] * group.request_phases.exits[phase]:
-            queue = _joined(system, state.queue, (number, regime, 0))
-            yield State(state.server, _exchange(state.idle, source, None), queue), count * rate
+            yield _requested(system, state, source), count * rate
     for place, count, share in served_places(system, state.queue):
         number, regime, phase = job = state.queue[place]
         group, rest = system.groups[number], state.queue[:place] + state.queue[place + 1 :]
@@ -139,6 +152,11 @@ def _moves(system: System, state: State) -> Iterator[tuple[State, float]]:
         if rate := speed * group.service_phases.exits[phase]:
             idle = _exchange(state.idle, None, (number, regime, 0))
             yield State(state.server, idle, rest), count * rate
+
+
+def _requested(system: System, state: State, source: Source) -> State:
+    queue = _joined(system, state.queue, (source[0], source[1], 0))
+    return State(state.server, _exchange(state.idle, source, None), queue)
 
 
 def served_places(system: System, queue: tuple[Source, ...]) -> Iterator[tuple[int, int, float]]:
