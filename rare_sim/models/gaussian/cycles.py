@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.numerics.jit import inlined
-from rare_sim.sampling.lanes import Batch, Program, lane_kernel
+from rare_sim.sampling.lanes import Batch, Efforts, Program, lane_kernel
 from rare_sim.sampling.streams import Lanes, fields, next_bits
 from rare_sim.sampling.variates import VARIATE_FIELDS, draw_normals
 from rare_sim.sampling.weights import add_cycle, add_weight
@@ -42,7 +42,8 @@ def cycle_program(drift: float, height: float, is_tilted: bool) -> Program:
 def climb_program(drift: float, height: float) -> Program:
     """The chance that the free walk ever reaches `height`."""
     tables = Tables(drift, height, -math.inf, True, _tilted_drifts(drift, height), 16)
-    return Program(_LAYOUT, _run, tables)
+    # The weights hardly vary, so a small batch is already precise.
+    return Program(_LAYOUT, _run, tables, efforts=Efforts(pilot=2**20, batch=2**23))
 
 
 def _tilted_drifts(drift: float, height: float) -> tuple[float, float]:

@@ -14,10 +14,15 @@ _CHUNK = 2**16  # values made at once, which then stay in the processor's cache
 
 
 class Noise:
-    """Paths of `steps` stationary increments with the variance 1."""
+    """Paths of `steps` stationary increments with the variance 1.
 
-    def __init__(self, hurst: float, steps: int) -> None:
-        self._steps, self._amplitudes = steps, None
+    An embedding is twice as long as its path. Its second half has the same law, though it depends
+    on the first, and is kept if there are to be two `windows`.
+    """
+
+    def __init__(self, hurst: float, steps: int, windows: int = 1) -> None:
+        self.steps, self._amplitudes = steps, None
+        self.windows = 1 if hurst == 0.5 else windows
         self.size = steps  # the normal variates that a path takes
         if hurst != 0.5:
             half = scipy.fft.next_fast_len(steps, real=True)
@@ -26,7 +31,7 @@ class Noise:
             self._amplitudes, self.size = np.repeat(np.sqrt(spectrum), 2), 2 * half + 2
 
     def chunks(self, stream: np.random.SeedSequence, count: int) -> Iterator[Floats]:
-        """`count` paths, as the rows of arrays that each hold only until the next."""
+        """`count` paths for each window, as the rows of arrays that hold only until the next."""
         lanes = new_lanes(VARIATE_FIELDS, stream)
         rows = min(max(_CHUNK // self.size, 1), count)
         normals = np.empty(math.ceil(rows * self.size / (2 * LANES)) * 2 * LANES)
@@ -36,7 +41,7 @@ class Noise:
             if self._amplitudes is not None:
                 paths *= self._amplitudes
                 paths = scipy.fft.irfft(paths.view(complex), norm="ortho")
-            yield paths[:, : self._steps]
+            yield paths.reshape(len(paths) * self.windows, -1)[:, : self.steps]
 
 
 def covariances(hurst: float, count: int) -> Floats:

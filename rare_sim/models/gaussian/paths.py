@@ -11,7 +11,7 @@ from rare_sim.models.gaussian.noise import Noise
 from rare_sim.models.gaussian.walk import TRUNCATION, Walk
 from rare_sim.numerics import scipy
 from rare_sim.numerics.arrays import Floats, Integers, log_of, log_sum
-from rare_sim.numerics.jit import kernel
+from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.sampling.batch_means import batch_means
 from rare_sim.sampling.sampler import Estimator, Sampler
 from rare_sim.sampling.streams import new_generator
@@ -31,15 +31,15 @@ def plain_tail(walk: Walk, level: float) -> Sampler:
     def log_weights(paths: Floats, _: np.random.Generator) -> Floats:
         return np.where((paths + walk.drift).cumsum(axis=1).max(axis=1) >= height, 0.0, -np.inf)
 
-    return _path_sampler(walk, level, steps, log_weights, is_weighted=False, note=note)
+    return _path_sampler(Noise(walk.hurst, steps), level, log_weights, is_weighted=False, note=note)
 
 
 def conditioned_tail(walk: Walk, level: float) -> Sampler:
     """Pick a step by its chance of being above the level, and condition the path on that.
 
     The weight is the sum of those chances over the number of steps that are above. It is at most
-    the union bound, so its relative error grows only with the number of steps. Each path is
-    averaged over several overshoots.
+    the union bound, so its relative error grows only with the number of steps. A replication
+    averages over several overshoots, and over the windows of its noise and their mirror images.
     """
     height = level / walk.unit
     steps, note = _tail_steps(walk, height)
@@ -51,19 +51,23 @@ def conditioned_tail(walk: Walk, level: float) -> Sampler:
     log_total = log_sum(log_chances)
     cumulative = np.exp(log_chances - log_total).cumsum()
 
+    noise, mirrored = Noise(walk.hurst, steps, windows=2), np.append(variances[:0:-1], variances)
+    gaps = height - walk.drift * times[1:]
+
     def log_weights(paths: Floats, generator: np.random.Generator) -> Floats:
-        count = len(paths)
+        count = 2 * len(paths)
         chosen = np.searchsorted(cumulative, generator.random(count) * cumulative[-1])
         # The overshoot's quantiles are squares, since the small ones give the large weights.
         roots = (np.arange(1, _STRATA + 1) - generator.random((count, 1))) / _STRATA
         scores = -scipy.special.ndtri_exp(
             log_chances[chosen, None] + np.log1p(-(roots**2) * (1 - 1e-16))
         )
-        above, slopes = np.empty_like(scores), np.empty(steps)
-        _count_above(paths, chosen, scores, variances, walk.drift, height, slopes, above)
-        return log_total + log_of((2 * roots / above).mean(axis=1))
+        above, work = np.empty_like(scores), (np.empty(steps), np.empty(steps, np.float32))
+        _count_above(paths, chosen, scores, mirrored, gaps, work, above)
+        shares = (2 * roots / above).reshape(-1, 2 * noise.windows * _STRATA)
+        return log_total + log_of(shares.mean(axis=1))
 
-    return _path_sampler(walk, level, steps, log_weights, note=note)
+    return _path_sampler(noise, level, log_weights, note=note, revision=2)
 
 
 def plain_loss(walk: Walk, level: float) -> Sampler:
@@ -88,7 +92,7 @@ def plain_loss(walk: Walk, level: float) -> Sampler:
         return batch_means(logs, np.broadcast_to(walk.arriving * segments, logs.shape), events)
 
     known = {"has_light_tails": True, "note": "a replication is an independent run", "revision": 2}
-    return _path_sampler(walk, level, int(segments.sum()), log_losses, tally, **known)
+    return _path_sampler(Noise(walk.hurst, int(segments.sum())), level, log_losses, tally, **known)
 
 
 def _tail_steps(walk: Walk, height: float) -> tuple[int, str]:
@@ -104,20 +108,18 @@ def _checked(steps: float, times: int = 1, remedy: str = "give a longer step") -
 
 
 def _path_sampler(
-    walk: Walk,
+    noise: Noise,
     level: float,
-    steps: int,
     observe: Callable[[Floats, np.random.Generator], Floats],
     tally: Callable[[Floats, int], Tally] = log_tally,
     **known: Any,
 ) -> Sampler:
-    """A replication is a path. `observe` gives the logs of some paths' results."""
-    noise = Noise(walk.hurst, steps)
+    """`observe` gives the logs of some replications' results, from their paths."""
 
     def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:
         generator = new_generator(stream)
         logs = [observe(paths, generator) for paths in noise.chunks(stream, count)]
-        return [tally(np.concatenate(logs), count * steps)]
+        return [tally(np.concatenate(logs), count * noise.windows * noise.steps)]
 
     batch_size = max(min(_BATCH_VALUES // noise.size, 2**16), 1)
     return Sampler(Estimator([level], batch_size, **known), sample)
@@ -129,29 +131,40 @@ def _count_above(
     chosen: Integers,
     scores: Floats,
     variances: Floats,
-    drift: float,
-    height: float,
-    slopes: Floats,
+    gaps: Floats,
+    work: tuple[Floats, Any],
     above: Floats,
 ) -> None:
-    """Move each path, by regression, so that its chosen step has each of the given scores."""
-    for row in range(len(paths)):
-        path, step, total = paths[row], chosen[row], 0.0
-        for index in range(len(path)):
-            total += path[index]
+    """Move each path and its mirror image, by regression, to each score at the chosen step.
+
+    `variances` are by the lag, from −steps to steps, and `gaps` are from the mean up to the level.
+    """
+    (path, needed), steps = work, len(gaps)
+    own_variances = variances[steps + 1 :]
+    for row in range(len(chosen)):
+        step, sign, total = chosen[row], 1.0 - 2 * (row % 2), 0.0
+        for index in range(0 if row % 2 else steps):
+            total += paths[row // 2, index]
             path[index] = total
-        variance = variances[step + 1]
-        own_score = path[step] / math.sqrt(variance)
-        for index in range(len(path)):
-            shared = variances[np.uint64(index + 1)] - variances[np.uint64(abs(index - step))]
-            slopes[index] = (shared + variance) * (0.5 / math.sqrt(variance))
-            path[index] += drift * (index + 1) - slopes[index] * own_score - height
-        path[step] = math.inf  # whatever rounding says
-        for stratum in range(scores.shape[1]):
-            score, count = scores[row, stratum], 0
-            for index in range(len(path)):
-                count += path[index] + slopes[index] * score >= 0
-            above[row, stratum] = count
+        variance, lags = own_variances[step], variances[steps - step :]
+        deviation = math.sqrt(variance)
+        # By how much the score must pass that of the level, for each step to be above it.
+        shift, least = (sign * path[step] - gaps[step]) / variance, gaps[step] / deviation
+        for index in range(steps):
+            covariance = (own_variances[index] + variance - lags[index]) / 2
+            rest = gaps[index] - sign * path[index] + shift * covariance
+            needed[index] = np.float32(rest * deviation) / np.float32(covariance)
+        needed[step] = -math.inf  # whatever rounding says
+        for stratum in range(_STRATA):
+            above[row, stratum] = _count_below(needed, np.float32(scores[row, stratum] - least))
+
+
+@inlined
+def _count_below(values: Any, limit: np.float32) -> np.int32:
+    count = np.int32(0)
+    for index in range(len(values)):
+        count = np.int32(count + np.int32(values[index] <= limit))
+    return count
 
 
 @kernel
