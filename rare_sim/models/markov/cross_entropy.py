@@ -6,6 +6,7 @@ goal take the transition, over how often its rate would have it, and the goal ri
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,14 +37,17 @@ class Iterate(NamedTuple):
     time: float
 
 
-def adapt(plain: Paths) -> Iterate | None:
-    """None if the paths do not end."""
+Learner = Callable[[float], Iterate | None]  # `adapt`, for some paths
+
+
+def adapt(plain: Paths, patience: float) -> Iterate | None:
+    """None if the paths do not end. Those of a round may take at most `patience` to finish."""
     mode = Mode(plain.mode.measure, is_tilted=True, is_scored=True, is_adapting=True)
     paths = replace(plain, mode=mode, steps=min(plain.steps, 4))
     rules, effort = len(plain.settings.factors), _EFFORT / plain.step_cost
     goal, stalls, finals, iterate = -math.inf, 0, 0, None
     for number in range(_MOST_ROUNDS):
-        pilot = paths.pilot(pilot_stream(3, number), effort, _PATHS)
+        pilot = paths.pilot(pilot_stream(3, number), effort, _PATHS, patience=patience)
         if pilot is None:
             break
         best = np.sort(pilot.records[:, 0])[::-1]
@@ -56,7 +60,7 @@ def adapt(plain: Paths) -> Iterate | None:
         if not is_final and not stalls:
             goal = float(better[elite - 1]) if math.isfinite(better[elite - 1]) else goal
             aimed = replace(paths, settings=paths.settings._replace(goal=goal))
-            pilot = aimed.pilot(pilot_stream(4, number), effort, _PATHS)
+            pilot = aimed.pilot(pilot_stream(4, number), effort, _PATHS, patience=patience)
         if pilot is None or stalls > _MOST_STALLS:
             break
         weights = np.ones(len(pilot.rewards))

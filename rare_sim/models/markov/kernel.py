@@ -24,9 +24,8 @@ PATH_FIELDS = (*FIELDS, "root", "region", "birth")
 LAYOUT = fields(np.float64, *FIELDS) + fields(np.uint64, *PATH_FIELDS[len(FIELDS) :])
 LAYOUT += fields(np.uint64, "left_region", "risen", "free", "split")  # for one pass alone
 LAYOUT += [("cell", np.int32, 2 * STRIDE)]
-COUNTERS = np.dtype(
-    [(name, np.int64) for name in ("started", "waiting", "events", "rounds", "recorded", "faults")]
-)
+_COUNTED = ("started", "waiting", "splits", "retrials", "events", "rounds", "recorded", "faults")
+COUNTERS = np.dtype([(name, np.int64) for name in _COUNTED])
 ROOT, TIME, FROM, TO, LEFT, STATE = range(6)  # the columns of a waiting split
 
 
@@ -131,6 +130,7 @@ def _split(plan: Plan, batch: Batch, width: int) -> int:
     counters = batch.memory.counters[0]
     splits = batch.memory.splits[counters.waiting :]
     counters.waiting += np.int64(risen)
+    counters.splits += np.int64(risen)
     for place in range(np.int64(risen)):
         lane, old = lanes.risen[place], lanes.left_region[place]
         splits[place, ROOT], splits[place, TIME] = np.int64(lanes.root[lane]), lanes.time[lane]
@@ -188,6 +188,7 @@ def _begin_retrials(plan: Plan, batch: Batch, free: int) -> int:
             value = splits[lanes.split[place], _Index(STATE + variable)]
             batch.memory.rows[variable, lanes.free[place]] = value
     counters.waiting = waiting
+    counters.retrials += count
     return count
 
 

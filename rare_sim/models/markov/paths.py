@@ -45,6 +45,7 @@ class Pilot(NamedTuple):
     lengths: Floats
     records: Floats
     scores: Floats
+    retrials: float  # for each time that a path was split
 
 
 @dataclass(frozen=True)
@@ -120,12 +121,13 @@ class Paths:
         effort: float,
         most: int = MOST_ROOTS,
         is_recorded: bool = False,
+        patience: float = math.inf,
     ) -> Pilot | None:
-        """Starts roots for about `effort`, and finishes them. None if they do not end."""
+        """Starts roots for about `effort`, and finishes them. None if that takes too much more."""
         run = self.start(stream, most, is_recorded * math.ceil(2 * effort / _MOST_SCORES))
         counters = run.advance(effort).memory.counters[0]
         run.progress["wanted"], count = counters["waiting"], counters["started"]
-        memory = run.advance(8 * effort + _PATIENCE / self.step_cost).memory
+        memory = run.advance(min(8 * effort + _PATIENCE / self.step_cost, effort + patience)).memory
         if run.unfinished:
             return None
         rewards, lengths = memory.rewards[:count], memory.lengths[:count]
@@ -136,6 +138,7 @@ class Paths:
             lengths,
             memory.records[:count],
             memory.scores[: counters["recorded"]],
+            counters["retrials"] / max(counters["splits"], 1),
         )
 
     def tally(self, rewards: Floats, lengths: Floats, events: int) -> Tally:
@@ -158,6 +161,14 @@ class Paths:
         return self.chain.fault(memory.rows[: len(self.origin), lane], conditions)
 
 
+def _commonest(states: Floats) -> Floats:
+    """`np.unique` would take ten times as long over rows."""
+    states = states[np.lexsort(states.T[::-1])]
+    firsts = np.flatnonzero(np.r_[True, (states[1:] != states[:-1]).any(axis=1), True])
+    found: Floats = states[firsts[np.diff(firsts).argmax()]]
+    return found
+
+
 def plain_paths(chain: Chain, measure: str) -> Paths:
     """Under the original law. Cycles run from the state that a pilot has met most often."""
     if measure == "never":
@@ -170,8 +181,7 @@ def plain_paths(chain: Chain, measure: str) -> Paths:
         run = replace(paths, steps=1).start(pilot_stream(0), LANES)
         for step in range(_SETTLING_STEPS // 2, _SETTLING_STEPS, 31):
             seen.append(run.advance(step * (LANES + 16)).memory.rows[:, :LANES].T.copy())
-        states, counts = np.unique(np.vstack(seen), axis=0, return_counts=True)
-        paths = replace(paths, settings=settings._replace(regeneration=states[counts.argmax()]))
+        paths = replace(paths, settings=settings._replace(regeneration=_commonest(np.vstack(seen))))
     pilot = paths.pilot(pilot_stream(1), 2**14)
     if pilot is None and paths.mode.is_cyclic:
         regeneration = chain.describe(paths.settings.regeneration)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW, Method, OutOfReach
 from rare_sim.models.markov.alternatives import doubts, split_target, unreached
-from rare_sim.models.markov.cross_entropy import Iterate, adapt, tilted_paths
+from rare_sim.models.markov.cross_entropy import Learner, adapt, tilted_paths
 from rare_sim.models.markov.long_runs import long_run_paths
 from rare_sim.models.markov.model import MarkovModel, Question
 from rare_sim.models.markov.paths import (
@@ -75,7 +75,9 @@ def standard_cost(pilot: Tally) -> float:
 def cross_entropy(question: Question) -> Piloted:
     if question.measure in CYCLIC or question.chain.structure.reward is not None:
         raise OutOfReach("cross_entropy is for overflow, within, not_within and at_horizon")
-    return _for_each_alternative(question, lambda paths, learned: tilted_paths(paths, learned()))
+    return _for_each_alternative(
+        question, lambda paths, learned: tilted_paths(paths, learned(math.inf))
+    )
 
 
 def cross_entropy_cost(pilot: Tally) -> float:
@@ -89,7 +91,7 @@ def splitting(question: Question) -> Piloted:
     if question.chain.structure.score is None:
         return _for_each_alternative(question, split_paths, remedy)
     return _piloted(
-        [split_paths(question.kept(_plain), lambda: None)], question.level, remedy=remedy
+        [split_paths(question.kept(_plain), lambda _: None)], question.level, remedy=remedy
     )
 
 
@@ -101,7 +103,7 @@ def _plain(question: Question) -> Paths:
     return plain_paths(question.chain, question.measure)
 
 
-def _iterates(question: Question) -> list[tuple[Paths, Callable[[], Iterate | None]]]:
+def _iterates(question: Question) -> list[tuple[Paths, Learner]]:
     """For each alternative of the target, with its plain paths. Each is learned when needed."""
     plain, structures = question.kept(_plain), split_target(question.chain.structure) or []
     structures *= question.measure != "not_within"  # which avoids them all at once
@@ -111,7 +113,7 @@ def _iterates(question: Question) -> list[tuple[Paths, Callable[[], Iterate | No
 
 def _for_each_alternative(
     question: Question,
-    change: Callable[[Paths, Callable[[], Iterate | None]], Paths],
+    change: Callable[[Paths, Learner], Paths],
     remedy: str = "",
 ) -> Piloted:
     changed = [change(*pair) for pair in question.kept(_iterates)]
@@ -152,7 +154,7 @@ def _piloted(
         may_hide_weights=is_changed,
         is_reciprocal=mode.measure == "mean_time",
         blind_spot=partial(_blind_spot, counts, each[0]),
-        revision=3,
+        revision=4,
     )
     sampler = Sampler(estimator, partial(_sample, each, chances))
     return Piloted(sampler, pilots[sizes.argmax()].tally)

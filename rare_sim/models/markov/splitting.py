@@ -1,13 +1,12 @@
 """The importance function and the thresholds of `splitting`, from pilot runs."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from rare_sim.models.markov.chain import SCORE
-from rare_sim.models.markov.cross_entropy import Iterate, linear_importance
+from rare_sim.models.markov.cross_entropy import Learner, linear_importance
 from rare_sim.models.markov.paths import Paths, pilot_stream
 from rare_sim.models.markov.step import Mode
 from rare_sim.numerics.arrays import Floats
@@ -17,17 +16,20 @@ _CHEAP = 1500  # events × squared relative error, at which a better score would
 _FEWEST_SCORES = 60
 _AMPLE_HITS = 50
 _MOST_STALLS = 5
+# Where paths cross one threshold at a time, a look at every third event loses little precision.
+_GENTLE, _FEWEST_GENTLE = 1.3, 8  # retrials for each split, and regions
 _MOST_THRESHOLDS = 450  # the square of a weight must fit a double
 
 
-def split_paths(plain: Paths, learned: Callable[[], Iterate | None]) -> Paths:
+def split_paths(plain: Paths, learned: Learner) -> Paths:
     """By the model's own score, or by one that is fitted to an iterate if that does better."""
     own = replace(plain, mode=Mode(plain.mode.measure, is_scored=True), steps=1)
     if plain.mode.measure == "not_within" and plain.chain.structure.score is None:
         own = replace(own, settings=own.settings._replace(own_share=0.0, time_slope=-1.0))
     cost, best = _calibrated(own)
     is_forced = len(plain.origin) == 1 and not plain.mode.is_timed  # all scores rank alike
-    if cost > _CHEAP and not (is_forced and cost < math.inf) and (iterate := learned()):
+    is_wanted = cost > _CHEAP and not (is_forced and cost < math.inf)
+    if is_wanted and (iterate := learned(1000 * cost)):  # a tenth of what sampling to 1% takes
         other_cost, other = _calibrated(replace(own, settings=linear_importance(plain, iterate)))
         return other if other_cost < cost else best
     return best
@@ -48,7 +50,8 @@ def _calibrated(paths: Paths) -> tuple[float, Paths]:
         if pilot is None:
             break
         tally = pilot.tally
-        found = tally.events * tally.relative_error**2, paths
+        is_gentle = regions >= _FEWEST_GENTLE and pilot.retrials < _GENTLE
+        found = tally.events * tally.relative_error**2, replace(paths, steps=3 if is_gentle else 1)
         length = tally.events / tally.replications
         plain_length = plain_length or length
         is_refined = has_hits and (refinements := refinements + 1) > (found[0] > 10 * _CHEAP)

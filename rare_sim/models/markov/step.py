@@ -108,7 +108,8 @@ class _Step(Event):
         if mode.is_adapting:
             self._count(goes, stay, picks, rates, total)
         ending = self._judge(state, stay, self._is_dead(picks))
-        self._set("status", self.choose(is_running, self.choose(is_sound, ending, FAULTY), status))
+        # RUNNING is 0. A select of the old status would become a masked store, which is slow.
+        self._add("status", is_running, self.choose(is_sound, ending, FAULTY))
         for row, name in enumerate(structure.variables):
             self.store(self.rows, row, state[name])
 
