@@ -1,5 +1,6 @@
 """The few special functions of a short run. Importing scipy's would add half to its time."""
 
+import functools
 import math
 from statistics import NormalDist
 from typing import Any
@@ -55,7 +56,7 @@ def student_quantile(freedom: int, chance: float) -> float:
     """With many degrees of freedom, by Fisher's expansion around the normal quantile."""
     z = NormalDist().inv_cdf(chance)
     if freedom < 100 * (1 + (s := z * z)):
-        return float(scipy.special.stdtrit(freedom, chance))
+        return _small_sample_quantile(freedom, chance)
     terms = (
         (s + 1) / 4,
         ((5 * s + 16) * s + 3) / 96,
@@ -63,6 +64,22 @@ def student_quantile(freedom: int, chance: float) -> float:
         ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160,
     )
     return z * (1 + sum(term / freedom**power for power, term in enumerate(terms, 1)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _small_sample_quantile(freedom: int, chance: float) -> float:
+    """From the finite series for P(|t| < √freedom × tan(angle)), unless that would lose digits."""
+    if not 0.501 < chance < 0.9999:
+        return float(scipy.special.stdtrit(freedom, chance))
+    is_odd = freedom % 2
+    powers = np.arange(is_odd, freedom - 1, 2)
+    factors = np.where(powers > 1, 1 - 1 / np.maximum(powers, 1), 1).cumprod()
+
+    def excess(angle: float) -> float:
+        series = math.sin(angle) * float(factors @ math.cos(angle) ** powers)
+        return (2 / math.pi * (angle + series) if is_odd else series) - (2 * chance - 1)
+
+    return math.sqrt(freedom) * math.tan(root_between(excess, 0, math.pi / 2, 1e-15))
 
 
 def binomial_bound(hits: int, trials: int, chance: float) -> float:
