@@ -13,15 +13,18 @@ import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import codegen, registry
+from numba.core import codegen, compiler, registry
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
+from numba.np import linalg
 
 from rare_sim.numerics import intrinsics, jit, machine  # noqa: F401  (the first registers itself)
 
 # Kernels allocate nothing, so numba's reference counting, which blocks vectorisation, is off.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "forceinline": True}
 _NUMBERS = {"q": types.int64, "Q": types.uint64, "d": types.float64, "?": types.boolean}
+_NEEDLESS = {"WithLifting", "InlineClosureLikes", "InlineInlinables", "InlineOverloads"}
+_NEEDLESS |= {"NopythonRewrites", "DeadBranchPrune"}
 _WORD = ir.IntType(64)
 
 
@@ -29,9 +32,9 @@ def compiled(function: Callable[..., Any], kinds: tuple[Any, ...]) -> machine.Co
     """`kinds` are the arguments', as `jit` describes them."""
     with global_compiler_lock, _without_collection():
         register_helpers()
-        dispatcher = numba.njit(fastmath={"contract"}, no_cpython_wrapper=True, **_OPTIONS)(
-            function
-        )
+        dispatcher = numba.njit(
+            fastmath={"contract"}, no_cpython_wrapper=True, pipeline_class=_Pipeline, **_OPTIONS
+        )(function)
         with _lowering_only():
             dispatcher.compile(tuple(map(_type, kinds[1:])))
         (lowered,) = dispatcher.overloads.values()
@@ -47,7 +50,7 @@ def register_helpers() -> None:
     while jit.new_helpers:
         helper, may_reorder = jit.new_helpers.pop()
         fastmath = {"contract", "reassoc"} if may_reorder else {"contract"}
-        register_jitable(fastmath=fastmath, **_OPTIONS)(helper)
+        register_jitable(fastmath=fastmath, pipeline_class=_Pipeline, **_OPTIONS)(helper)
 
 
 def _type(kind: Any) -> Any:
@@ -103,14 +106,50 @@ class _Lowered(codegen.JITCodeLibrary):  # type: ignore[misc]
 
 @contextlib.contextmanager
 def _lowering_only() -> Iterator[None]:
-    context = registry.cpu_target.target_context
-    context.refresh()
-    own = vars(context.codegen())
-    own.update(_library_class=_Lowered, set_env=lambda *_: None)
+    context, typing = registry.cpu_target.target_context, registry.cpu_target.typing_context
+    with _replaced(linalg, ensure_blas=lambda: None):  # it would import scipy's, which is there
+        context.refresh()
+    with (
+        _replaced(context.codegen(), _library_class=_Lowered, set_env=lambda *_: None),
+        _replaced(typing, resolve_function_type=_remembering(typing.resolve_function_type)),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def _replaced(owner: Any, **values: Any) -> Iterator[None]:
+    own = vars(owner)
+    before = {name: own[name] for name in values if name in own}
+    own.update(values)
     try:
         yield
     finally:
-        del own["_library_class"], own["set_env"]
+        for name in values:
+            del own[name]
+        own.update(before)
+
+
+def _remembering(resolve: Callable[..., Any]) -> Callable[..., Any]:
+    """Type inference asks about every call again in each of its rounds."""
+    known: dict[Any, Any] = {}
+
+    def remembered(function: Any, arguments: Any, keywords: Any) -> Any:
+        key = function, tuple(arguments), tuple(dict(keywords).items())
+        if key not in known:
+            known[key] = resolve(function, arguments, keywords)
+        return known[key]
+
+    return remembered
+
+
+class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+    """numba's own, without the passes for what no kernel has, such as expressions of arrays."""
+
+    def define_pipelines(self) -> list[Any]:
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        manager.passes = [one for one in manager.passes if one[0].__name__ not in _NEEDLESS]
+        manager.finalize()
+        return [manager]
 
 
 def _entry(lowered: Any) -> Any:
