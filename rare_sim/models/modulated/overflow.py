@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rare_sim.models.modulated import spectral
 from rare_sim.models.modulated.chains import ModulatingChain, joint_chain, net_rate
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.models.modulated.strips import (
@@ -26,7 +27,11 @@ def log_overflow(queue: Queue, levels: Sequence[float]) -> list[float]:
     def solve(levels: Sequence[float], exp: Exponential) -> Iterator[float]:
         return (log for (log,) in log_endings(queue, chain, levels, np.ones((chain.size, 1)), exp))
 
-    return in_any_range(solve, levels)
+    logs = spectral.log_overflow(queue, chain, levels)
+    if left := [level for level, log in zip(levels, logs, strict=True) if np.isnan(log)]:
+        logs[np.isnan(logs)] = in_any_range(solve, left)
+    found: list[float] = logs.tolist()
+    return found
 
 
 def log_endings(
