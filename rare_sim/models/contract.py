@@ -14,6 +14,7 @@ from rare_sim.sampling.sampler import Sampler
 QUICK = 2.0  # it suits the model and the measure
 DOUBTFUL = 100.0  # its weights may turn out too uneven
 SLOW = 200.0  # the event may be too rare for it
+SHARED_SPAN = 200  # beyond this factor, a far level would hold up a near one that shared its paths
 
 
 class OutOfReach(Exception):
@@ -83,6 +84,10 @@ class Model(Protocol):
 
 def all_levels(model: Any, measure: str, levels: Sequence[float]) -> int:
     return len(levels)
+
+
+def near_levels(model: Any, measure: str, levels: Sequence[float]) -> int:
+    return sum(level <= levels[0] * SHARED_SPAN for level in levels)
 
 
 def leading(levels: Sequence[float], holds: Callable[[float], bool]) -> int:

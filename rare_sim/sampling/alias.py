@@ -34,17 +34,22 @@ def alias_table(entries: Iterable[tuple[Any, ...]]) -> AliasTable:
     widths = np.bincount(rows)
     first = np.concatenate([[0], np.cumsum(widths)])
     shares = weights / np.bincount(rows, weights)[rows] * widths[rows]
-    donors = np.arange(len(rows))
-    _pair_cells(first, shares, donors)
+    donors = paired_cells(first, shares)
     cells = np.empty(len(rows), _CELL)
     cells["threshold"] = np.clip(shares, 0, np.nextafter(1, 0)) * 2.0**64
     cells["outcomes"] = outcomes[kept][np.column_stack([np.arange(len(rows)), donors])]
     return AliasTable(first.astype(np.uint32), cells)
 
 
+def paired_cells(first: Integers, shares: Floats) -> Integers:
+    """For each cell, a donor that tops its share up to 1. The donors' `shares` fall by as much."""
+    donors = np.arange(len(shares))
+    _pair_cells(first, shares, donors)
+    return donors
+
+
 @kernel
 def _pair_cells(first: Integers, shares: Floats, donors: Integers) -> None:
-    """Top up each cell whose share is below 1 from one whose share is above."""
     for row in range(len(first) - 1):
         end = first[row + 1]
         large = first[row]

@@ -86,6 +86,10 @@ def is_too_small_for(tally: Tally, log_second_moment: float) -> bool:
     if log_spread > math.log(tally.replications / _LEAST_TRUE_EFFECTIVE_HITS):
         return True
     seen = tally.replications / tally.effective_hits - 1
+    if tally.log_route_squares > -math.inf:  # the true mean square is that of single routes
+        seen = math.expm1(
+            tally.log_route_squares - 2 * tally.log_mean - math.log(tally.replications)
+        )
     noise = 8 * tally.relative_error  # of the squared mean, by which both are divided
     return math.expm1(log_spread) > (1 + _UNSEEN_VARIANCE) * seen + noise
 

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 TAIL_SIZE = 64
 
 
@@ -17,6 +19,9 @@ class Tally:
     If replications are cycles with `lengths`, the estimate is a ratio: weight for each unit of
     length. `products` sums weight × length. A reward can make weights or lengths negative; logs are
     then of their sizes.
+
+    Where a weight is an average over several routes, `log_route_squares` is the log of what
+    `squares` would be on average if each path had the weight of its own route.
     """
 
     replications: int = 0
@@ -32,6 +37,7 @@ class Tally:
     products: float = 0.0
     largest: tuple[float, ...] = ()
     negatives: int = 0
+    log_route_squares: float = -math.inf
 
     def __post_init__(self) -> None:
         if math.isnan(self.log_scale + self.total + self.squares):
@@ -55,6 +61,7 @@ class Tally:
             high.products + ratio * low.products,
             tuple(sorted([*high.largest, *lower], reverse=True)[:TAIL_SIZE]),
             self.negatives + other.negatives,
+            float(np.logaddexp(self.log_route_squares, other.log_route_squares)),
         )
 
     @property

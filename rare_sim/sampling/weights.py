@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rare_sim.numerics.arrays import Flags, Floats, private_zeros
+from rare_sim.numerics.arrays import Flags, Floats, Integers, private_zeros
 from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.sampling.tally import TAIL_SIZE, Tally
 
@@ -15,13 +15,13 @@ _LAYOUT = np.dtype(
     [(name, "i8") for name in ("hits", "events")]
     + [(name, "f8") for name in ("log_scale", "total", "squares", "log_total", "log_squares")]
     + [(name, "f8") for name in ("lengths", "length_squares", "products")]
-    + [("largest", "f8", TAIL_SIZE)]
+    + [("largest", "f8", TAIL_SIZE), ("log_route_squares", "f8")]
 )
 
 
 def empty_sums(count: int) -> Sums:
     sums = private_zeros(count, _LAYOUT)
-    sums["log_scale"] = sums["largest"] = -math.inf
+    sums["log_scale"] = sums["largest"] = sums["log_route_squares"] = -math.inf
     return sums
 
 
@@ -62,10 +62,11 @@ def add_cycle(sums: Sums, length: float, log_weight: float) -> None:
 def as_tallies(sums: Sums, replications: int) -> list[Tally]:
     """For levels that shared paths. Each is charged its events as if it had run alone."""
     tallies, all_events = [], 0
-    for hits, events, log_scale, *moments, largest in sums.tolist():
+    for hits, events, log_scale, *moments, largest, routes in sums.tolist():
         all_events += events
         tail = tuple((largest[:hits] - log_scale).tolist())
-        tallies.append(Tally(replications, hits, all_events, log_scale, *moments, largest=tail))  # type: ignore[misc]
+        counts = replications, hits, all_events
+        tallies.append(Tally(*counts, log_scale, *moments, largest=tail, log_route_squares=routes))  # type: ignore[misc]
     return tallies
 
 
@@ -86,6 +87,23 @@ def log_tally(
     weights = np.exp(log_weights - tally.log_scale) * np.where(is_negative, -1, 1)
     total, products = float(weights.sum()), float(weights @ lengths)
     return replace(tally, total=total, products=products, negatives=int(is_negative.sum()))
+
+
+def hits_tally(
+    log_weights: Floats,
+    hits: Integers,
+    count: int,
+    events: int,
+    lengths: Floats | None = None,
+    is_negative: Flags | None = None,
+) -> Tally:
+    """As `log_tally`, where of `count` replications only the `hits` have their weights listed."""
+    tally = log_tally(log_weights, events, None if lengths is None else lengths[hits], is_negative)
+    if lengths is not None:
+        tally = replace(
+            tally, lengths=float(lengths.sum()), length_squares=float(lengths @ lengths)
+        )
+    return replace(tally, replications=count)
 
 
 @kernel

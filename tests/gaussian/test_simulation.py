@@ -57,6 +57,22 @@ def test_a_level_that_a_few_steps_reach(measure):
     against_exact(gaussian(1, 8), measure, [1e-4, 3, 10, 17], "is")
 
 
+@pytest.mark.parametrize(
+    ("mean", "measure", "method"),
+    [
+        (0.8, "loss", "is"),
+        (0.8, "tail", "is"),
+        (0.9, "loss", "standard"),
+        (1.2, "loss", "standard"),
+    ],
+)
+def test_levels_that_share_paths_are_each_right_and_charged_as_if_alone(mean, measure, method):
+    levels = [0.05, 0.1, 2, 2.01, 9]
+    shared = against_exact(gaussian(mean, 1), measure, levels, method, 1_000_000)
+    (alone,) = against_exact(gaussian(mean, 1), measure, 2, method, 1_000_000)
+    assert shared[2].events == approx(alone.events, rel=0.02)
+
+
 def test_conditioning_stays_efficient_as_the_level_grows():
     found = against_exact(gaussian(1, 1.3, horizon=80), "tail", [10, 30, 400], "is", 10_000)
     assert max(row.relative_error for row in found) * 100 < 1.5

@@ -101,8 +101,11 @@ def test_the_switches_of_case_5_leave_no_bias(switch_back, soft_tilt):
 
 def test_the_second_moment_of_guided_agrees_with_the_sample():
     parameters = tandem(1, 2, 5, slow=1.3, fraction=0.7)
-    (row,) = rows("tandem", parameters, 30, "guided", replications=250_000)
-    assert log_second_moment(parameters, 30, "guided") == approx(log_sample_moment(row), abs=0.05)
+    estimator, sample = prepared("tandem", parameters, 30, "guided", "overflow")
+    (tally,) = sample(np.random.SeedSequence(1), 250_000)
+    of_routes = tally.log_route_squares - math.log(tally.replications)
+    assert estimator.log_second_moments[30] == approx(of_routes, abs=0.05)
+    assert tally.log_mean_square < of_routes
 
 
 @pytest.mark.parametrize("rates", [(0.3, 0.36, 0.34), (0.1, 0.46, 0.44), (0.13, 0.17, 0.7)])

@@ -27,8 +27,15 @@ _TABLE = (
         obstacle=exact.obstacle,
         objection=exact.objection,
     ),
-    Method("is", "accelerated", simulate.tilted, simulate.tilted_cost, obstacle=simulate.obstacle),
-    Method("standard", "plain", simulate.standard, simulate.standard_cost),
+    Method(
+        "is",
+        "accelerated",
+        simulate.tilted,
+        simulate.tilted_cost,
+        simulate.tilted_group,
+        obstacle=simulate.obstacle,
+    ),
+    Method("standard", "plain", simulate.standard, simulate.standard_cost, simulate.standard_group),
     Method("asymptotic", "limit", _limit),
 )
 

@@ -3,33 +3,42 @@
 import math
 from collections.abc import Sequence
 
-from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW
-from rare_sim.models.gaussian import paths
-from rare_sim.models.gaussian.cycles import climb_program, cycle_program
+from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW, near_levels
+from rare_sim.models.gaussian import cycles, paths
 from rare_sim.models.gaussian.model import OVERLOADED, GaussianModel
-from rare_sim.models.gaussian.walk import Walk
-from rare_sim.sampling.lanes import lane_sampler
 from rare_sim.sampling.sampler import Sampler
 
 
 def tilted(model: GaussianModel, measure: str, levels: Sequence[float]) -> Sampler:
-    walk, (level,) = model.walk, levels
+    walk = model.walk
+    if measure == "loss" and walk.drift >= 0:
+        return cycles.plain_loss(walk, levels, f"{OVERLOADED}, so there is no tilt")
     if measure == "loss":
-        is_stable = walk.drift < 0
-        return _cycles(
-            walk, level, is_stable, "" if is_stable else f"{OVERLOADED}, so there is no tilt"
-        )
+        return cycles.tilted_loss(walk, levels)
     if walk.is_brownian and walk.steps == math.inf:
-        program = climb_program(walk.drift, level / walk.unit)
-        return lane_sampler(program, levels, has_light_tails=True)
-    return paths.conditioned_tail(walk, level)
+        return cycles.tilted_tail(walk, levels)
+    return paths.conditioned_tail(walk, levels[0])
 
 
 def standard(model: GaussianModel, measure: str, levels: Sequence[float]) -> Sampler:
-    walk, (level,) = model.walk, levels
+    walk = model.walk
     if measure == "tail":
-        return paths.plain_tail(walk, level)
-    return _cycles(walk, level, False, "") if walk.is_brownian else paths.plain_loss(walk, level)
+        return paths.plain_tail(walk, levels[0])
+    return (
+        cycles.plain_loss(walk, levels) if walk.is_brownian else paths.plain_loss(walk, levels[0])
+    )
+
+
+def tilted_group(model: GaussianModel, measure: str, levels: Sequence[float]) -> int:
+    walk = model.walk
+    has_cycles = walk.is_brownian and (measure == "loss" or walk.steps == math.inf)
+    return near_levels(model, measure, levels) if has_cycles and -walk.drift <= cycles.GENTLE else 1
+
+
+def standard_group(model: GaussianModel, measure: str, levels: Sequence[float]) -> int:
+    return (
+        near_levels(model, measure, levels) if model.walk.is_brownian and measure == "loss" else 1
+    )
 
 
 def obstacle(model: GaussianModel, measure: str, level: float) -> str:
@@ -43,8 +52,3 @@ def tilted_cost(model: GaussianModel, measure: str, *_: float) -> float:
 
 def standard_cost(model: GaussianModel, measure: str, *_: float) -> float:
     return QUICK if model.walk.drift >= 0 else SLOW
-
-
-def _cycles(walk: Walk, level: float, is_tilted: bool, note: str) -> Sampler:
-    program = cycle_program(walk.drift, level / walk.unit, is_tilted)
-    return lane_sampler(program, [level], -math.log(walk.arriving), has_light_tails=True, note=note)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW, OutOfReach
+from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW, OutOfReach, near_levels
 from rare_sim.models.jackson.guided import HIGHEST_LEVEL, tuned_change
 from rare_sim.models.jackson.kernels.guided import guided_program
 from rare_sim.models.jackson.kernels.nodes import forward_program, reversed_program
@@ -28,7 +28,6 @@ from rare_sim.sampling.tally import Tally
 _MOST_TILTED_LOAD = 100
 _SELDOM = 1e-6
 _MOST_NORMALISERS = 10**7
-_SHARED_SPAN = 200
 _HIGHEST_SIMULATED = 10**9
 
 
@@ -53,7 +52,7 @@ def guided(model: JacksonModel, measure: str, levels: Sequence[float]) -> Sample
     network, level = model.network, int(levels[0])
     change = tuned_change(network, level)
     moments = {level: settled_moment(network, level, change.log_moment)}
-    return _sampler(network, guided_program(change), levels, log_second_moments=moments)
+    return _sampler(network, guided_program(change), levels, log_second_moments=moments, revision=2)
 
 
 def reversal(model: JacksonModel, measure: str, levels: Sequence[float]) -> Sampler:
@@ -97,7 +96,7 @@ def standard_group(model: JacksonModel, measure: str, levels: Sequence[float]) -
     """Levels share paths if they have the same measure and are not far apart."""
     if model.network.slowdown and model.network.slowdown.fraction:
         return 1
-    return sum(level <= levels[0] * _SHARED_SPAN for level in levels)
+    return near_levels(model, measure, levels)
 
 
 def tilted_group(model: JacksonModel, measure: str, levels: Sequence[float]) -> int:

@@ -18,7 +18,7 @@ from rare_sim.numerics.arrays import Floats, private_zeros
 from rare_sim.sampling.lanes import Efforts, LaneRun, Program
 from rare_sim.sampling.streams import LANES, STRIDE, Lanes
 from rare_sim.sampling.tally import Tally
-from rare_sim.sampling.weights import log_tally
+from rare_sim.sampling.weights import hits_tally
 
 _CALL_EFFORT = 2**21
 _PATIENCE = 2**27
@@ -144,15 +144,11 @@ class Paths:
     def tally(self, rewards: Floats, lengths: Floats, events: int) -> Tally:
         """Under a tilt the rewards are logarithms."""
         hits = np.flatnonzero(rewards > -math.inf if self.mode.is_tilted else rewards != 0)
-        found, is_cyclic = rewards[hits], self.mode.is_cyclic
+        found, cycles = rewards[hits], lengths if self.mode.is_cyclic else None
         logs, is_negative = (
             (found, None) if self.mode.is_tilted else (np.log(abs(found)), found < 0)
         )
-        tally = log_tally(logs, events, lengths[hits] if is_cyclic else None, is_negative)
-        if is_cyclic:
-            total, squares = float(lengths.sum()), float(lengths @ lengths)
-            tally = replace(tally, lengths=total, length_squares=squares)
-        return replace(tally, replications=len(lengths))
+        return hits_tally(logs, hits, len(lengths), events, cycles, is_negative)
 
     def _fault(self, memory: Memory) -> ModelFault:
         lane = (memory.fields[FIELDS.index("status")] == FAULTY).argmax()

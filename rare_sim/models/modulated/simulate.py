@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from rare_sim.models.contract import DOUBTFUL, QUICK, OutOfReach
+from rare_sim.models.contract import DOUBTFUL, QUICK, SHARED_SPAN, OutOfReach
 from rare_sim.models.modulated import duality
 from rare_sim.models.modulated.bandwidth import decay_rate
 from rare_sim.models.modulated.chains import joint_size
@@ -27,7 +27,6 @@ from rare_sim.solvers.perron import log_stationary
 
 _MOST_TABULATED_STATES = 4096
 _MOST_SPREAD = 2.5  # the log of the weights' mean square over their squared mean
-_SHARED_SPAN = 200  # beyond this factor, a far level would hold up a near one
 
 
 @within_double_range()
@@ -59,7 +58,7 @@ def tilted_group(model: ModulatedModel, measure: str, levels: Sequence[float]) -
         return 1
     (queue, goals), theta = problem, decay_rate(original)
     is_defensive = tilt_queue(queue, theta, goals[0]).theta < theta
-    return _count_within(queue, goals, 2 if is_defensive else _SHARED_SPAN)
+    return _count_within(queue, goals, 2 if is_defensive else SHARED_SPAN)
 
 
 @within_double_range()
@@ -70,7 +69,7 @@ def standard(model: ModulatedModel, measure: str, levels: Sequence[float]) -> Sa
 
 
 def standard_group(model: ModulatedModel, measure: str, levels: Sequence[float]) -> int:
-    return _count_within(model.queue, levels, _SHARED_SPAN) if measure == "overflow" else 1
+    return _count_within(model.queue, levels, SHARED_SPAN) if measure == "overflow" else 1
 
 
 def fastest_environment(queue: Queue) -> Environment:
