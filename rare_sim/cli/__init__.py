@@ -56,6 +56,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many objects and no garbage, and collections would take a tenth of a short run.
     gc.set_threshold(200_000)
+    # Once glibc has seen a large block freed, it keeps smaller ones rather than map them anew.
+    bytes(2**24)
     atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):  # a legacy code page must not cost the results
         sys.stdout.reconfigure(errors="replace")

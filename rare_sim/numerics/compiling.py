@@ -134,6 +134,8 @@ def _remembering(resolve: Callable[..., Any]) -> Callable[..., Any]:
     known: dict[Any, Any] = {}
 
     def remembered(function: Any, arguments: Any, keywords: Any) -> Any:
+        if not all(isinstance(one, types.Type) for one in arguments):  # a constant index
+            return resolve(function, arguments, keywords)
         key = function, tuple(arguments), tuple(dict(keywords).items())
         if key not in known:
             known[key] = resolve(function, arguments, keywords)
