@@ -34,7 +34,7 @@ def random_queue(seed, counts, decades):
 def test_it_matches_high_precision(seed, monkeypatch):
     monkeypatch.setattr(spectral, "_FEWEST_STATES", 0)
     parameters = random_queue(seed, [2, 1], 0.7)
-    parameters["sources"] += [{"rate": 0.01}] * (seed % 3 == 0)
+    parameters["sources"] += [{"rate": 0.01}] * (seed % 4 == 0)
     assert by_modes(parameters, [5])[0] == approx(log10_overflow("mmpp", parameters, 5), abs=1e-11)
 
 
