@@ -1,10 +1,9 @@
 """The overflow probability of a large `mmpp` whose chains have two states, as a sum of modes.
 
-A mode is z^level times a Kronecker product of eigenvectors, after Elwalid, Mitra and Stern,
-"Statistical multiplexing of Markov modulated sources: theory and computational algorithms". So no
-matrix of the joint chain is ever multiplied by another. But modes can cancel, so everything is
-done again, in another unit of time and with more noise in the eigenvectors than rounding leaves.
-A value counts only if that does not move it.
+A mode is z^level times a Kronecker product of the chains' own eigenvectors, so the work is a few
+linear solves, whatever the level. But modes can cancel. So everything is done again, in another
+unit of time and with more noise in the eigenvectors than rounding leaves, and a value counts only
+if that does not move it.
 """
 
 import math
