@@ -15,6 +15,7 @@ from rare_sim.cli.inspect import check, examples, schema, tilt
 from rare_sim.cli.run import run
 from rare_sim.cli.size import size
 from rare_sim.errors import ModelFault, SpecError
+from rare_sim.frames import with_deep_stack
 from rare_sim.report.text import one_line
 from rare_sim.version import __version__
 
@@ -22,6 +23,7 @@ from rare_sim.version import __version__
 class _Commands(click.Group):
     """Turns every expected failure into one message and an exit status."""
 
+    @with_deep_stack
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)

@@ -18,6 +18,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 from numba.np import linalg
 
+from rare_sim.frames import with_deep_stack
 from rare_sim.numerics import intrinsics, jit, machine  # noqa: F401  (the first registers itself)
 
 # Kernels allocate nothing, so numba's reference counting, which blocks vectorisation, is off.
@@ -28,6 +29,7 @@ _NEEDLESS |= {"NopythonRewrites", "DeadBranchPrune"}
 _WORD = ir.IntType(64)
 
 
+@with_deep_stack
 def compiled(function: Callable[..., Any], kinds: tuple[Any, ...]) -> machine.Code:
     """`kinds` are the arguments', as `jit` describes them."""
     with global_compiler_lock, _without_collection():

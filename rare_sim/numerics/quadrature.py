@@ -1,26 +1,32 @@
 """Integrals of positive functions that are given by their logarithms, to relative accuracy."""
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from rare_sim.cancellation import checkpoint
 from rare_sim.numerics.arrays import Floats
 
-_POINTS, _WEIGHTS = legendre.leggauss(10)
-_LAST_TERMS = np.linalg.inv(legendre.legvander(_POINTS, 9))[-2:].T
 _NEGLIGIBLE = 45.0  # as a logarithm
 _STEEP = 8.0
 _ROUGH = 1e-8  # in the last terms of an interpolant; the rule's error is about its square
 _MOST_INTERVALS = 20_000
 
 
+@functools.cache
+def _rule() -> tuple[Floats, Floats, Any]:
+    """Its points and weights, and what gives the last two terms of an interpolant through them."""
+    points, weights = np.polynomial.legendre.leggauss(10)
+    return points, weights, np.linalg.inv(np.polynomial.legendre.legvander(points, 9))[-2:].T
+
+
 def gauss(starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
     """Gauss and Legendre's points and weights, with a row for each interval."""
-    halves = (ends - starts)[:, None] / 2
-    return starts[:, None] + halves * (1 + _POINTS), halves * _WEIGHTS
+    halves, (points, weights, _) = (ends - starts)[:, None] / 2, _rule()
+    return starts[:, None] + halves * (1 + points), halves * weights
 
 
 def geometric(low: float, high: float, ratio: float = 2.0) -> Floats:
@@ -46,7 +52,7 @@ def resolved(log_function: Callable[[Floats], Floats], edges: Floats) -> tuple[F
             spread = np.nan_to_num(np.ptp(logs, axis=1), posinf=0.0)
             # A steep function is much larger at an edge than at the nearest point.
             most = logs.max(axis=1) + spread / 20 - top + np.log(widths / total)
-        is_rough = abs(values @ _LAST_TERMS).sum(axis=1) * widths > _ROUGH * total
+        is_rough = abs(values @ _rule()[2]).sum(axis=1) * widths > _ROUGH * total
         is_split = is_rough | ((spread > _STEEP) & (most > -_NEGLIGIBLE))
         is_split &= widths > 1e-14 * edges[1:]
         if not is_split.any() or (abs(top) > 1e9 and len(edges) > _MOST_INTERVALS // 10):

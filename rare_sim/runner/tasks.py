@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.cancellation import Cancelled, OutOfTime, cancellable, working_time
+from rare_sim.frames import with_deep_stack
 from rare_sim.runner.jobs import Attempts, Group, Job
 from rare_sim.runner.merging import Merger, batch_sizes
 from rare_sim.runner.preparing import advice, next_method, prepare
@@ -66,6 +67,7 @@ class Sample(NamedTuple):
 Outcome = Group | Sample | Reply
 
 
+@with_deep_stack
 def perform(
     tasks: Sequence[Task | Question], seconds: float, is_cancelled: Callable[[], bool]
 ) -> list[Outcome]:

@@ -7,7 +7,7 @@ import rare_sim
 
 PACKAGE = Path(rare_sim.__file__).parent
 LAYERS = [
-    {"errors", "version", "atomic", "cancellation", "results", "decoding"},
+    {"errors", "version", "atomic", "cancellation", "results", "decoding", "frames"},
     {"numerics"},
     {"sampling", "solvers"},
     {"laws"},
