@@ -21,6 +21,7 @@ _PROGRESS = np.dtype(
     [(name, np.int64) for name in ("wanted", "running", "spent", "width", "start_effort")]
 )
 _OVERRUN = 2**20
+_MOST_IN_BATCH = 2**17  # more would often pass the precision that was asked for
 _AMPLE_PATHS = 8 * LANES  # in a pilot, so that those still running hardly count
 
 
@@ -99,7 +100,7 @@ def lane_sampler(
         if (finished := program.most_paths - pilot.unfinished) >= _AMPLE_PATHS:
             break
     paths = finished * program.efforts.batch // effort
-    batch_size = min(max(LANES, 1 << paths.bit_length() >> 1), program.most_paths)
+    batch_size = min(max(LANES, 1 << paths.bit_length() >> 1), program.most_paths, _MOST_IN_BATCH)
     factors = np.broadcast_to(log_factors, len(levels)).tolist()
 
     def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:

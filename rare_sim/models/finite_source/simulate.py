@@ -164,7 +164,7 @@ def _from_rates(plan: _Plan) -> tuple[int, Draw]:
     has_use = bool(plan.settling_steps or not plan.importance.direction)
     if not (has_lanes and has_use and plan.steps <= _LONGEST_IN_LANES):
         return segments, partial(_one_by_one, plan)
-    return max(segments, 16) if is_restarted else max(2 * segments, 128), partial(_in_lanes, plan)
+    return max(segments, 16) if is_restarted else max(segments // 2, 128), partial(_in_lanes, plan)
 
 
 def _measured(plan: _Plan, run: Run, segments: int) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rare_sim.models.markov.paths import MOST_ROOTS, Paths, pilot_stream
 from rare_sim.models.markov.step import RUNNING
-from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.arrays import Floats
 from rare_sim.sampling.streams import LANES
 from rare_sim.sampling.tally import Tally
 
@@ -45,28 +45,30 @@ def count_transitions(paths: Paths, length: float) -> TransitionCounts:
     """From snapshots of a pilot, whose replications have `length` events on average."""
     run = replace(paths, steps=1).start(pilot_stream(7), MOST_ROOTS)
     stride = LANES * np.clip(4 * length / _SNAPSHOTS, 16, 128 / paths.step_cost + 16)
-    sums, seen = np.zeros((len(paths.thresholds) + 1, 3, len(paths.settings.factors))), 0
+    # A replication's first event, and then the snapshots, which stand for the others.
+    rates = [paths.chain.evaluate(paths.origin[:, None]).rates]
+    scores, weights = [np.full(1, -np.inf)], [np.ones(1)]
     for snapshot in range(1, _SNAPSHOTS + 1):
         batch = run.advance(snapshot * stride)
         if not run.unfinished:
             break
         lanes = batch.lanes[0]
         running = np.flatnonzero(lanes["status"][:LANES] == RUNNING)
-        # A path has yet to split or die, after which it will have the weight of its region.
-        regions = np.searchsorted(paths.thresholds, lanes["score"][running], "right")
-        terms = _terms(paths, batch.memory.rows[:, running], regions)
-        weights = (regions == np.arange(len(sums))[:, None]) * lanes["weight"][running]
-        sums += np.tensordot(weights, terms, 1)
-        seen += LANES
-    sums *= length / max(seen, 1)
-    sums[:1] += _terms(paths, paths.origin[:, None], np.zeros(1, np.int64))
-    means, squares, enabled = sums[::-1].cumsum(axis=0)[::-1].swapaxes(0, 1)
+        rates.append(paths.chain.evaluate(batch.memory.rows[:, running]).rates)
+        scores.append(lanes["score"][running])
+        weights.append(lanes["weight"][running])
+    events = np.concatenate(weights)
+    events[1:] *= length / max(LANES * (len(weights) - 1), 1)
+    # A path has yet to split or die, after which it will have the weight of its region.
+    regions = np.searchsorted(paths.thresholds, np.concatenate(scores), "right")
+
+    def summed(terms: Floats) -> Floats:
+        sums = [np.bincount(regions, events * row, len(paths.thresholds) + 1) for row in terms]
+        from_top: Floats = np.transpose(sums)[::-1].cumsum(axis=0)
+        return from_top[::-1]
+
+    all_rates = np.nan_to_num(np.hstack(rates), posinf=0).clip(0)
+    chances = all_rates / np.maximum(all_rates.sum(axis=0), _TINY)
+    means, squares = summed(chances), summed(chances * np.exp2(-regions))
     effective = means * (means / np.maximum(squares, _TINY))
-    return TransitionCounts(means, effective, means / np.maximum(enabled, _TINY))
-
-
-def _terms(paths: Paths, states: Floats, regions: Integers) -> Floats:
-    """By state: each transition's chance, that times the weight, and whether it is enabled."""
-    rates = np.nan_to_num(paths.chain.evaluate(states).rates.T, posinf=0).clip(0)
-    chances = rates / np.maximum(rates.sum(axis=1, keepdims=True), _TINY)
-    return np.stack([chances, chances * 0.5 ** regions[:, None], rates > 0], axis=1)
+    return TransitionCounts(means, effective, means / np.maximum(summed(np.sign(all_rates)), _TINY))

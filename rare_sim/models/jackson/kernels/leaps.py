@@ -28,7 +28,7 @@ class Leaps(NamedTuple):
     """A row is a number in base SIDE: the zone, k and the two lengths. With k = 0 nothing moves."""
 
     moves: AliasTable
-    log_ratios: Floats  # by the outcome's number
+    log_ratios: Floats  # by the outcome's number; empty without a tilt
 
 
 def leap_table(zones: Sequence[Zone]) -> Leaps:
@@ -37,13 +37,19 @@ def leap_table(zones: Sequence[Zone]) -> Leaps:
     digits = arrived - passed + LONGEST, passed - departed + LONGEST, arrived + passed + departed
     outcomes = sum(digit << DIGIT * place for place, digit in enumerate(digits))
     entries, log_ratios = [], []
+    is_tilted = any((zone.original != zone.tilted).any() for zone in zones)
+    kinds, places = np.unique(rows << 3 * DIGIT | outcomes, return_inverse=True)
     for number, zone in enumerate(zones):
         original, tilted = _log_rates(zone.original), _log_rates(zone.tilted)
         numbers = (number * len(rows) + np.arange(len(rows))) << 3 * DIGIT
         chances = np.exp(log_ways + counts @ tilted)
+        if not is_tilted:  # idle steps need no count, so the table is far smaller
+            row, outcome = divmod(kinds, 1 << 3 * DIGIT)
+            entries.append((number * SIDE**3 + row, outcome, np.bincount(places, chances)))
+            continue
         entries.append((number * SIDE**3 + rows, outcomes + numbers, chances))
         log_ratios.append(counts @ (original - tilted))
-    return Leaps(alias_table(entries), np.concatenate(log_ratios))
+    return Leaps(alias_table(entries), np.concatenate([np.empty(0), *log_ratios]))
 
 
 def _log_rates(matrix: Floats) -> Floats:

@@ -121,7 +121,7 @@ def _advance(tables: Tables, batch: Batch, width: int) -> int:
             lanes.bits[lane] = next_bits(lanes, lane)
         for lane in range(width):
             lanes.drawn[lane] = draw(leaps.moves, np.uint64(lanes.row[lane]), lanes.bits[lane])
-        for lane in range(width):
+        for lane in range(width if len(leaps.log_ratios) else 0):
             lanes.log_weight[lane] += leaps.log_ratios[np.uint32(lanes.drawn[lane] >> 3 * DIGIT)]
         for lane in range(width):
             lanes.first[lane] += _digit(lanes.drawn[lane], 0) - LONGEST
