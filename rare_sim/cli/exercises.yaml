@@ -21,6 +21,7 @@ modulated:
     set: {}
 jackson:
   - {spec: slowdown_mild, set: {levels: 10}}
+  - {spec: slowdown_mild, set: {levels: 5, cases: {}, methods: guided, parameters.arrival_rate: 1e-20}}
   - {spec: service_mesh, set: {levels: 100, methods: [reversal, standard]}}
   - {spec: slowdown_mild, set: {levels: 5, measures: tail, methods: [exact, guided, standard]}}
 performability:

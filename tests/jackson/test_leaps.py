@@ -2,17 +2,17 @@
 
 import numpy as np
 import pytest
-from helpers import approx, rows, spec
+from helpers import approx, assert_right, rows, spec
 from networks import tandem
 from scipy import sparse
 
 import rare_sim
 from rare_sim.models.jackson.guided import UNITS, tuned_change
-from rare_sim.models.jackson.kernels import guided_leaps as table
+from rare_sim.models.jackson.kernels import leap_laws as table
 
 
 def mean_weight(leaps, level):
-    slots = leaps.slots.view(table._SLOT).reshape(len(leaps.columns), level + 1, -1)
+    slots = leaps.slots.view(table._SLOT).reshape(leaps.longest + 1, level + 1, -1)
     first, second, _ = np.indices(slots.shape)
     own = slots["threshold"] / UNITS
     size, moves = slots[..., 0].size, 0
@@ -32,13 +32,24 @@ def mean_weight(leaps, level):
     return sparse.linalg.spsolve(sparse.eye_array(size, format="csc") - moves, is_hit)[level + 1]
 
 
-@pytest.mark.parametrize(("slot_bits", "events"), [({}, 1), ({4: 4}, 4), ({6: 5}, 6), ({9: 6}, 9)])
+@pytest.mark.parametrize(("slot_bits", "events"), [({4: 4}, 4), ({6: 5}, 6), ({9: 6}, 9)])
 @pytest.mark.parametrize("level", [2, 13])
 def test_the_mean_weight_is_the_probability(slot_bits, events, level, monkeypatch):
     monkeypatch.setattr(table, "_SLOT_BITS", slot_bits)
     parameters = tandem(1, 2.3, 1.7, slow=1.4, fraction=0.6)
     network = rare_sim.load(spec("tandem", parameters, level)).variants[0].build().network
-    leaps = table.guided_leaps(tuned_change(network, level))
+    leaps = table.leap_laws(tuned_change(network, level))
     assert leaps.events == events
     (exact,) = rows("tandem", parameters, level, "exact")
     assert mean_weight(leaps, level) == approx(exact.estimate, rel=1e-5)
+
+
+@pytest.mark.parametrize("level", [2, 13])
+def test_single_events_serve_where_no_table_of_leaps_fits(level, monkeypatch):
+    parameters, keys = tandem(1, 2.3, 1.7, slow=1.4, fraction=0.6), {"replications": 200_000}
+    exact, leaping = rows("tandem", parameters, level, ["exact", "guided"], **keys)
+    monkeypatch.setattr(table, "_MOST_SLOTS", 0)
+    (single,) = rows("tandem", parameters, level, "guided", **keys)
+    assert_right(single, exact.log10_estimate)
+    assert_right(leaping, exact.log10_estimate)
+    assert leaping.events == approx(single.events, rel=0.02)

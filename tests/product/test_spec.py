@@ -246,7 +246,7 @@ def test_published_values_go_only_with_their_own_model():
     assert has_published({"sweep": {"parameters.server.rate": [80, 100]}}) == [False, True]
 
 
-def test_json_schema_accepts_valid_specs_and_refuses_a_misspelt_key():
+def test_json_schema_accepts_valid_specs_and_refuses_a_misspelt_key_or_a_value_out_of_range():
     validator = jsonschema.Draft202012Validator(json.loads(json.dumps(json_schema())))
     validator.check_schema(validator.schema)
     for path in bundled().values():
@@ -254,6 +254,9 @@ def test_json_schema_accepts_valid_specs_and_refuses_a_misspelt_key():
     for seed in range(20):
         validator.validate(spec(*random_model(seed), 5))
     assert not validator.is_valid(parse(GOOD.replace("off_to_on", "of_to_on"), "").data)
+    for hurst, is_valid in ((0.7, True), (1.5, False)):
+        parameters = {"mean_rate": 1, "service_rate": 2, "hurst": hurst}
+        assert validator.is_valid(spec("gaussian", parameters, 5)) == is_valid
 
 
 def test_a_mapping_may_hold_arrays():

@@ -11,6 +11,8 @@ import numpy as np
 from rare_sim.models.contract import DOUBTFUL, QUICK, SLOW, OutOfReach, near_levels
 from rare_sim.models.jackson.guided import HIGHEST_LEVEL, tuned_change
 from rare_sim.models.jackson.kernels.guided import guided_program
+from rare_sim.models.jackson.kernels.guided_leaps import leaping_program
+from rare_sim.models.jackson.kernels.leap_laws import leap_laws
 from rare_sim.models.jackson.kernels.nodes import forward_program, reversed_program
 from rare_sim.models.jackson.kernels.pair import pair_program, reversed_pair_program
 from rare_sim.models.jackson.kernels.uniformized import suits, uniformized_program
@@ -52,7 +54,9 @@ def guided(model: JacksonModel, measure: str, levels: Sequence[float]) -> Sample
     network, level = model.network, int(levels[0])
     change = tuned_change(network, level)
     moments = {level: settled_moment(network, level, change.log_moment)}
-    return _sampler(network, guided_program(change), levels, log_second_moments=moments, revision=2)
+    leaps = leap_laws(change)
+    program, revision = (leaping_program(leaps), 2) if leaps else (guided_program(change), 1)
+    return _sampler(network, program, levels, log_second_moments=moments, revision=revision)
 
 
 def reversal(model: JacksonModel, measure: str, levels: Sequence[float]) -> Sampler:

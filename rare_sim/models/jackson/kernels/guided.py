@@ -1,54 +1,77 @@
-"""A two-node tandem whose leaps come from a table. No path empties, so every one is a hit.
+"""A two-node tandem whose chances come from a table. No path empties, so every one is a hit.
 
 Only the look-ups are scalar. They have a loop of their own, in which none waits for another.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.models.jackson.guided import ChangeOfMeasure
-from rare_sim.models.jackson.kernels.guided_leaps import DIGIT, WORDS, GuidedLeaps, guided_leaps
-from rare_sim.numerics.arrays import log_add
+from rare_sim.models.jackson.guided import UNITS, ChangeOfMeasure
+from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel
 from rare_sim.sampling.streams import STRIDE, Lanes, Layout, fields, next_bits
 from rare_sim.sampling.weights import add_weight
 
-_LEAPS = 8  # between collections
-_DIGITS = 2**DIGIT - 1
+_STEPS = 24  # between collections
+_MOST_DIRECT = 2**19  # cells, if every state has its own
 # Half of each field of 32 bits is padding, so that every field has the same size.
 _LAYOUT: Layout = [
-    (name, np.uint32, 2 * STRIDE) for name in ("first", "second", "cell", "place", "steps")
+    (name, np.uint32, 2 * STRIDE) for name in ("first", "second", "cell", "move", "steps")
 ]
-_LAYOUT += fields(np.uint64, "bits", "slot") + fields(np.float64, "log_weight", "log_square")
+_LAYOUT += fields(np.uint64, "bits", "thresholds") + fields(np.float64, "log_weight")
 _Word = np.uint32
 
 
+class Tables(NamedTuple):
+    """A state's cell is `columns[first] + rows[second]`. The level's row adds no weight.
+
+    A draw of 32 bits up to the low half of the cell's `thresholds` is an arrival, and one above the
+    high half is a service at node 2.
+    """
+
+    columns: Any
+    rows: Any
+    is_direct: bool  # whether both rise evenly, and so need no look-up
+    thresholds: Any
+    log_ratios: Floats  # at 3 × cell + move
+
+
 def guided_program(change: ChangeOfMeasure) -> Program:
+    units, original, columns, rows = change.units, change.original, change.columns, change.rows
+    if is_direct := len(columns) * len(rows) <= _MOST_DIRECT:
+        units, original = units[:, columns][:, :, rows], original[:, columns][:, :, rows]
+        columns, rows = np.arange(len(columns)), np.arange(len(rows))
+    ratios = np.divide(original * UNITS, units, out=np.ones(units.shape), where=units > 0)
+    halves = np.array([units[0] - 1, units[:2].sum(axis=0) - 1]).astype(_Word)
+    last_row = (0, 1), (0, 0), (0, 0)
+    halves, log_ratios = np.pad(halves.T, last_row), np.pad(np.log(ratios).T, last_row)
+    rows = np.append(rows, units.shape[2]) * units.shape[1]
+    thresholds = halves.ravel().view(np.uint64)
+    tables = Tables(
+        columns.astype(_Word), rows.astype(_Word), is_direct, thresholds, log_ratios.ravel()
+    )
+
     def halved(lanes: Lanes, *_: Any) -> tuple[Any, Any]:
-        return lanes["bits"][0].view(_Word), lanes["slot"][0].view(_Word)
+        return lanes["bits"][0].view(_Word), lanes["thresholds"][0].view(_Word)
 
-    return Program(_LAYOUT, _run, guided_leaps(change), halved)
-
-
-@inlined
-def _start(leaps: GuidedLeaps, batch: Batch, lane: int) -> None:
-    lanes = batch.lanes[0]
-    lanes.first[lane], lanes.second[lane], lanes.steps[lane] = 1, 0, 0
-    lanes.log_weight[lane] = lanes.log_square[lane] = 0.0
+    return Program(_LAYOUT, _run, tables, halved)
 
 
 @inlined
-def _goes_on(leaps: GuidedLeaps, batch: Batch, lane: int) -> bool:
+def _start(tables: Tables, batch: Batch, lane: int) -> None:
     lanes = batch.lanes[0]
-    if lanes.second[lane] < len(leaps.rows) - 1:
+    lanes.first[lane], lanes.second[lane], lanes.steps[lane], lanes.log_weight[lane] = 1, 0, 0, 0.0
+
+
+@inlined
+def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
+    lanes = batch.lanes[0]
+    if lanes.second[lane] < len(tables.rows) - 1:
         return True
     batch.sums[0].events += lanes.steps[lane]
     add_weight(batch.sums[0], lanes.log_weight[lane])
-    batch.sums[0].log_route_squares = log_add(
-        batch.sums[0].log_route_squares, lanes.log_square[lane]
-    )
     return False
 
 
@@ -57,59 +80,43 @@ def _move_lane(batch: Batch, lane: int, source: int) -> None:
     lanes = batch.lanes[0]
     lanes.first[lane], lanes.second[lane] = lanes.first[source], lanes.second[source]
     lanes.steps[lane], lanes.log_weight[lane] = lanes.steps[source], lanes.log_weight[source]
-    lanes.log_square[lane] = lanes.log_square[source]
 
 
 @inlined
-def _advance(leaps: GuidedLeaps, batch: Batch, width: int) -> int:
-    lanes, (all_draws, slots) = batch.lanes[0], batch.memory
-    for leap in range(_LEAPS):
-        for lane in range(0 if leap % 2 else width):
+def _advance(tables: Tables, batch: Batch, width: int) -> int:
+    lanes, (draws, thresholds) = batch.lanes[0], batch.memory
+    for step in range(_STEPS):
+        for lane in range(0 if step % 2 else width):
             lanes.bits[lane] = next_bits(lanes, lane)
-        draws = all_draws[leap % 2 * width :]
-        _locate(leaps, lanes, draws, width)
+        _locate(tables, lanes, width)
         for lane in range(width):
-            lanes.slot[lane] = leaps.slots[lanes.place[lane]]
-        _leap(leaps, lanes, draws, slots, width)
+            lanes.thresholds[lane] = tables.thresholds[lanes.cell[lane]]
+        _move(lanes, draws[step % 2 * width :], thresholds, width, _Word(len(tables.rows) - 1))
         for lane in range(width):
-            place = np.uint64(lanes.place[lane])
-            lanes.log_weight[lane] += leaps.logs[place + np.uint64(1)]
-            lanes.log_square[lane] += leaps.logs[place + np.uint64(2)]
-    return 4 * _LEAPS * (width + 8)
+            lanes.log_weight[lane] += tables.log_ratios[lanes.move[lane]]
+    return 2 * _STEPS * (width + 8)
 
 
 @inlined
-def _locate(leaps: GuidedLeaps, lanes: Lanes, draws: Any, width: int) -> None:
-    """Leaves the place of each lane's slot."""
-    longest, height = _Word(len(leaps.columns) - 1), _Word(len(leaps.rows))
+def _locate(tables: Tables, lanes: Lanes, width: int) -> None:
+    longest, row = _Word(len(tables.columns) - 1), _Word(tables.rows[1] * tables.is_direct)
     for lane in range(width):
         first = lanes.first[lane] if lanes.first[lane] < longest else longest
-        lanes.cell[lane] = first * height + lanes.second[lane]
-    for lane in range(0 if leaps.is_direct else width):
-        lanes.cell[lane] = (
-            leaps.columns[min(lanes.first[lane], longest)] + leaps.rows[lanes.second[lane]]
-        )
-    size, shift = _Word(1 << leaps.slot_bits), _Word(32 - leaps.slot_bits & 31)
-    for lane in range(width):
-        lanes.cell[lane] *= size
-        lanes.place[lane] = _Word(WORDS) * _Word(lanes.cell[lane] + _Word(draws[lane] >> shift))
+        lanes.cell[lane] = first + lanes.second[lane] * row
+    for lane in range(0 if tables.is_direct else width):
+        lanes.cell[lane] = tables.columns[lanes.cell[lane]] + tables.rows[lanes.second[lane]]
 
 
 @inlined
-def _leap(leaps: GuidedLeaps, lanes: Lanes, draws: Any, slots: Any, width: int) -> None:
-    """Leaves the place of each lane's outcome."""
-    level, most = _Word(len(leaps.rows) - 1), _Word(leaps.events)
-    rest = _Word(0xFFFFFFFF >> leaps.slot_bits)
+def _move(lanes: Lanes, draws: Any, thresholds: Any, width: int, level: _Word) -> None:
     for lane in range(width):
-        both = slots[2 * lane + 1]
-        is_own = _Word(draws[lane] & rest) < slots[2 * lane]
-        outcome = _Word(both & _Word(0xFFFF)) if is_own else _Word(both >> _Word(16))
-        passed, departed = _Word(outcome & _DIGITS), _Word(outcome >> DIGIT & _DIGITS)
-        events = min(_Word(level - lanes.second[lane]), most)
-        lanes.first[lane] += events - _Word(2) * passed - departed
-        lanes.second[lane] += passed - departed
-        lanes.steps[lane] += events
-        lanes.place[lane] = _Word(WORDS) * _Word(lanes.cell[lane] + _Word(outcome >> 2 * DIGIT))
+        running = lanes.second[lane] < level
+        serves, departs = draws[lane] > thresholds[2 * lane], draws[lane] > thresholds[2 * lane + 1]
+        lanes.move[lane] = _Word(3) * lanes.cell[lane] + _Word(serves) + _Word(departs)
+        passes = _Word(running & serves & (not departs))
+        lanes.first[lane] += _Word(running & (not serves)) - passes
+        lanes.second[lane] += passes - _Word(running & departs)
+        lanes.steps[lane] += _Word(running)
 
 
 _run = lane_kernel(_start, _goes_on, _advance, _move_lane)

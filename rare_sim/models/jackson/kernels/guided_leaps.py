@@ -1,106 +1,105 @@
-"""The table of `guided`: from each state, the law of several events as one draw.
+"""As `guided`, for a lattice so small that each state has a table of leaps over several events."""
 
-An outcome counts the services at each node, and the other events are arrivals. Its likelihood
-ratio is that of all its routes together, so the variance is at most that of single events. Only
-the latter is known exactly, so an outcome also has the mean square of its routes' own ratios.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from rare_sim.models.jackson.guided import UNITS, ChangeOfMeasure
-from rare_sim.numerics.arrays import Floats, log_of
-from rare_sim.sampling.alias import paired_cells
-from rare_sim.sampling.cells import whole_units
+from rare_sim.models.jackson.kernels.leap_laws import DIGIT, WORDS, LeapLaws
+from rare_sim.numerics.arrays import log_add
+from rare_sim.numerics.jit import inlined
+from rare_sim.sampling.lanes import Batch, Program, lane_kernel
+from rare_sim.sampling.streams import STRIDE, Lanes, Layout, fields, next_bits
+from rare_sim.sampling.weights import add_weight
 
-# An outcome has a digit for the services at each node, and then the number of its slot.
-DIGIT = 4
-WORDS = 3
-_SLOT = np.dtype([("threshold", np.uint32), ("outcomes", np.uint16, 2), ("logs", float, 2)])
-_SLOT_BITS = {9: 6, 6: 5, 4: 4}  # by the events of a leap
-_MOST_SLOTS = 2**21
-_MOST_DIRECT = 2**19  # cells, if every state has its own
-_LEAST_CHANCE = 1e-30  # of a move, so that a leap's fits a double
-_CHUNK = 2**11  # cells whose laws are made at once, and stay in the processor's cache
-
-
-class GuidedLeaps(NamedTuple):
-    """A state's cell is `columns[first] + rows[second]`. From the level's row nothing moves.
-
-    The top `slot_bits` of 32 choose one of the cell's slots. If the others are below its threshold,
-    its own outcome is drawn, and otherwise its second.
-    """
-
-    columns: Any
-    rows: Any
-    is_direct: bool  # whether both rise evenly, and so need no look-up
-    events: int  # or fewer, if the level is nearer
-    slot_bits: int
-    slots: Any  # WORDS for each
-    logs: Floats  # the same memory, for the ratio and the mean square
+_LEAPS = 8  # between collections
+_DIGITS = 2**DIGIT - 1
+# Half of each field of 32 bits is padding, so that every field has the same size.
+_LAYOUT: Layout = [
+    (name, np.uint32, 2 * STRIDE) for name in ("first", "second", "cell", "place", "steps")
+]
+_LAYOUT += fields(np.uint64, "bits", "slot") + fields(np.float64, "log_weight", "log_square")
+_Word = np.uint32
 
 
-def guided_leaps(change: ChangeOfMeasure) -> GuidedLeaps:
-    columns, rows, tilted = change.columns, change.rows, change.units / UNITS
-    ratios = np.divide(change.original, tilted, out=np.zeros(tilted.shape), where=tilted > 0)
-    chances = np.array([tilted, tilted * ratios, tilted * ratios**2])
-    events, bits, room = 1, 2, np.append(np.ones(tilted.shape[2], int), 0)
-    if is_direct := (cells := len(columns) * (len(rows) + 1)) <= _MOST_DIRECT:
-        chances, room = chances[:, :, columns][..., rows], np.arange(len(rows), -1, -1)
-        columns, rows = np.arange(len(columns)), np.arange(len(rows))
-        # The last column stands for longer queues too, so no leap from it may empty queue 1.
-        most = len(columns) - 1 if chances[chances > 0].min() > _LEAST_CHANCE else 0
-        fitting = ((k, b) for k, b in _SLOT_BITS.items() if k <= most and cells << b <= _MOST_SLOTS)
-        events, bits = next(fitting, (events, bits))
-    width, height = chances.shape[2], len(room)
-    margin = events - 1
-    padded = np.pad(chances, [(0, 0), (0, 0), (margin, margin), (margin, margin + 1)], "edge")
-    slots = np.zeros((width, height, 1 << bits), _SLOT)
-    for first in range(0, width, chunk := max(_CHUNK // height, 1)):
-        laws = _laws(padded[:, :, first : first + chunk + 2 * margin], events, room)
-        _fill(slots[first : first + chunk].reshape(-1, 1 << bits), laws)
-    words = slots.ravel().view(np.uint64)
-    starts = (columns * height).astype(np.uint32), np.append(rows, height - 1).astype(np.uint32)
-    return GuidedLeaps(*starts, is_direct, events, bits, words, words.view(float))
+def leaping_program(leaps: LeapLaws) -> Program:
+    def halved(lanes: Lanes, *_: Any) -> tuple[Any, Any]:
+        return lanes["bits"][0].view(_Word), lanes["slot"][0].view(_Word)
+
+    return Program(_LAYOUT, _run, leaps, halved)
 
 
-def _laws(chances: Floats, events: int, room: Any) -> dict[tuple[int, int], Floats]:
-    """By the services at each node: the tilted chance, times the ratio to the powers 0 to 2.
-
-    `chances` are indexed [power, move, column, row], with a margin for as far as a leap can stray.
-    """
-    margin = events - 1
-    width, height = chances.shape[2] - 2 * margin, len(room)
-    laws = {(0, 0): np.ones((3, width, height))}
-    for done in range(events):
-        before, laws, moving = laws, {}, int(np.count_nonzero(room > done))
-        for (passed, departed), law in before.items():
-            column, row = margin + done - 2 * passed - departed, margin + passed - departed
-            moves = law[:, None] * chances[:, :, column : column + width, row : row + height]
-            moves[..., moving:] = 0
-            moves[:, 0, :, moving:] = law[..., moving:]  # these leaps are over
-            for move, after in enumerate(
-                [(passed, departed), (passed + 1, departed), (passed, departed + 1)]
-            ):
-                laws[after] = laws[after] + moves[:, move] if after in laws else moves[:, move]
-    return laws
+@inlined
+def _start(leaps: LeapLaws, batch: Batch, lane: int) -> None:
+    lanes = batch.lanes[0]
+    lanes.first[lane], lanes.second[lane], lanes.steps[lane] = 1, 0, 0
+    lanes.log_weight[lane] = lanes.log_square[lane] = 0.0
 
 
-def _fill(slots: Any, laws: dict[tuple[int, int], Floats]) -> None:
-    """A row of `slots` is a cell's alias table. Shares are whole units, so no rounding is left."""
-    (cells, size), count = slots.shape, len(laws)
-    tilted, *moments = np.stack(list(laws.values()), axis=1).reshape(3, count, cells)
-    units, shares = whole_units(tilted, tilted > 0, UNITS), np.zeros(slots.shape)
-    for power, moment in enumerate(moments):
-        means = np.divide(moment * UNITS, units, out=np.ones(units.shape), where=units > 0)
-        slots["logs"][:, :count, power] = log_of(means).T
-    shares[:, :count] = units.T * (size / UNITS)
-    donors = paired_cells(np.arange(cells + 1) * size, shares.ravel())
-    outcomes = np.arange(size, dtype=np.uint16) << 2 * DIGIT
-    outcomes[:count] |= np.array(
-        [passed | departed << DIGIT for passed, departed in laws], np.uint16
+@inlined
+def _goes_on(leaps: LeapLaws, batch: Batch, lane: int) -> bool:
+    lanes = batch.lanes[0]
+    if lanes.second[lane] < leaps.level:
+        return True
+    batch.sums[0].events += lanes.steps[lane]
+    add_weight(batch.sums[0], lanes.log_weight[lane])
+    batch.sums[0].log_route_squares = log_add(
+        batch.sums[0].log_route_squares, lanes.log_square[lane]
     )
-    slots["threshold"] = shares * (UNITS // size)
-    slots["outcomes"][..., 0] = outcomes
-    slots["outcomes"][..., 1] = outcomes[donors & size - 1].reshape(slots.shape)
+    return False
+
+
+@inlined
+def _move_lane(batch: Batch, lane: int, source: int) -> None:
+    lanes = batch.lanes[0]
+    lanes.first[lane], lanes.second[lane] = lanes.first[source], lanes.second[source]
+    lanes.steps[lane], lanes.log_weight[lane] = lanes.steps[source], lanes.log_weight[source]
+    lanes.log_square[lane] = lanes.log_square[source]
+
+
+@inlined
+def _advance(leaps: LeapLaws, batch: Batch, width: int) -> int:
+    lanes, (all_draws, slots) = batch.lanes[0], batch.memory
+    for leap in range(_LEAPS):
+        for lane in range(0 if leap % 2 else width):
+            lanes.bits[lane] = next_bits(lanes, lane)
+        draws = all_draws[leap % 2 * width :]
+        _locate(leaps, lanes, draws, width)
+        for lane in range(width):
+            lanes.slot[lane] = leaps.slots[lanes.place[lane]]
+        _leap(leaps, lanes, draws, slots, width)
+        for lane in range(width):
+            place = np.uint64(lanes.place[lane])
+            lanes.log_weight[lane] += leaps.logs[place + np.uint64(1)]
+            lanes.log_square[lane] += leaps.logs[place + np.uint64(2)]
+    return 4 * _LEAPS * (width + 8)
+
+
+@inlined
+def _locate(leaps: LeapLaws, lanes: Lanes, draws: Any, width: int) -> None:
+    """Leaves the place of each lane's slot."""
+    longest, height = _Word(leaps.longest), _Word(leaps.level + 1)
+    size, shift = _Word(1 << leaps.slot_bits), _Word(32 - leaps.slot_bits & 31)
+    for lane in range(width):
+        first = lanes.first[lane] if lanes.first[lane] < longest else longest
+        lanes.cell[lane] = (first * height + lanes.second[lane]) * size
+        lanes.place[lane] = _Word(WORDS) * _Word(lanes.cell[lane] + _Word(draws[lane] >> shift))
+
+
+@inlined
+def _leap(leaps: LeapLaws, lanes: Lanes, draws: Any, slots: Any, width: int) -> None:
+    """Leaves the place of each lane's outcome."""
+    level, most = _Word(leaps.level), _Word(leaps.events)
+    rest = _Word(0xFFFFFFFF >> leaps.slot_bits)
+    for lane in range(width):
+        both = slots[2 * lane + 1]
+        is_own = _Word(draws[lane] & rest) < slots[2 * lane]
+        outcome = _Word(both & _Word(0xFFFF)) if is_own else _Word(both >> _Word(16))
+        passed, departed = _Word(outcome & _DIGITS), _Word(outcome >> DIGIT & _DIGITS)
+        events = min(_Word(level - lanes.second[lane]), most)
+        lanes.first[lane] += events - _Word(2) * passed - departed
+        lanes.second[lane] += passed - departed
+        lanes.steps[lane] += events
+        lanes.place[lane] = _Word(WORDS) * _Word(lanes.cell[lane] + _Word(outcome >> 2 * DIGIT))
+
+
+_run = lane_kernel(_start, _goes_on, _advance, _move_lane)
