@@ -80,7 +80,8 @@ def _number_states(fronts: Fronts, space: Workspace, front: int, first: int) -> 
         width = _include(space, state, width)
     for depth in range(first, space.progress[0].depth):
         end = space.starts[depth + 1] - fronts.rewards
-        for index in range(space.starts[depth] + space.widths[depth] ** 2, end):
+        size = space.widths[depth]
+        for index in range(space.starts[depth] + size * size, end):
             width = _include(space, int(space.stack[index]), width)
     for move in range(fronts.firsts[front], fronts.firsts[front + 1]):
         later = max(fronts.origins[move], fronts.targets[move])

@@ -133,7 +133,7 @@ def _advance(tables: Tables, batch: Batch, width: int) -> int:
 
 @inlined
 def _digit(outcome: np.uint32, place: int) -> _Word:
-    return _Word(_Word(outcome) >> DIGIT * place & 2**DIGIT - 1)
+    return _Word(_Word(outcome) >> DIGIT * place & (1 << DIGIT) - 1)
 
 
 @inlined
@@ -171,7 +171,7 @@ def _settle(tables: Tables, batch: Batch, lane: int) -> bool:
     batch.sums[stage].events += lanes.steps[lane]
     if first + second == 0:
         return False
-    number = lanes.zone[lane]
+    number = np.int64(lanes.zone[lane])
     if first >= goals[stage, 0] or second >= goals[stage, 1] or first + second >= goals[stage, 2]:
         add_weight(batch.sums[stage], lanes.log_weight[lane])
         if stage + 1 == len(goals):
@@ -180,7 +180,7 @@ def _settle(tables: Tables, batch: Batch, lane: int) -> bool:
     following = tables.zones[number].successor
     while not _contains(tables.zones[number], first, second):
         number, following = following, following + 1
-    _enter(tables, lanes, lane, number)
+    _enter(tables, lanes, lane, int(number))
     return True
 
 
