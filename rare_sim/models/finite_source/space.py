@@ -16,6 +16,7 @@ from rare_sim.models.finite_source.system import Group, System
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.solvers.rates import Rates
 
+_CUBE_SECONDS = 2e-10  # to eliminate a level, for the cube of its states
 Source = tuple[int, int, int]  # its group, its regime (its environment's state), and its phase
 
 
@@ -95,7 +96,8 @@ def explore(system: System, top: int | None, seconds: float) -> Space:
     matrix = Rates(len(states), places[origins[moves]], places[targets[moves]], rates[moves])
     firsts = np.cumsum([0, *(widths[level] for level in range(len(widths)))])
     log_start = np.append(list(start.values()), [-math.inf] * (widths[0] - len(start)))
-    return Space([states[n] for n in order], firsts, matrix, log_start, system, spent)
+    needed = max(spent, _CUBE_SECONDS * len(start) ** 3)  # so the same limit always lets it through
+    return Space([states[n] for n in order], firsts, matrix, log_start, system, needed)
 
 
 def _unordered(system: System, is_stationary: bool) -> System:
@@ -111,7 +113,7 @@ def _unordered(system: System, is_stationary: bool) -> System:
 def _empty_states(system: System, seconds: float) -> dict[State, float]:
     """With log chances. The environments are stationary, and request times have just begun."""
     ways = (math.comb(g.count + len(g.requests) - 1, g.count) for g in system.groups)
-    if len(system.server.law) * math.prod(ways) > (seconds / 2e-10) ** (1 / 3):
+    if len(system.server.law) * math.prod(ways) > (seconds / _CUBE_SECONDS) ** (1 / 3):
         raise OutOfReach("there are too many states")
     options = [list(_placements(number, group)) for number, group in enumerate(system.groups)]
     states = {}
