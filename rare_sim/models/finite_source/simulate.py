@@ -186,12 +186,13 @@ def _one_by_one(plan: _Plan, stream: np.random.SeedSequence, count: int) -> tupl
 def _in_lanes(plan: _Plan, stream: np.random.SeedSequence, count: int) -> tuple[Floats, int]:
     wanted = count if plan.is_restarted else min(-(-count // _LANE_SEGMENTS), lanes.WIDTH)
     own, *streams = stream.spawn(1 - (-wanted // lanes.WIDTH))
-    run, found, events = Run(plan.system, own, plan.level), [], 0
+    run = Run(plan.system, own, plan.level) if plan.importance.direction else None
+    found, events = [], 0
     for first, some in zip(range(0, wanted, lanes.WIDTH), streams, strict=True):
         runs = Runs(plan.system, some, min(wanted - first, lanes.WIDTH), plan.present, plan.level)
         if plan.settling:
             runs.totals(*plan.settling)
-        if plan.importance.direction:
+        if run:
             for queue in runs.queues:
                 run.restart_with(queue)
                 found.append(_measured(plan, run, 1))
@@ -199,7 +200,7 @@ def _in_lanes(plan: _Plan, stream: np.random.SeedSequence, count: int) -> tuple[
             lengths = [plan.warm_up, *[plan.steps] * -(-count // wanted)]
             found += list(np.stack(list(map(runs.totals, lengths)), axis=1))
         events += runs.events
-    return np.array(found)[..., plan.ratio], events + run.events
+    return np.array(found)[..., plan.ratio], events + (run.events if run else 0)
 
 
 def _pilot(run: Run, present: int, importance: ImportanceFunction, ratio: list[int]) -> _Pilot:

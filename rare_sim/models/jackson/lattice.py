@@ -85,6 +85,9 @@ def _reach_while_slow(network: Network, level: int, depth: float) -> float:
 
 def region_states(region: Region, seconds: float) -> Integers:
     """All but the empty state, as columns in lexical order, if solving takes about `seconds`."""
+    log_volume = np.log(region.tails).sum() - math.lgamma(len(region.tails) + 1)
+    if _seconds(math.exp(min(log_volume, 100)), 0) > seconds:  # there are at least so many
+        raise OutOfReach("there are too many states for exact")
     states, used = np.zeros((0, 1), np.int64), np.zeros(1)
     for free, tail in zip(*region, strict=True):
         counts = np.floor(free + (1 - used) * tail + 1e-9) + 1

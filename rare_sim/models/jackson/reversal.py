@@ -5,12 +5,14 @@ of moves into overflow, times the chance that the reversed network, from the sta
 move, empties without overflowing.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from rare_sim.models.jackson.network import Network
 from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.jit import kernel
 
 _TOLERATED_BIAS = 1e-6
 
@@ -63,15 +65,13 @@ class Reversal:
     def _share_out(self, generator: np.random.Generator, count: int) -> Integers:
         """The stationary law given the total, node by node: P(length ≥ m) = ρ^m G(n − m) / G(n)."""
         starts = np.empty((count, self._network.size), np.int64)
-        left = np.full(count, self._level - 1)
-        for node, log_sums in enumerate(self._log_sums):
-            rising = np.maximum.accumulate(
-                log_sums - np.arange(self._level) * self._log_loads[node]
-            )
-            passed_on = np.searchsorted(rising, rising[left] - generator.exponential(size=count))
-            starts[:, node], left = left - passed_on, passed_on
-        starts[:, -1] += left
+        _deal(self._rising, generator.standard_exponential(starts.shape[::-1]), starts)
         return starts
+
+    @functools.cached_property
+    def _rising(self) -> Floats:
+        powers = np.outer(self._log_loads, np.arange(self._level))
+        return np.maximum.accumulate(self._log_sums - powers, axis=1)
 
     @property
     def safe_potential(self) -> float:
@@ -88,6 +88,19 @@ class Reversal:
         log_room = math.log(_TOLERATED_BIAS / cycles) - self.log_factor
         is_rare = self.log_factor < math.log(_TOLERATED_BIAS)
         return max(log_room - network.log_empty, 0.0) if is_rare else 0.0
+
+
+@kernel
+def _deal(rising: Floats, exponentials: Floats, starts: Integers) -> None:
+    """A scan is quicker than a search, and no longer than the path that follows it."""
+    for path in range(len(starts)):
+        left = rising.shape[1] - 1
+        for node in range(len(rising)):
+            least, passed_on = rising[node, left] - exponentials[node, path], left
+            while passed_on and rising[node, np.uint64(passed_on - 1)] >= least:
+                passed_on -= 1
+            starts[path, node], left = left - passed_on, passed_on
+        starts[path, len(rising) - 1] += left
 
 
 def _log_normalisers(log_loads: Floats, level: int) -> Floats:
