@@ -184,7 +184,8 @@ def section_schema(section: type[Section]) -> Any:
         fields[name] = core_schema.typed_dict_field(
             schema, required=default is _REQUIRED, validation_alias=key
         )
-    mapping = core_schema.typed_dict_schema(fields, cls=section, extra_behavior="forbid")
+    closed = {"pydantic_js_updates": {"additionalProperties": False}}  # see `check_written`
+    mapping = core_schema.typed_dict_schema(fields, cls=section, metadata=closed)
     checked = core_schema.no_info_before_validator_function(before, mapping)
     return core_schema.with_info_after_validator_function(after, checked, ref=section.__name__)
 

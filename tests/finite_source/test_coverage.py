@@ -5,6 +5,8 @@ import pytest
 from coverage_check import assert_coverage
 from sources import DISCIPLINES, MEANS, machines, random_system
 
+from rare_sim.models.finite_source import simulate
+
 pytestmark = pytest.mark.verify
 # A replication is a stretch of a long run, of a hundred events or many thousands.
 BUDGETS = {
@@ -22,8 +24,11 @@ def test_finite_source_standard():
     assert_coverage(task, "standard", most_flagged=0.05, budgets=BUDGETS)
 
 
-def test_finite_source_is():
+@pytest.mark.parametrize("kernel", ["tables", "rates"])
+def test_finite_source_is(kernel, monkeypatch):
     """Half have environments or Coxian times, and the others more sources, all different."""
+    if kernel == "rates":  # as for a system that is too large for a table, and for exact
+        monkeypatch.setattr(simulate, "_TABULATING_SECONDS", 0)
 
     def task(seed):
         generator = np.random.default_rng([seed, 1])
