@@ -54,6 +54,8 @@ def _mills_deficit(scores: Floats) -> Floats:
 
 def student_quantile(freedom: int, chance: float) -> float:
     """With many degrees of freedom, by Fisher's expansion around the normal quantile."""
+    if not freedom:
+        return math.inf
     z = NormalDist().inv_cdf(chance)
     if freedom < 100 * (1 + (s := z * z)):
         return _small_sample_quantile(freedom, chance)

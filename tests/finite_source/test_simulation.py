@@ -123,6 +123,12 @@ def test_a_rare_state_of_the_server_is_waited_for_or_else_flagged(either_tilted_
     assert (row.status, "too slow to be sampled" in row.note) == ("unreliable", True)
 
 
+@pytest.mark.parametrize("measure", ["mean_in_system", "mean_time_to_level"])
+def test_one_replication_has_no_upper_end(measure):
+    (row,) = rows("finite_source", modulated(), 2, "is", measures=measure, replications=1)
+    assert (row.status, row.ci_low, row.ci_high) == ("unreliable", 0, None)
+
+
 def test_standard_admits_that_it_saw_nothing():
     keys = {"measures": "mean_busy_period", "replications": 100}
     (row,) = rows("finite_source", machines((9, 1e3, 1)), None, "standard", **keys)

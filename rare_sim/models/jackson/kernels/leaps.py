@@ -38,12 +38,12 @@ def leap_table(zones: Sequence[Zone]) -> Leaps:
     outcomes = sum(digit << DIGIT * place for place, digit in enumerate(digits))
     entries, log_ratios = [], []
     is_tilted = any((zone.original != zone.tilted).any() for zone in zones)
-    kinds, places = np.unique(rows << 3 * DIGIT | outcomes, return_inverse=True)
     for number, zone in enumerate(zones):
         original, tilted = _log_rates(zone.original), _log_rates(zone.tilted)
         numbers = (number * len(rows) + np.arange(len(rows))) << 3 * DIGIT
         chances = np.exp(log_ways + counts @ tilted)
         if not is_tilted:  # idle steps need no count, so the table is far smaller
+            kinds, places = np.unique(rows << 3 * DIGIT | outcomes, return_inverse=True)
             row, outcome = divmod(kinds, 1 << 3 * DIGIT)
             entries.append((number * SIDE**3 + row, outcome, np.bincount(places, chances)))
             continue
