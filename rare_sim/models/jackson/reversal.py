@@ -92,13 +92,14 @@ class Reversal:
 
 @kernel
 def _deal(rising: Floats, exponentials: Floats, starts: Integers) -> None:
-    """A scan is quicker than a search, and no longer than the path that follows it."""
     for path in range(len(starts)):
         left = rising.shape[1] - 1
         for node in range(len(rising)):
-            least, passed_on = rising[node, left] - exponentials[node, path], left
-            while passed_on and rising[node, np.uint64(passed_on - 1)] >= least:
-                passed_on -= 1
+            least, passed_on, span = rising[node, left] - exponentials[node, path], 0, left + 1
+            while span > 1:  # a bisection without branches, for the first value of at least `least`
+                half = span >> 1
+                passed_on += half * (rising[node, np.uint64(passed_on + half - 1)] < least)
+                span -= half
             starts[path, node], left = left - passed_on, passed_on
         starts[path, len(rising) - 1] += left
 
