@@ -17,10 +17,10 @@ from rare_sim.sampling.weights import add_weight
 _STEPS = 24  # between collections
 _MOST_DIRECT = 2**19  # cells, if every state has its own
 # Half of each field of 32 bits is padding, so that every field has the same size.
-_LAYOUT: Layout = [
-    (name, np.uint32, 2 * STRIDE) for name in ("first", "second", "cell", "move", "steps")
+LAYOUT: Layout = [
+    (name, np.uint32, 2 * STRIDE) for name in ("first", "second", "cell", "place", "steps")
 ]
-_LAYOUT += fields(np.uint64, "bits", "thresholds") + fields(np.float64, "log_weight")
+LAYOUT += fields(np.uint64, "bits", "entry") + fields(np.float64, "log_weight")
 _Word = np.uint32
 
 
@@ -52,23 +52,30 @@ def guided_program(change: ChangeOfMeasure) -> Program:
     tables = Tables(
         columns.astype(_Word), rows.astype(_Word), is_direct, thresholds, log_ratios.ravel()
     )
+    return Program(LAYOUT, _run, tables, halved)
 
-    def halved(lanes: Lanes, *_: Any) -> tuple[Any, Any]:
-        return lanes["bits"][0].view(_Word), lanes["thresholds"][0].view(_Word)
 
-    return Program(_LAYOUT, _run, tables, halved)
+def halved(lanes: Lanes, *_: Any) -> tuple[Any, Any]:
+    """The random bits, and the entries that were looked up, as words of 32 bits."""
+    return lanes["bits"][0].view(_Word), lanes["entry"][0].view(_Word)
 
 
 @inlined
-def _start(tables: Tables, batch: Batch, lane: int) -> None:
+def start_path(tables: Any, batch: Batch, lane: int) -> None:
     lanes = batch.lanes[0]
     lanes.first[lane], lanes.second[lane], lanes.steps[lane], lanes.log_weight[lane] = 1, 0, 0, 0.0
 
 
 @inlined
 def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
+    return is_climbing(batch, lane, len(tables.rows) - 1)
+
+
+@inlined
+def is_climbing(batch: Batch, lane: int, level: int) -> bool:
+    """A path that has reached the level is counted."""
     lanes = batch.lanes[0]
-    if lanes.second[lane] < len(tables.rows) - 1:
+    if lanes.second[lane] < level:
         return True
     batch.sums[0].events += lanes.steps[lane]
     add_weight(batch.sums[0], lanes.log_weight[lane])
@@ -76,7 +83,7 @@ def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
 
 
 @inlined
-def _move_lane(batch: Batch, lane: int, source: int) -> None:
+def move_path(batch: Batch, lane: int, source: int) -> None:
     lanes = batch.lanes[0]
     lanes.first[lane], lanes.second[lane] = lanes.first[source], lanes.second[source]
     lanes.steps[lane], lanes.log_weight[lane] = lanes.steps[source], lanes.log_weight[source]
@@ -90,10 +97,10 @@ def _advance(tables: Tables, batch: Batch, width: int) -> int:
             lanes.bits[lane] = next_bits(lanes, lane)
         _locate(tables, lanes, width)
         for lane in range(width):
-            lanes.thresholds[lane] = tables.thresholds[lanes.cell[lane]]
+            lanes.entry[lane] = tables.thresholds[lanes.cell[lane]]
         _move(lanes, draws[step % 2 * width :], thresholds, width, _Word(len(tables.rows) - 1))
         for lane in range(width):
-            lanes.log_weight[lane] += tables.log_ratios[lanes.move[lane]]
+            lanes.log_weight[lane] += tables.log_ratios[lanes.place[lane]]
     return 2 * _STEPS * (width + 8)
 
 
@@ -112,11 +119,11 @@ def _move(lanes: Lanes, draws: Any, thresholds: Any, width: int, level: _Word) -
     for lane in range(width):
         running = lanes.second[lane] < level
         serves, departs = draws[lane] > thresholds[2 * lane], draws[lane] > thresholds[2 * lane + 1]
-        lanes.move[lane] = _Word(3) * lanes.cell[lane] + _Word(serves) + _Word(departs)
+        lanes.place[lane] = _Word(3) * lanes.cell[lane] + _Word(serves) + _Word(departs)
         passes = _Word(running & serves & (not departs))
         lanes.first[lane] += _Word(running & (not serves)) - passes
         lanes.second[lane] += passes - _Word(running & departs)
         lanes.steps[lane] += _Word(running)
 
 
-_run = lane_kernel(_start, _goes_on, _advance, _move_lane)
+_run = lane_kernel(start_path, _goes_on, _advance, move_path)

@@ -4,55 +4,48 @@ from typing import Any
 
 import numpy as np
 
+from rare_sim.models.jackson.kernels.guided import (
+    LAYOUT,
+    halved,
+    is_climbing,
+    move_path,
+    start_path,
+)
 from rare_sim.models.jackson.kernels.leap_laws import DIGIT, WORDS, LeapLaws
 from rare_sim.numerics.arrays import log_add
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel
-from rare_sim.sampling.streams import STRIDE, Lanes, Layout, fields, next_bits
-from rare_sim.sampling.weights import add_weight
+from rare_sim.sampling.streams import Lanes, fields, next_bits
 
 _LEAPS = 8  # between collections
 _DIGITS = 2**DIGIT - 1
-# Half of each field of 32 bits is padding, so that every field has the same size.
-_LAYOUT: Layout = [
-    (name, np.uint32, 2 * STRIDE) for name in ("first", "second", "cell", "place", "steps")
-]
-_LAYOUT += fields(np.uint64, "bits", "slot") + fields(np.float64, "log_weight", "log_square")
+_LAYOUT = LAYOUT + fields(np.float64, "log_square")
 _Word = np.uint32
 
 
 def leaping_program(leaps: LeapLaws) -> Program:
-    def halved(lanes: Lanes, *_: Any) -> tuple[Any, Any]:
-        return lanes["bits"][0].view(_Word), lanes["slot"][0].view(_Word)
-
     return Program(_LAYOUT, _run, leaps, halved)
 
 
 @inlined
 def _start(leaps: LeapLaws, batch: Batch, lane: int) -> None:
-    lanes = batch.lanes[0]
-    lanes.first[lane], lanes.second[lane], lanes.steps[lane] = 1, 0, 0
-    lanes.log_weight[lane] = lanes.log_square[lane] = 0.0
+    start_path(leaps, batch, lane)
+    batch.lanes[0].log_square[lane] = 0.0
 
 
 @inlined
 def _goes_on(leaps: LeapLaws, batch: Batch, lane: int) -> bool:
-    lanes = batch.lanes[0]
-    if lanes.second[lane] < leaps.level:
+    if is_climbing(batch, lane, leaps.level):
         return True
-    batch.sums[0].events += lanes.steps[lane]
-    add_weight(batch.sums[0], lanes.log_weight[lane])
-    batch.sums[0].log_route_squares = log_add(
-        batch.sums[0].log_route_squares, lanes.log_square[lane]
-    )
+    sums = batch.sums[0]
+    sums.log_route_squares = log_add(sums.log_route_squares, batch.lanes[0].log_square[lane])
     return False
 
 
 @inlined
 def _move_lane(batch: Batch, lane: int, source: int) -> None:
+    move_path(batch, lane, source)
     lanes = batch.lanes[0]
-    lanes.first[lane], lanes.second[lane] = lanes.first[source], lanes.second[source]
-    lanes.steps[lane], lanes.log_weight[lane] = lanes.steps[source], lanes.log_weight[source]
     lanes.log_square[lane] = lanes.log_square[source]
 
 
@@ -65,7 +58,7 @@ def _advance(leaps: LeapLaws, batch: Batch, width: int) -> int:
         draws = all_draws[leap % 2 * width :]
         _locate(leaps, lanes, draws, width)
         for lane in range(width):
-            lanes.slot[lane] = leaps.slots[lanes.place[lane]]
+            lanes.entry[lane] = leaps.slots[lanes.place[lane]]
         _leap(leaps, lanes, draws, slots, width)
         for lane in range(width):
             place = np.uint64(lanes.place[lane])
