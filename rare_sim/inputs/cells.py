@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas
+from numpy.typing import NDArray
 
 from rare_sim.inputs.recording import Ambiguous
 from rare_sim.numerics.arrays import Floats
@@ -13,6 +14,7 @@ from rare_sim.numerics.arrays import Floats
 Cells: TypeAlias = Any  # a pandas Series of texts or of numbers, indexed from 0
 NUMBER = re.compile(r"[-+]?[\d.,'’\s]*\d[.,]?([eE][-+]?\d+)?")
 HOURS_MINUTES_SECONDS = re.compile(r"\d+:\d\d:\d\d([.,]\d+)?")
+EMPTY = ["", "-", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "\\N"]
 
 
 def sample_of(cells: Cells) -> list[str]:
@@ -29,11 +31,20 @@ def is_numeric(cells: Cells) -> bool:
     return cells.dtype.kind in "iuf"
 
 
+def are_empty(cells: Cells) -> NDArray[np.bool_]:
+    """Whether each is blank, or has a usual sign for a missing value."""
+    found = cells.isna()
+    if cells.dtype.kind == "O":
+        found |= cells.astype(str).str.strip().isin(EMPTY)
+    return np.asarray(found, bool)
+
+
 def is_plain(sample: Sequence[str], separator: str) -> bool:
     """Whether pandas can be left to read these cells as numbers."""
     if separator == ";" and _may_group_thousands(".", sample):
         return False
-    return bool(pandas.to_numeric(pandas.Series(sample, dtype=object), "coerce").notna().all())
+    filled = pandas.Series([text for text in sample if text not in EMPTY], dtype=object)
+    return bool(pandas.to_numeric(filled, "coerce").notna().all())
 
 
 def durations(cells: Cells) -> Floats:

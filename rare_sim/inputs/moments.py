@@ -42,7 +42,8 @@ def moments(columns: Sequence[Cells], request: Request, name: str) -> Parsed:
 
 
 def as_written(columns: Sequence[Cells], index: int) -> str:
-    return " ".join(str(cells.iloc[index]).strip() for cells in columns).strip()
+    filled = [cell for cells in columns for cell in cells.iloc[[index]].dropna()]
+    return " ".join(str(cell).strip() for cell in filled).strip()
 
 
 def _are_numbers(sample: list[str]) -> bool:

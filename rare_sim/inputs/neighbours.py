@@ -9,8 +9,8 @@ from rare_sim.inputs.cells import mostly
 from rare_sim.inputs.clocks import CLOCK
 from rare_sim.inputs.counters import COUNT_NAME
 from rare_sim.inputs.dates import split_clock
-from rare_sim.inputs.layout import Layout
 from rare_sim.inputs.recording import Ambiguous
+from rare_sim.inputs.table import Table
 from rare_sim.numerics.arrays import Floats
 
 _MONTH = r"(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
@@ -27,16 +27,16 @@ _SIX_DIGIT_DATE = re.compile(r"\d\d(0[1-9]|1[0-2])[0-3]\d")
 _WHOLE = re.compile(r"\d+(\.0)?")
 
 
-def refuse_clock_beside_dates(layout: Layout, place: int) -> None:
+def refuse_clock_beside_dates(table: Table, place: int) -> None:
     """A clock alone would fold all the days into one."""
-    if not mostly(CLOCK, layout.sample(place)):
+    if not mostly(CLOCK, table.sample(place)):
         return
-    for other in range(layout.width):
-        if other == place or not _holds_dates(layout, other) or _is_one_day(layout, other):
+    for other in range(table.width):
+        if other == place or not _holds_dates(table, other) or _is_one_day(table, other):
             continue
-        name = layout.name(other)
-        choice = f"[{name}, {layout.name(place)}]"
-        if any(split_clock(text).clock for text in layout.sample(other)):
+        name = table.name(other)
+        choice = f"[{name}, {table.name(place)}]"
+        if any(split_clock(text).clock for text in table.sample(other)):
             choice = name
         raise Ambiguous(
             f"a clock time alone would fold the days of column {name} into one; "
@@ -45,7 +45,7 @@ def refuse_clock_beside_dates(layout: Layout, place: int) -> None:
 
 
 def refuse_table_of_counts(
-    layout: Layout, seconds: Floats, used: Collection[int], are_seconds: bool
+    table: Table, seconds: Floats, used: Collection[int], are_seconds: bool
 ) -> None:
     """A row for each interval, with its count, would be read as one arrival for each interval."""
     gaps = abs(np.diff(seconds[:1000]))
@@ -54,30 +54,31 @@ def refuse_table_of_counts(
     interval = float(np.median(gaps))
     if not interval or np.isclose(gaps, interval).mean() < 0.8:
         return
-    for other in range(layout.width):
-        sample = layout.sample(other)
+    for other in range(table.width):
+        sample = table.sample(other)
         if other in used or not sample or not all(map(_WHOLE.fullmatch, sample)):
             continue
         steps = np.diff(np.array(sample, float))
         rises_and_falls = (steps > 0).any() and (steps < 0).any()
         is_long = are_seconds and interval >= 60
-        if COUNT_NAME.fullmatch(layout.name(other)) or (rises_and_falls and is_long):
+        if COUNT_NAME.fullmatch(table.name(other)) or (rises_and_falls and is_long):
             raise Ambiguous(
-                f"the times are evenly spaced, and column {layout.name(other)} looks like counts "
+                f"the times are evenly spaced, and column {table.name(other)} looks like counts "
                 "for each interval; give a log with a row for each arrival, or the mean rate in "
                 "place of the file, or add scale: 1 if each row is one arrival"
             )
 
 
-def _holds_dates(layout: Layout, place: int) -> bool:
-    dates = [split_clock(text).before for text in layout.sample(place)]
-    if _DATE_NAME.fullmatch(layout.name(place)):
+def _holds_dates(table: Table, place: int) -> bool:
+    dates = [split_clock(text).before for text in table.sample(place)]
+    if _DATE_NAME.fullmatch(table.name(place)):
         return any(dates)
     if len(set(dates)) <= len(dates) / 2 and all(map(_SIX_DIGIT_DATE.fullmatch, dates)):
         return bool(dates)
     return mostly(_DATE, dates)
 
 
-def _is_one_day(layout: Layout, place: int) -> bool:
-    first = split_clock(layout.sample(place)[0]).before
-    return all(split_clock(row.cells[place]).before in (first, "") for row in layout.rows())
+def _is_one_day(table: Table, place: int) -> bool:
+    first = split_clock(table.sample(place)[0]).before
+    cells = table.rows([place]).cells[place].dropna().astype(str).unique()
+    return all(split_clock(text).before in (first, "") for text in cells)

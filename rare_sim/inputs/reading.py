@@ -1,143 +1,124 @@
-"""Columns of a table as numbers. Only blank rows, comments and a row of totals are left out."""
+"""Columns of a table as numbers. No row of values is left out unless the request says so."""
 
 import contextlib
 import csv
 import hashlib
-import warnings
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas
 
-from rare_sim.inputs import neighbours, text
-from rare_sim.inputs.cells import Cells, durations, is_plain
-from rare_sim.inputs.layout import Layout, layout_of
+from rare_sim.inputs import neighbours
+from rare_sim.inputs.cells import Cells, are_empty, durations
+from rare_sim.inputs.formats.delimited import Delimited
 from rare_sim.inputs.moments import Parsed, are_compact, as_written, moments
-from rare_sim.inputs.recording import Ambiguous, Recording, Request, TableError
+from rare_sim.inputs.recording import Ambiguous, LeftOut, Recording, Request, TableError
+from rare_sim.inputs.selection import Selection, selections
+from rare_sim.inputs.table import Rows, Table
 from rare_sim.numerics.arrays import Floats
-
-Table = Mapping[int, Cells]  # by the columns' places
 
 
 class _Fault(NamedTuple):
-    row: int  # counted from 0, among the rows of values
+    row: int  # counted from 0, among the rows that are kept
     reason: str
 
 
-class _Reading(NamedTuple):
-    columns: list[Parsed]
-    has_totals: bool = False
-
-
 def read_columns(path: Path, *requests: Request) -> list[Recording]:
-    """pandas reads a tidy file. One with a bad cell is read again row by row, to find its line."""
-    try:
-        layout = layout_of(path, [column for one in requests for column in one.columns])
-        for request in requests:
-            if request.are_moments and len(request.columns) == 1:
-                with _doubts_about(layout, request):
-                    neighbours.refuse_clock_beside_dates(layout, *_places(layout, request))
-        found = _read_tidy(layout, requests) or _read_by_rows(layout, requests)
-    except (EOFError, zlib.error, csv.Error) as error:
-        raise TableError(f"{path.name} is damaged ({error}); save it again") from None
-    used = _places(layout, *requests)
-    for request, (values, period) in zip(requests, found.columns, strict=True):
-        if period and not request.has_scale:
-            with _doubts_about(layout, request):
-                neighbours.refuse_table_of_counts(layout, values, used, period.is_in_seconds)
-    return [_recording(parsed, found.has_totals) for parsed in found.columns]
-
-
-def _recording(parsed: Parsed, has_totals: bool) -> Recording:
-    values = np.ascontiguousarray(parsed.values)
-    return Recording(values, hashlib.sha256(values.data).hexdigest(), parsed.period, has_totals)
-
-
-def _places(layout: Layout, *requests: Request) -> list[int]:
-    return [layout.place(column) for request in requests for column in request.columns]
-
-
-def _read_tidy(layout: Layout, requests: Sequence[Request]) -> _Reading | None:
-    as_text = [request for request in requests if _needs_text(layout, request)]
-    with warnings.catch_warnings(action="ignore"), layout.text() as file:
+    """A recording for each request. Each sheet is read once."""
+    found: dict[Request, Recording] = {}
+    for sheet in dict.fromkeys(request.sheet for request in requests):
+        of_sheet = [request for request in requests if request.sheet == sheet]
+        columns = [column for request in of_sheet for column in request.needed_columns]
         try:
-            table = pandas.read_csv(
-                file,
-                sep=r"\s+" if layout.separator == " " else layout.separator,
-                header=None,
-                usecols=sorted(set(_places(layout, *requests))),
-                dtype=dict.fromkeys(_places(layout, *as_text), object),
-                skipinitialspace=True,
-                nrows=text.MOST_ROWS + 1,
-            )
-        except ValueError:
-            return None
-    if len(table) > text.MOST_ROWS:
-        raise text.too_many_rows(layout.path, f"over {text.MOST_ROWS:,}")
-    found = []
+            recordings = recordings_of(Delimited(path, columns), of_sheet)
+        except (EOFError, zlib.error, csv.Error) as error:
+            raise TableError(f"{path.name} is damaged ({error}); save it again") from None
+        found |= zip(of_sheet, recordings, strict=True)
+    return [found[request] for request in requests]
+
+
+def recordings_of(table: Table, requests: Sequence[Request]) -> list[Recording]:
+    used = {table.place(column) for request in requests for column in request.needed_columns}
     for request in requests:
-        if request not in as_text and table[_places(layout, request)[0]].dtype.kind not in "iuf":
-            return None
-        outcome = _parsed(layout, table, request)
+        if request.are_moments and len(request.columns) == 1:
+            with _doubts_about(table, request):
+                neighbours.refuse_clock_beside_dates(table, *_places(table, request))
+    as_text = {place for request in requests for place in _places_of_text(table, request)}
+    attempts = (_recordings(table, rows, requests) for rows in table.readings(used, as_text))
+    found = next(filter(None, attempts))
+    for request, recording in zip(requests, found, strict=True):
+        if recording.period and not request.has_scale:
+            are_seconds = recording.period.is_in_seconds
+            with _doubts_about(table, request):
+                neighbours.refuse_table_of_counts(table, recording.values, used, are_seconds)
+    return found
+
+
+def _places(table: Table, request: Request) -> list[int]:
+    return [table.place(column) for column in request.columns]
+
+
+def _places_of_text(table: Table, request: Request) -> list[int]:
+    """The columns whose cells are needed as they are written, although they may be numbers."""
+    places = _places(table, request)
+    filters = [table.place(condition.column) for condition in request.where]
+    if len(places) > 1 or are_compact(table.sample(places[0])):
+        return places + filters
+    return filters
+
+
+def _recordings(table: Table, rows: Rows, requests: Sequence[Request]) -> list[Recording] | None:
+    """None if these `rows` were read quickly, and a fault or a row of totals calls for care."""
+    is_quick = rows.numbers is None
+    found = []
+    for request, selection in zip(requests, selections(table, rows, requests), strict=True):
+        columns = [_kept(rows.cells[place], selection) for place in _places(table, request)]
+        outcome = _parsed(table, columns, request)
         if isinstance(outcome, _Fault):
+            if is_quick:
+                return None
+            raise _cell_error(table, request, columns, outcome, _number(rows, selection, outcome))
+        if is_quick and not request.are_moments and _may_end_in_total(outcome.values):
             return None
-        if not request.are_moments and _may_end_in_total(outcome.values):
-            return None
-        found.append(outcome)
-    return _Reading(found)
+        left_out = LeftOut(
+            units=bool(table.units),
+            totals=rows.has_totals,
+            filtered=selection.filtered_out,
+            empty=selection.empty,
+            unmatched=selection.unmatched,
+        )
+        values = np.ascontiguousarray(outcome.values)
+        digest = hashlib.sha256(values.data).hexdigest()
+        found.append(Recording(values, digest, outcome.period, left_out))
+    return found
+
+
+def _kept(cells: Cells, selection: Selection) -> Cells:
+    return cells if selection.kept is None else cells[selection.kept].reset_index(drop=True)
+
+
+def _number(rows: Rows, selection: Selection, fault: _Fault) -> int:
+    """Of the fault's row, in the file."""
+    assert rows.numbers is not None
+    index = fault.row if selection.kept is None else selection.kept.nonzero()[0][fault.row]
+    return int(rows.numbers[index])
 
 
 def _may_end_in_total(values: Floats) -> bool:
     return bool(values[-1] >= 0.99 * values[:-1].sum())
 
 
-def _needs_text(layout: Layout, request: Request) -> bool:
-    place, *others = _places(layout, request)
-    sample = layout.sample(place)
-    return bool(others) or are_compact(sample) or not is_plain(sample, layout.separator)
-
-
-def _read_by_rows(layout: Layout, requests: Sequence[Request]) -> _Reading:
-    lines = []
-    texts: dict[int, list[str]] = {place: [] for place in _places(layout, *requests)}
-    last = layout.first_rows[0]
-    for row in layout.rows():
-        last = row
-        lines.append(row.line)
-        for place, column in texts.items():
-            column.append(row.cells[place].strip())
-        if len(lines) > text.MOST_ROWS:
-            raise text.too_many_rows(layout.path, f"over {text.MOST_ROWS:,}")
-    has_totals = len(lines) > 1 and layout.is_totals(last)
-    if has_totals:
-        for column in texts.values():
-            column.pop()
-    table = {place: pandas.Series(column, dtype=object) for place, column in texts.items()}
-    found = []
-    for request in requests:
-        outcome = _parsed(layout, table, request)
-        if isinstance(outcome, _Fault):
-            written = as_written([table[place] for place in _places(layout, request)], outcome.row)
-            cell = repr(written[:60]) if written else "an empty cell"
-            raise _error(layout, request, f"{cell} {outcome.reason}", lines[outcome.row])
-        found.append(outcome)
-    return _Reading(found, has_totals)
-
-
-def _parsed(layout: Layout, table: Table, request: Request) -> Parsed | _Fault:
-    places = _places(layout, request)
-    columns = [table[place] for place in places]
+def _parsed(table: Table, columns: list[Cells], request: Request) -> Parsed | _Fault:
     try:
         if request.are_moments:
-            parsed = moments(columns, request, layout.name(places[0]))
+            parsed = moments(columns, request, table.name(_places(table, request)[0]))
         else:
             parsed = Parsed(durations(columns[0]))
     except Ambiguous as doubt:
         if doubt.index is None:
-            raise _error(layout, request, str(doubt)) from None
+            raise _error(table, request, str(doubt)) from None
         return _Fault(doubt.index, str(doubt))
     return _first_fault(parsed.values, request) or parsed
 
@@ -155,18 +136,28 @@ def _first_fault(values: Floats, request: Request) -> _Fault | None:
     return None
 
 
+def _cell_error(
+    table: Table, request: Request, columns: list[Cells], fault: _Fault, number: int
+) -> TableError:
+    written = as_written(columns, fault.row)
+    message = f"{repr(written[:60]) if written else 'an empty cell'} {fault.reason}"
+    if any(are_empty(cells.iloc[[fault.row]])[0] for cells in columns):
+        message += ", or add skip_empty: true to drop all such rows"
+    return _error(table, request, message, number)
+
+
 @contextlib.contextmanager
-def _doubts_about(layout: Layout, request: Request) -> Iterator[None]:
+def _doubts_about(table: Table, request: Request) -> Iterator[None]:
     try:
         yield
     except Ambiguous as doubt:
-        raise _error(layout, request, str(doubt)) from None
+        raise _error(table, request, str(doubt)) from None
 
 
-def _error(layout: Layout, request: Request, message: str, line: int | None = None) -> TableError:
-    place = [layout.path.name]
-    if line:
-        place.append(f"row {line}")
+def _error(table: Table, request: Request, message: str, number: int | None = None) -> TableError:
+    place = [table.title]
+    if number:
+        place.append(f"{table.row_word} {number}")
     if request.columns != (None,):
         label = "column" if len(request.columns) == 1 else "columns"
         place.append(f"{label} {' and '.join(map(str, request.columns))}")

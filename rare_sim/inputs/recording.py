@@ -8,11 +8,23 @@ from rare_sim.numerics.arrays import Floats
 Column = str | int | None  # a name, a number from 1, or the only one
 
 
+class Condition(NamedTuple):
+    """A row meets it if its cell in the `column` is one of the `values`."""
+
+    column: str | int
+    values: tuple[str, ...]
+
+    def __str__(self) -> str:
+        name = self.column if isinstance(self.column, str) else f"column {self.column}"
+        return f"{name} = {' or '.join(value or 'null' for value in self.values)}"
+
+
 class Request(NamedTuple):
     """A column of durations, or of moments. Moments may have a date's column and a clock's.
 
     With `has_scale` the caller knows the unit, so none is inferred and none is doubted.
-    `year` is that of the first row, for dates that have none.
+    `year` is that of the first row, for dates that have none. With `skip_empty`, an empty cell
+    drops its row from the other requests too, unless this one `is_optional`.
     """
 
     columns: tuple[Column, ...]
@@ -20,6 +32,14 @@ class Request(NamedTuple):
     has_scale: bool = False
     day_first: bool | None = None
     year: int | None = None
+    sheet: str | None = None
+    where: tuple[Condition, ...] = ()
+    skip_empty: bool | None = None
+    is_optional: bool = False
+
+    @property
+    def needed_columns(self) -> tuple[Column, ...]:
+        return (*self.columns, *(condition.column for condition in self.where))
 
 
 class Period(NamedTuple):
@@ -34,6 +54,16 @@ class Period(NamedTuple):
     is_in_seconds: bool = True  # plain numbers may be in any unit
 
 
+class LeftOut(NamedTuple):
+    """The rows that a recording lacks, and the values of `where` that no row has."""
+
+    units: bool = False
+    totals: bool = False
+    filtered: int = 0
+    empty: int = 0
+    unmatched: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Recording:
     """A column in the order of its rows. Equal columns have equal digests."""
@@ -41,7 +71,7 @@ class Recording:
     values: Floats = field(compare=False, repr=False)
     digest: str
     period: Period | None = field(default=None, compare=False, repr=False)
-    has_totals: bool = field(default=False, compare=False, repr=False)  # in a row left out
+    left_out: LeftOut = field(default=LeftOut(), compare=False, repr=False)
 
 
 class TableError(ValueError):

@@ -46,7 +46,7 @@ def head_of(path: Path) -> Head:
     texts = re.split(r"\r\n|\r|\n", decoded.text)
     likely_rows = len(texts) * path.stat().st_size / max(bytes_on_disk, 1)
     if likely_rows > 1.25 * MOST_ROWS:
-        raise too_many_rows(path, f"about {likely_rows:.2g}")
+        raise _too_many_rows(path.name, f"about {likely_rows:.2g}")
     if max(map(len, texts)) > csv.field_size_limit():
         raise TableError(f"{path.name} has a very long line; give one row on each line")
     is_cut_short = len(raw) == _HEAD_BYTES
@@ -58,9 +58,14 @@ def head_of(path: Path) -> Head:
     return Head(lines, decoded.encoding)
 
 
-def too_many_rows(path: Path, count: str) -> TableError:
+def check_row_count(title: str, count: int) -> None:
+    if count > MOST_ROWS:
+        raise _too_many_rows(title, f"over {MOST_ROWS:,}")
+
+
+def _too_many_rows(title: str, count: str) -> TableError:
     limit = f"the limit is {MOST_ROWS:,}"
-    return TableError(f"{path.name} has {count} rows, and {limit}; give a shorter stretch of it")
+    return TableError(f"{title} has {count} rows, and {limit}; give a shorter stretch of it")
 
 
 def _unwrapped(texts: list[str]) -> Iterator[Line]:

@@ -14,8 +14,17 @@ from rare_sim.models.validation.section import Where
 from rare_sim.spec.paths import split
 from rare_sim.spec.reader import Document, dotted, scalar
 
-_HOLDING_NAMES = ("cases", "constants", "variables", "update", "files", "formulas", "properties")
-_PROSE = ("name", "description", "source", "case", "file", "path", "sha256", "properties")
+_HOLDING_NAMES = (
+    "cases",
+    "constants",
+    "variables",
+    "update",
+    "files",
+    "formulas",
+    "properties",
+    "where",
+)
+_PROSE = ("name", "description", "source", "case", "file", "path", "sha256", "properties", "sheet")
 _CHOICES = (
     "model",
     "measure",
@@ -98,7 +107,7 @@ def _value(text: str, meaning: Where) -> Any:
     while meaning and isinstance(meaning[-1], int):
         meaning = meaning[:-1]
     key = meaning[-1] if meaning and not _holds_names(meaning[:-1]) else ""
-    if key in _PROSE:
+    if key in _PROSE or (not key and meaning[-2:-1] == ("where",)):
         return text
     text = text.strip().replace("\u2212", "-")
     fraction = _FRACTION.fullmatch(text)

@@ -71,7 +71,7 @@ def _expression_fields(parameters: dict[str, Any]) -> Iterator[_Field]:
     for where, value in entries(parameters.get("transitions"), ("transitions",)):
         keys = [key for key in where if isinstance(key, str)]
         is_timing = keys[1:2] in (["rate"], ["after"]) and keys[-1] in _TIMES + _RATES
-        if is_timing and isinstance(value, str):
+        if is_timing and "where" not in keys and isinstance(value, str):
             yield _Field(where, value, is_rate=keys[-1] in _RATES)
 
 

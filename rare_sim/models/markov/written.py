@@ -12,6 +12,7 @@ from rare_sim.models.markov.transitions import SUM_TOLERANCE, Delay, Outcome, Tr
 from rare_sim.models.markov.undefined import finite_value
 from rare_sim.models.validation.fields import Count, Text, faults_at, faults_within
 from rare_sim.models.validation.files import Files
+from rare_sim.models.validation.rows import FILE_KEYS, Filter, request_of
 from rare_sim.models.validation.section import (
     Before,
     Either,
@@ -55,7 +56,7 @@ class _WithExpressions(Section):
 def _check_brackets(mapping: dict[str, Any], *where: str) -> None:
     """In YAML's flow style, a comma ends an expression that is not in quotes."""
     for key, value in mapping.items():
-        is_prose = not where and key in ("file", "column")
+        is_prose = not where and key in FILE_KEYS
         if isinstance(value, str) and value.count("(") > value.count(")") and not is_prose:
             message = "a bracket is not closed; put an expression with a comma in quotes"
             raise Invalid(message, *where, key)
@@ -78,13 +79,16 @@ class DelayLaw(_WithExpressions):
     generator: list[list[Expression]] | None = None
     file: Text | None = None
     column: Count | Text | None = None
+    sheet: Text | None = None
+    where: Filter | None = None
+    skip_empty: bool | None = None
     _recording: Recording | None = None
 
     def read_measurements(self, files: Files | None) -> None:
         if self.file is not None:
             from rare_sim.models.markov.clocks.delays import measurements
 
-            self._recording = measurements(self.file, self.column, files)
+            self._recording = measurements(self.file, request_of(self), files)
 
     def parsed(self, scope: Scope, indices: Indices) -> Delay:
         from rare_sim.models.markov.clocks.delays import delay_of

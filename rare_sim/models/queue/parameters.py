@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 
-from rare_sim.inputs.recording import Request, TableError
+from rare_sim.inputs.recording import Request
 from rare_sim.models.queue import logs, units
 from rare_sim.models.queue.day.forecast import (
     DAY,
@@ -72,8 +72,7 @@ class Arrivals(Time):
 
     @property
     def request(self) -> Request:
-        return Request(
-            super().request.columns,
+        return super().request._replace(
             are_moments=True,
             has_scale=self.scale is not None,
             day_first=self.day_first,
@@ -218,67 +217,24 @@ class QueueParameters(ModelParameters):
         has_clock = self.has_units or bool(self.arrivals.recording)
         return parts_of(len(self.profile["arrivals"]), self.interval, self.opens, has_clock)
 
-    def _times_by_file(self) -> dict[str, dict[str, Time]]:
-        found: dict[str, dict[str, Time]] = {}
-        for key, time in self:
-            if isinstance(time, Time) and time.file:
-                found.setdefault(time.file, {})[key] = time
-        return found
+    @property
+    def _times(self) -> dict[str, Time]:
+        return {key: time for key, time in self if isinstance(time, Time)}
 
     def read_files(self, files: Files | None) -> None:
-        """Each file is read once, for all of its columns."""
-        for name, times in self._times_by_file().items():
-            from rare_sim.inputs.reading import read_columns
-
-            requests = [time.request for time in times.values()]
-            try:
-                recordings = (files or Files()).read(name, read_columns, *requests)
-            except (Invalid, TableError) as fault:
-                column = fault.column if isinstance(fault, TableError) else None
-                at_fault = [key for key, time in times.items() if column in time.request.columns]
-                raise Invalid(str(fault), (at_fault or list(times))[0], "file") from None
-            for (key, time), recording in zip(times.items(), recordings, strict=True):
-                time._recording = recording
-                values = recording.values
-                if values.max() == (values.min() if key == "arrivals" else 0):
-                    fault_text = "are all at one moment" if key == "arrivals" else "are all 0"
-                    raise Invalid(f"the times in {name} {fault_text}; check the column", key)
+        logs.read(self._times, files)
         _ = self.profile  # which checks a day's lists
 
     def notices(self) -> list[str]:
         """A line for each file, on how it was read."""
-        lines = []
-        for name, times in self._times_by_file().items():
-            rows = ""
-            summaries = []
-            for key, time in times.items():
-                assert time.recording
-                rows = logs.rows_summary(time.recording)
-                if key == "arrivals":
-                    summaries.append(logs.arrivals_summary(time.recording, time.scale))
-                else:
-                    summaries.append(logs.durations_summary(key, time.recording, time.scale))
-            lines.append(f"{name}: {rows}; {'; '.join(summaries)}")
+        lines = logs.notices(self._times)
         if self.interval:
             counts = self.profile["arrivals"]
             lines.append(f"the day has {len(counts):,} intervals and {sum(counts):,.6g} arrivals")
         return lines
 
     def warnings(self) -> Iterator[Invalid]:
-        arrivals = self.arrivals.recording
-        if not arrivals:
-            return
-        early = int((arrivals.values[1:] < arrivals.values[:-1]).sum())
-        if early:
-            rows = "1 row is" if early == 1 else f"{early:,} rows are"
-            fault = f"in {self.arrivals.file}, {rows} earlier than the row before"
-            yield Invalid(f"{fault}; they are sorted by time", "arrivals")
-        for key, time in {"service": self.service, "patience": self.patience}.items():
-            if not time or not time.recording or time.scale:
-                continue
-            if logs.may_not_be_seconds(time.column, time.recording, arrivals):
-                fault = f"column {time.column or 1} is read as seconds, but may have a smaller unit"
-                yield Invalid(f"{fault}; add scale: 0.001 for milliseconds, or scale: 1", key)
+        return logs.warnings(self._times)
 
     @classmethod
     def without_units(cls, spec: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from rare_sim.laws.distributions import Gamma, PhaseType
 from rare_sim.laws.law import Law
 from rare_sim.models.validation.distribution import SHAPE_KEYS, Shape
 from rare_sim.models.validation.fields import WITH_UNIT, Count, Number, Rate, Text, one_of
+from rare_sim.models.validation.rows import FILE_KEYS, Filter, request_of
 from rare_sim.models.validation.section import Invalid, Limits
 
 LAW_KEYS = {
@@ -42,6 +43,9 @@ class Time(Shape):
     file: Text | None = None
     column: Count | Text | list[Count | Text] | None = None
     scale: Amount | None = None
+    sheet: Text | None = None
+    where: Filter | None = None
+    skip_empty: bool | None = None
     _recording: Recording | None = None
 
     @property
@@ -52,8 +56,7 @@ class Time(Shape):
     @property
     def request(self) -> Request:
         """What is asked of the file."""
-        columns = tuple(self.column) if isinstance(self.column, list) else (self.column,)
-        return Request(columns)
+        return request_of(self)
 
     @property
     def required_keys(self) -> tuple[str, ...]:
@@ -68,7 +71,7 @@ class Time(Shape):
     @property
     def own_keys(self) -> tuple[str, ...]:
         """The keys that go together, if it has no `distribution`."""
-        return ("file", "column", "scale", "day_first", "year") if self.file is not None else ()
+        return (*FILE_KEYS, "scale", "day_first", "year") if self.file is not None else ()
 
     def check(self) -> None:
         self._check_rate()

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic_core import ValidationError
 
-from rare_sim.inputs.recording import Column, Recording, Request, TableError
+from rare_sim.inputs.recording import Recording, Request, TableError
 from rare_sim.laws.continuous import Uniform
 from rare_sim.laws.discrete import Discrete
 from rare_sim.laws.law import Law
@@ -20,19 +20,20 @@ from rare_sim.models.validation.faults import first_fault
 from rare_sim.models.validation.fields import faults_at
 from rare_sim.models.validation.files import Files
 from rare_sim.models.validation.quantities import entries, replaced
+from rare_sim.models.validation.rows import FILE_KEYS
 from rare_sim.models.validation.section import Invalid
 from rare_sim.models.validation.times import Time, law_of
 
 # The keys that only stretch or shift a law, with their values in its standard form.
 _STANDARD = {"mean": 1.0, "rate": 1.0, "scale": 1.0, "low": 0.0, "high": 1.0}
-_TEXTS = ("distribution", "file", "column")
+_TEXTS = ("distribution", *FILE_KEYS)
 
 
-def measurements(name: str, column: Column, files: Files | None) -> Recording:
+def measurements(name: str, request: Request, files: Files | None) -> Recording:
     from rare_sim.inputs.reading import read_columns
 
     try:
-        (recording,) = (files or Files()).read(name, read_columns, Request((column,)))
+        (recording,) = (files or Files()).read(name, read_columns, request)
     except (Invalid, TableError) as fault:
         raise Invalid(str(fault), "file") from None
     if not recording.values.any():

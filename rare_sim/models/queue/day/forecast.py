@@ -7,9 +7,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from rare_sim.inputs.recording import Recording, Request, TableError
+from rare_sim.inputs.recording import Recording, TableError
 from rare_sim.models.validation.fields import Count, Text
 from rare_sim.models.validation.files import Files
+from rare_sim.models.validation.rows import Filter, request_of
 from rare_sim.models.validation.section import Before, Invalid, Section
 from rare_sim.numerics.arrays import Floats
 from rare_sim.results import Part
@@ -24,6 +25,9 @@ class Column(Section):
 
     file: Text
     column: Count | Text | None = None
+    sheet: Text | None = None
+    where: Filter | None = None
+    skip_empty: bool | None = None
     _values: list[float] = []  # noqa: RUF012
 
     @property
@@ -34,7 +38,7 @@ class Column(Section):
         from rare_sim.inputs.reading import read_columns
 
         try:
-            (recording,) = (files or Files()).read(self.file, read_columns, Request((self.column,)))
+            (recording,) = (files or Files()).read(self.file, read_columns, request_of(self))
         except (Invalid, TableError) as fault:
             raise Invalid(str(fault), "file") from None
         self._values = recording.values.tolist()
