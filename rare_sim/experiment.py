@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 from rare_sim.models.interface.contract import Family, Model, PartLevel
 from rare_sim.models.validation.files import Files
 from rare_sim.models.validation.parameters import ModelParameters
-from rare_sim.results import Kind
+from rare_sim.results import Kind, Unit
 
 _DEFAULT_RELATIVE_ERROR = 0.01
 _DEFAULT_SECONDS = 60.0
+# The measures whose level is a time, and those whose value is one, in whichever model has them.
+TIME_TAILS = ("waiting_time", "sojourn_time", "unanswered", "unfinished")
+MEAN_TIMES = ("mean_waiting_time", "mean_sojourn_time", "mean_time")
 
 
 @dataclass(frozen=True)
@@ -42,11 +45,29 @@ class PublishedResult(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Units:
+    """How a spec wrote its times and rates. `seconds` is None if it gave no units at all."""
+
+    seconds: float | None = None  # in the model's own unit of time
+    of_parameters: Mapping[str, Unit] = field(default_factory=dict)  # by dotted path
+    level_texts: Mapping[float, str] = field(default_factory=dict)
+
+    def level_text(self, measure: str, level: float | None) -> str:
+        """Empty without units. A level that the spec did not write gets a unit that suits it."""
+        if self.seconds is None or level is None:
+            return ""
+        if measure not in TIME_TAILS or not level:
+            return str(level)
+        return self.level_texts.get(level) or Unit.for_time(level, self.seconds).text(level, 7)
+
+
+@dataclass(frozen=True)
 class Variant:
     """One case at one sweep point, with every default filled in.
 
     `published` is keyed by measure, level and method. Only a spec that `sets_time` can stop a
-    solver that it names.
+    solver that it names. Variants that have `common_streams` draw the same random numbers, whatever
+    their parameters and levels, so that their differences are less noisy.
     """
 
     case: str
@@ -62,6 +83,8 @@ class Variant:
     published: Mapping[tuple[str, float, str], PublishedResult]
     sets_time: bool = False
     files: Files = field(default_factory=Files, compare=False)
+    units: Units = Units()
+    common_streams: bool = False
 
     def kind_of(self, method: str) -> Kind | None:
         """The kind of the method with this name; None for `auto`."""

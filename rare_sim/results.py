@@ -33,6 +33,17 @@ _COLUMNS = (
     "note",
 )
 _PUBLISHED_COLUMNS = ("published", "published_relative_error")
+# From how many seconds on each is used, its own seconds, and its name.
+_UNITS_OF_TIME = (
+    (1e-9, 1e-9, "ns"),
+    (1e-6, 1e-6, "us"),
+    (1e-3, 1e-3, "ms"),
+    (1, 1, "s"),
+    (120, 60, "min"),
+    (2 * 3600, 3600, "h"),
+    (100 * 3600, 86_400, "day"),
+    (730 * 86_400, 31_557_600, "year"),
+)
 
 
 def _power_of_ten(log10: float | None, is_negative: bool) -> float | None:
@@ -44,6 +55,25 @@ def _power_of_ten(log10: float | None, is_negative: bool) -> float | None:
 
 def _makers(makers: Sequence[Mapping[str, str]]) -> str:
     return "; then ".join(", ".join(map(" ".join, versions.items())) for versions in makers)
+
+
+class Unit(NamedTuple):
+    """A unit to show a number in: its `size` in the model's own, and the `suffix`, like " min"."""
+
+    size: float
+    suffix: str
+
+    @staticmethod
+    def for_time(time: float, seconds: float) -> Unit:
+        """The unit that people would use for a time. The model's own has so many `seconds`."""
+        unit = Unit(1 / seconds, " s")
+        for least, size, name in _UNITS_OF_TIME:
+            if least <= time * seconds < math.inf:
+                unit = Unit(size / seconds, f" {name}")
+        return unit
+
+    def text(self, value: float, digits: int = 12) -> str:
+        return f"{value / self.size:.{digits}g}{self.suffix}"
 
 
 class Part(NamedTuple):
@@ -72,6 +102,8 @@ class Row:
     Where a reward `is_negative`, the logarithms are those of the sizes.
     `input_error` is the standard error of the estimate's natural logarithm that comes from measured
     inputs being only a sample. It is approximate, and is no part of the interval.
+    In a spec with units, `level_text` is the level as it was written, and an estimate that is a
+    time has the seconds in its unit as `time_unit`.
     """
 
     case: str
@@ -98,6 +130,12 @@ class Row:
     input_error: float | None = None
     part: Part | None = None
     position: int | None = None  # among the rows of its measure and method, if it has a part
+    level_text: str = ""
+    time_unit: float | None = None
+
+    @property
+    def level_label(self) -> str:
+        return self.level_text or str(self.level)
 
     @property
     def key(self) -> float:
@@ -145,6 +183,7 @@ class Result:
         has_published = any(row.published is not None for row in self.rows)
         columns = _COLUMNS + _PUBLISHED_COLUMNS if has_published else _COLUMNS
         is_mixed = any(row.made_by for row in self.rows)
+        has_units = any(row.level_text for row in self.rows)
         extras = dict.fromkeys(name for row in self.rows for name in row.extras)
         parts = dict.fromkeys(row.part.column for row in self.rows if row.part)
         records = []
@@ -154,6 +193,8 @@ class Result:
             record |= extras | dict(row.extras) | parts
             if row.part:
                 record[row.part.column] = row.part.value
+            if has_units:
+                record["level_text"] = row.level_text or None
             if is_mixed:
                 record["made_by"] = _makers(row.made_by or [self.versions])
             records.append(record)

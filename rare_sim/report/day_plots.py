@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from rare_sim.report.numbers import in_one_unit
 from rare_sim.report.text import one_line, variant_label
 from rare_sim.results import Result, Row, ScheduleResult
 
@@ -34,11 +35,12 @@ def draw_day(result: Result) -> Figure:
     is_named = len({row.method for row in rows}) > 1 and result.spec.get("methods") != ["auto"]
     for measure in dict.fromkeys(row.measure for row in rows):
         curves: dict[str, list[float]] = {}
-        for row in (row for row in rows if row.measure == measure):
+        own_rows, unit = in_one_unit([row for row in rows if row.measure == measure])
+        for row in own_rows:
             names = [variant_label(row.case, row.point), row.method if is_named else ""]
-            names.append("" if row.level is None else f"level {row.level}")
+            names.append("" if row.level is None else f"level {row.level_label}")
             curves.setdefault(", ".join(filter(None, names)), []).append(_value(row))
-        panels.append(_Panel(measure, curves))
+        panels.append(_Panel(f"{measure} ({unit})" if unit else measure, curves))
     title = ": ".join(filter(None, [result.name, result.description]))
     return _drawn(title, panels, rows)
 

@@ -6,6 +6,8 @@ from rare_sim.report.text import for_latex, for_markdown
 from rare_sim.report.wide import Cell, wide_tables
 from rare_sim.results import Result
 
+_WITH_EXPONENT = re.compile(r"([<-]?[\d.]+)e([-+]\d+)( [a-z]+|)")
+
 
 def as_markdown(result: Result) -> str:
     blocks = []
@@ -50,6 +52,8 @@ def _sentence(text: str) -> str:
 
 
 def _latex_cell(cell: Cell) -> str:
-    number = None if cell.is_label else re.fullmatch(r"([<-]?[\d.]+)e([-+]\d+)", cell.text)
-    text = rf"${number[1]} \times 10^{{{int(number[2])}}}$" if number else for_latex(cell.text)
+    number = None if cell.is_label else _WITH_EXPONENT.fullmatch(cell.text)
+    text = for_latex(cell.text)
+    if number:
+        text = rf"${number[1]} \times 10^{{{int(number[2])}}}${number[3]}"
     return rf"{text}\textsuperscript{{({cell.mark})}}" if cell.mark else text

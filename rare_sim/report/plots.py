@@ -20,11 +20,13 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from rare_sim.report.day_plots import draw_day
+from rare_sim.report.numbers import in_one_unit
 from rare_sim.report.text import one_line, value_text, variant_label
 from rare_sim.results import Result, Row
 
 _MARKERS = "osD^v<>"
 _MOST_NAMED = 10
+_MOST_TICKS = 7
 # Users' text is never read as mathematics, and the same result gives the same file.
 _STYLE: Any = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "rare-sim"}
 
@@ -78,8 +80,10 @@ def draw(result: Result, asymptotes: Sequence[Row] = ()) -> Figure:
     for measure, axes in zip(
         measures, figure.subplots(len(measures), panels, squeeze=False), strict=True
     ):
-        rows = [row for row in result.rows if row.measure == measure]
+        rows, unit = in_one_unit([row for row in result.rows if row.measure == measure])
         _draw_measure(list(axes), rows, [row for row in asymptotes if row.measure == measure])
+        if unit:
+            axes[0].set_ylabel(f"{axes[0].get_ylabel()} ({unit})")
         axes[0].set_title(result.meanings.get(measure, ""), loc="left", fontsize="medium")
     return figure
 
@@ -96,7 +100,9 @@ def _across(rows: Sequence[Row]) -> _Across:
             others = {
                 key.removeprefix("parameters."): row.point[key] for key in row.point if key != path
             }
-            return variant_label(row.case, others | ({"level": row.level} if has_levels else {}))
+            if has_levels:
+                others["level"] = row.level_label
+            return variant_label(row.case, others)
 
         return _Across(
             one_line(path.removeprefix("parameters.")),
@@ -201,6 +207,8 @@ def _set_axes(panels: list[Axes], rows: Sequence[Row], across: _Across) -> None:
         axes.grid(color="0.9")
         if isinstance(places[0], str):
             axes.tick_params(axis="x", labelrotation=20)
+        elif across.label == "level" and any(row.level_label != str(row.level) for row in rows):
+            _label_levels(axes, rows)
         elif across.label != "level" and max(places) >= 100 * min(places) > 0:
             axes.set_xscale("log")
             axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
@@ -213,6 +221,17 @@ def _set_axes(panels: list[Axes], rows: Sequence[Row], across: _Across) -> None:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.yaxis.set_major_formatter(lambda y, _: f"{100 * y:g}%")
         axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _label_levels(axes: Axes, rows: Sequence[Row]) -> None:
+    """Mark the levels as they were written, as far as there is room."""
+    labels = {row.level or 0: row.level_label for row in rows}
+    room = (max(labels) - min(labels)) / _MOST_TICKS
+    ticks: list[float] = []
+    for level in sorted(labels):
+        if not ticks or level - ticks[-1] >= 0.99 * room:
+            ticks.append(level)
+    axes.set_xticks(ticks, [labels[level] for level in ticks])
 
 
 def _label_powers(axes: Axes, rows: Sequence[Row]) -> None:

@@ -14,7 +14,7 @@ def saving_text(rows: Sequence[Row]) -> str:
     if not accelerated:
         return ""
     row = max(accelerated, key=lambda row: (abs(row.log10_estimate or 0), -_log10_cost(row)))
-    place = f"At level {row.level}, " if row.level else f"For {row.measure}, "
+    place = f"At level {row.level_label}, " if row.level else f"For {row.measure}, "
     for twin in trusted:
         if twin.kind == "plain" and _subject(twin) == _subject(row):
             factor = _factor(_log10_cost(twin) - _log10_cost(row))

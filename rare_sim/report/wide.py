@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rare_sim.report.numbers import paper_digits, percent, scientific, signed
+from rare_sim.report.numbers import estimate_text, paper_digits, percent, scientific
 from rare_sim.report.text import value_text
 from rare_sim.results import Result, Row
 
@@ -80,7 +80,7 @@ def _subject_columns(rows: Sequence[Row]) -> list[Column]:
     if rows[0].level is None:
         columns.append(("measure", [Cell(row.measure, is_label=True) for row in rows]))
     else:
-        columns.append(("level", [Cell(str(row.level)) for row in rows]))
+        columns.append(("level", [Cell(row.level_label) for row in rows]))
     if column := next((row.part.column for row in rows if row.part), ""):
         labels = [row.part.label if row.part else "" for row in rows]
         columns.append((column, list(map(Cell, labels))))
@@ -120,7 +120,7 @@ def _note(row: Row) -> str:
 
 def _estimate(row: Row, digits: int) -> str:
     if row.log10_estimate is not None:
-        return signed(scientific(row.log10_estimate, digits), row)
+        return estimate_text(row, digits)
     return "-" if row.log10_ci_high is None else f"<{scientific(row.log10_ci_high, 2)}"
 
 

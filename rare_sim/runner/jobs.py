@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from rare_sim.errors import ModelFault
-from rare_sim.experiment import Experiment, Variant
+from rare_sim.experiment import MEAN_TIMES, Experiment, Variant
 from rare_sim.models.interface.contract import PartLevel
 from rare_sim.results import Row
 from rare_sim.runner.provenance import versions
@@ -101,6 +101,8 @@ class Job:
             fields |= {"position": int(level), "part": parts[(int(level) - 1) % len(parts)]}
             level = located.level
         shown = level if variant.has_level(self.measure) else None
+        fields["level_text"] = variant.units.level_text(self.measure, shown)
+        fields["time_unit"] = variant.units.seconds if self.measure in MEAN_TIMES else None
         return Row(variant.case, variant.point, self.measure, shown, method, **fields)
 
     def group(self, rows: Sequence[Row], **fields: Any) -> Group:
@@ -134,6 +136,8 @@ class Job:
         task = [variant.family.name, parameters, self.measure, method, [x or None for x in levels]]
         if variant.parameters.parts:
             task.append(variant.levels)
+        if variant.common_streams:
+            task = [variant.family.name, self.measure, method]
         digest = hashlib.sha256(json.dumps(task, sort_keys=True).encode()).digest()
         entropy = [int.from_bytes(digest), variant.seed]
         if method in attempts.methods:

@@ -30,6 +30,7 @@ from rare_sim.spec.reader import Document, dotted
 from rare_sim.spec.schema import Spec, Variations, expanded, tidy, validate
 from rare_sim.spec.sources import plain, read
 from rare_sim.spec.spelling import respelt_path, respelt_value
+from rare_sim.spec.written_units import units_of
 
 _MOST_ROWS = 1_000_000
 
@@ -138,7 +139,7 @@ def _variants(
         holds_for = [
             name for name, owner in owners.items() if _identity(owner) == _identity(varied)
         ]
-        yield spec, _variant(spec, case, point, holds_for, files)
+        yield spec, _variant(spec, varied, case, point, holds_for, files)
 
 
 def _doubts(variant: Variant) -> Iterator[Invalid]:
@@ -187,9 +188,15 @@ def _identity(data: Mapping[str, Any]) -> tuple[Any, Any]:
 
 
 def _variant(
-    spec: Spec, case: str, point: Mapping[str, Any], holds_for: Sequence[str | None], files: Files
+    spec: Spec,
+    written: Mapping[str, Any],
+    case: str,
+    point: Mapping[str, Any],
+    holds_for: Sequence[str | None],
+    files: Files,
 ) -> Variant:
     assert spec.seed is not None
+    levels = tuple(dict.fromkeys(map(tidy, expanded(spec.levels or []))))
     published = {
         (value.measure or spec.measures[0], value.level or 0, value.method): PublishedResult(
             value.estimate,
@@ -205,7 +212,7 @@ def _variant(
         family=family(spec.model),
         parameters=spec.parameters,
         measures=tuple(spec.measures),
-        levels=tuple(dict.fromkeys(map(tidy, expanded(spec.levels or [])))),
+        levels=levels,
         methods=tuple(spec.methods),
         budget=Budget.with_defaults(spec.replications, spec.relative_error, spec.max_seconds),
         confidence=spec.confidence,
@@ -213,6 +220,7 @@ def _variant(
         published=published,
         sets_time=spec.max_seconds is not None,
         files=files,
+        units=units_of(written, spec.parameters, levels),
     )
 
 
