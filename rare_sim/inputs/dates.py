@@ -77,18 +77,19 @@ def _as_iso(compact: re.Match[str]) -> str:
 
 def _local_seconds(cells: Cells, request: Request) -> Floats:
     """Every clock is read. What surrounds the clocks takes few values, and each is read once."""
-    clocks = np.zeros(len(cells))
-    codes = np.zeros(len(cells), int)
+    of_row, texts = pandas.factorize(cells.fillna(""))
+    clocks = np.zeros(len(texts))
+    codes = np.zeros(len(texts), int)
     surroundings: dict[tuple[str, str], int] = {}
-    for index, text in enumerate(cells.fillna("").astype(str).tolist()):
+    for index, text in enumerate(texts.tolist()):
         stamp = split_clock(text)
         clocks[index] = stamp.clock
         codes[index] = surroundings.setdefault((stamp.before, stamp.after), len(surroundings))
     try:
         midnights = _midnights(list(surroundings), request)
     except Ambiguous as doubt:
-        raise Ambiguous(str(doubt), int((codes == doubt.index).argmax())) from None
-    seconds: Floats = (midnights - np.nan_to_num(midnights[0]))[codes] + clocks
+        raise Ambiguous(str(doubt), int((codes[of_row] == doubt.index).argmax())) from None
+    seconds: Floats = ((midnights - np.nan_to_num(midnights[0]))[codes] + clocks)[of_row]
     return seconds
 
 

@@ -7,7 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.inputs import clocks, counters
-from rare_sim.inputs.cells import NUMBER, Cells, is_numeric, mostly, numbers, sample_of
+from rare_sim.inputs.cells import (
+    NUMBER,
+    Cells,
+    is_numeric,
+    mostly,
+    numbers,
+    sample_of,
+    text_of,
+    texts_of,
+)
 from rare_sim.inputs.dates import COMPACT, DAY, dated_seconds
 from rare_sim.inputs.recording import Ambiguous, Period, Request
 from rare_sim.numerics.arrays import Floats
@@ -25,8 +34,14 @@ class Parsed(NamedTuple):
 def moments(columns: Sequence[Cells], request: Request, name: str) -> Parsed:
     """They are counted from about the first, so that they keep their digits."""
     cells = columns[0]
+    if cells.dtype.kind == "m" or (is_numeric(cells) and are_compact(sample_of(cells.iloc[:100]))):
+        cells = texts_of(cells)
     if len(columns) == 2:
-        seconds = dated_seconds(clocks.joined(*columns), request)
+        seconds = dated_seconds(clocks.joined(*map(texts_of, columns)), request)
+    elif cells.dtype.kind == "M":
+        instants = cells.values  # in UTC, if they have a zone
+        seconds = (instants - instants[0]) / np.timedelta64(1, "s")
+        _refuse_whole_days(seconds, request)
     elif is_numeric(cells) or _are_numbers(sample_of(cells)):
         return _counted(numbers(cells).to_numpy(), request, name)
     elif mostly(clocks.CLOCK, sample_of(cells)):
@@ -42,8 +57,7 @@ def moments(columns: Sequence[Cells], request: Request, name: str) -> Parsed:
 
 
 def as_written(columns: Sequence[Cells], index: int) -> str:
-    filled = [cell for cells in columns for cell in cells.iloc[[index]].dropna()]
-    return " ".join(str(cell).strip() for cell in filled).strip()
+    return " ".join(text_of(cells.iloc[index]) for cells in columns).strip()
 
 
 def _are_numbers(sample: list[str]) -> bool:

@@ -1,11 +1,11 @@
 """What a table's other columns say about a column of moments."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from rare_sim.inputs.cells import mostly
+from rare_sim.inputs.cells import mostly, text_of
 from rare_sim.inputs.clocks import CLOCK
 from rare_sim.inputs.counters import COUNT_NAME
 from rare_sim.inputs.dates import split_clock
@@ -80,5 +80,10 @@ def _holds_dates(table: Table, place: int) -> bool:
 
 def _is_one_day(table: Table, place: int) -> bool:
     first = split_clock(table.sample(place)[0]).before
-    cells = table.rows([place]).cells[place].dropna().astype(str).unique()
-    return all(split_clock(text).before in (first, "") for text in cells)
+
+    def have_that_day(texts: Iterable[str]) -> bool:
+        return all(split_clock(text).before in (first, "") for text in texts)
+
+    if not have_that_day(table.sample(place)):
+        return False
+    return have_that_day(map(text_of, table.rows([place]).cells[place].unique()))

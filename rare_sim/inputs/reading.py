@@ -1,9 +1,7 @@
 """Columns of a table as numbers. No row of values is left out unless the request says so."""
 
 import contextlib
-import csv
 import hashlib
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.inputs import neighbours
-from rare_sim.inputs.cells import Cells, are_empty, durations
-from rare_sim.inputs.formats.delimited import Delimited
+from rare_sim.inputs.cells import Cells, are_empty, durations, have_units
+from rare_sim.inputs.formats.detection import opened_table
 from rare_sim.inputs.moments import Parsed, are_compact, as_written, moments
 from rare_sim.inputs.recording import Ambiguous, LeftOut, Recording, Request, TableError
 from rare_sim.inputs.selection import Selection, selections
@@ -31,11 +29,8 @@ def read_columns(path: Path, *requests: Request) -> list[Recording]:
     for sheet in dict.fromkeys(request.sheet for request in requests):
         of_sheet = [request for request in requests if request.sheet == sheet]
         columns = [column for request in of_sheet for column in request.needed_columns]
-        try:
-            recordings = recordings_of(Delimited(path, columns), of_sheet)
-        except (EOFError, zlib.error, csv.Error) as error:
-            raise TableError(f"{path.name} is damaged ({error}); save it again") from None
-        found |= zip(of_sheet, recordings, strict=True)
+        with opened_table(path, columns, sheet) as table:
+            found |= zip(of_sheet, recordings_of(table, of_sheet), strict=True)
     return [found[request] for request in requests]
 
 
@@ -84,14 +79,18 @@ def _recordings(table: Table, rows: Rows, requests: Sequence[Request]) -> list[R
             return None
         left_out = LeftOut(
             units=bool(table.units),
-            totals=rows.has_totals,
+            totals=rows.totals,
             filtered=selection.filtered_out,
             empty=selection.empty,
             unmatched=selection.unmatched,
         )
         values = np.ascontiguousarray(outcome.values)
         digest = hashlib.sha256(values.data).hexdigest()
-        found.append(Recording(values, digest, outcome.period, left_out))
+        unit = table.unit(_places(table, request)[0])
+        are_seconds = not request.are_moments and have_units(columns[0])
+        found.append(
+            Recording(values, digest, outcome.period, left_out, table.sheet, unit, are_seconds)
+        )
     return found
 
 

@@ -58,7 +58,7 @@ class LeftOut(NamedTuple):
     """The rows that a recording lacks, and the values of `where` that no row has."""
 
     units: bool = False
-    totals: bool = False
+    totals: int = 0
     filtered: int = 0
     empty: int = 0
     unmatched: tuple[str, ...] = ()
@@ -66,12 +66,18 @@ class LeftOut(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
-    """A column in the order of its rows. Equal columns have equal digests."""
+    """A column in the order of its rows. Equal columns have equal digests.
+
+    `unit` is what the file says of plain numbers. Durations that `are_seconds` had their own unit.
+    """
 
     values: Floats = field(compare=False, repr=False)
     digest: str
     period: Period | None = field(default=None, compare=False, repr=False)
     left_out: LeftOut = field(default=LeftOut(), compare=False, repr=False)
+    sheet: str = field(default="", compare=False, repr=False)
+    unit: str = field(default="", compare=False, repr=False)
+    are_seconds: bool = field(default=False, compare=False, repr=False)
 
 
 class TableError(ValueError):
@@ -80,6 +86,19 @@ class TableError(ValueError):
     def __init__(self, message: str, column: Column = None) -> None:
         super().__init__(message)
         self.column = column
+
+
+class NoRows(TableError):
+    def __init__(self, title: str) -> None:
+        super().__init__(f"{title} has no rows of values; check that it is the right file")
+
+
+class SeveralSheets(TableError):
+    """Each of these `names` could be the sheet that is meant."""
+
+    def __init__(self, title: str, names: list[str]) -> None:
+        super().__init__(f"{title} has several such sheets; set sheet to one of {', '.join(names)}")
+        self.names = names
 
 
 class Ambiguous(Exception):

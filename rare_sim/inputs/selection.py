@@ -10,7 +10,7 @@ import pandas
 from numpy.typing import NDArray
 
 from rare_sim.errors import suggestion
-from rare_sim.inputs.cells import Cells, are_empty
+from rare_sim.inputs.cells import Cells, are_empty, text_of
 from rare_sim.inputs.recording import Condition, Request, TableError
 from rare_sim.inputs.table import Rows, Table
 
@@ -86,9 +86,7 @@ def _filtered(table: Table, rows: Rows, where: Sequence[Condition]) -> Selection
 def _distinct(cells: Cells) -> tuple[NDArray[np.intp], list[str]]:
     """The distinct cells as texts, and for each row the index of its own."""
     codes, values = pandas.factorize(cells, use_na_sentinel=False)
-    are_missing = pandas.isna(values)
-    pairs = zip(values, are_missing, strict=True)
-    return codes, ["" if is_missing else str(value).strip() for value, is_missing in pairs]
+    return codes, list(map(text_of, values))
 
 
 def _key(text: str) -> str | Decimal:

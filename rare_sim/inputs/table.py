@@ -1,6 +1,7 @@
 """What a file of any format offers: named columns, a sample of each, and their cells."""
 
 import abc
+import difflib
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -21,7 +22,7 @@ class Rows(NamedTuple):
 
     cells: Mapping[int, Cells]
     numbers: Integers | Sequence[int] | None
-    has_totals: bool = False
+    totals: int = 0  # the rows of totals and notes at the end, which are left out
 
 
 class Table(abc.ABC):
@@ -31,6 +32,7 @@ class Table(abc.ABC):
     header: list[str]
     width: int
     row_word = "row"
+    sheet = ""
     units: Sequence[str] = ()  # the row under the header, if it has one
 
     @abc.abstractmethod
@@ -44,6 +46,10 @@ class Table(abc.ABC):
     def readings(self, places: Collection[int], as_text: Collection[int]) -> Iterator[Rows]:
         """The rows, first in any quick way that suits a tidy file, and at last with numbers."""
         yield self.rows(places)
+
+    def unit(self, place: int) -> str:
+        """What the file says of a column's unit, like ms."""
+        return self.units[place].strip("[]() -–") if place < len(self.units) else ""
 
     def name(self, place: int) -> str:
         """As a spec would give the column."""
@@ -60,8 +66,19 @@ class Table(abc.ABC):
             raise TableError(f"{self.title} has {count}; set column to {choice}", column)
         return (column or 1) - 1
 
-    def _names(self) -> list[str]:
-        return [name for name in self.header if name][:_MOST_LISTED]
+    def has(self, columns: Sequence[Column]) -> bool:
+        """Whether the header has all those that are names."""
+        names = set(map(plain, self.header))
+        return all(plain(column) in names for column in columns if isinstance(column, str))
+
+    def _names(self, wanted: str = "") -> list[str]:
+        """Of very many, those that are most like the `wanted` one come first."""
+        names = [name for name in self.header if name]
+        if len(names) <= _MOST_LISTED:
+            return names
+        nearest = difflib.get_close_matches(wanted, names)
+        listed = list(dict.fromkeys(nearest + names))[:_MOST_LISTED]
+        return [*listed, f"and {len(names) - _MOST_LISTED:,} more"]
 
     def _named_place(self, column: str) -> int:
         exact = [n for n, name in enumerate(self.header) if name == column]
@@ -72,7 +89,7 @@ class Table(abc.ABC):
             raise TableError(f"{self.title} has two columns {column!r}; {remedy}", column)
         if not places:
             remedy = "it has no header, so give a number"
-            if names := self._names():
+            if names := self._names(column):
                 remedy = suggestion(column, names)
             raise TableError(f"{self.title} has no column {column!r}; {remedy}", column)
         return places[0]
@@ -80,4 +97,4 @@ class Table(abc.ABC):
 
 def plain(name: str) -> str:
     """A name without what people vary in it."""
-    return re.sub(r"[\s_\-#\ufeff\u200b]+", "", name).casefold()
+    return re.sub(r"[\s_\-#@\ufeff\u200b]+", "", name).casefold()

@@ -1,21 +1,21 @@
-"""A text file that may be gzipped, and its first lines."""
+"""A text file: its encoding, and its first and last lines."""
 
+import contextlib
 import csv
-import gzip
+import io
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO, NamedTuple
 
 from rare_sim.decoding import decode
 from rare_sim.inputs.recording import TableError
 
 MOST_ROWS = 60_000_000
+HEAD_LINES = 2000
 _HEAD_BYTES = 2**20
-_HEAD_LINES = 2000
+_TAIL_BYTES = 2**14
 _MOST_LINES_IN_A_ROW = 50
-_OTHER_FORMATS = (b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ", b"SQLite f")
-_OPEN_QUOTE = re.compile(r'(^|[\t;|, ])"([^"]|"")*$')
+_OPEN_QUOTE = re.compile(r'(^|[\t;|, ])"([^"]|"")*+$')
 
 
 class Line(NamedTuple):
@@ -25,37 +25,54 @@ class Line(NamedTuple):
     text: str
 
 
-class Head(NamedTuple):
-    lines: list[Line]
-    encoding: str
+class Text:
+    """`start` is the text of the first megabyte, by which the encoding is judged."""
+
+    def __init__(self, file: IO[bytes], title: str) -> None:
+        self.title = title
+        self.size = file.seek(0, io.SEEK_END)
+        file.seek(0)
+        decoded = decode(file.read(_HEAD_BYTES))
+        self.start = decoded.text
+        self._file = file
+        self._encoding = decoded.encoding
+        self.first_lines = _lines(self.start)
+        likely_rows = len(self.first_lines) * self.size / _HEAD_BYTES
+        if likely_rows > 1.25 * MOST_ROWS:
+            raise _too_many_rows(title, f"about {likely_rows:.2g}")
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[IO[str]]:
+        self._file.seek(0)
+        reader = io.TextIOWrapper(self._file, self._encoding, "replace")
+        try:
+            yield reader
+        finally:
+            if not reader.closed:
+                reader.detach()  # which leaves the file open
+
+    def head(self) -> list[Line]:
+        """The first rows of a table."""
+        texts = self.first_lines
+        if max(map(len, texts)) > csv.field_size_limit():
+            raise TableError(f"{self.title} has a very long line; give one row on each line")
+        is_cut_short = self.size > _HEAD_BYTES
+        if is_cut_short:
+            texts = texts[:-1]
+        lines = list(_unwrapped(texts[: HEAD_LINES + _MOST_LINES_IN_A_ROW]))
+        return _without_broken_row(lines) if is_cut_short or len(texts) > HEAD_LINES else lines
+
+    def last_lines(self) -> list[str]:
+        if self.size <= _HEAD_BYTES:
+            return self.first_lines[-HEAD_LINES:]
+        self._file.seek(0)
+        mark = self._file.read(4)  # which may give the byte order
+        self._file.seek((self.size - _TAIL_BYTES) // 4 * 4)
+        return _lines((mark + self._file.read()).decode(self._encoding, "replace"))[1:]
 
 
-def opened(path: Path) -> IO[bytes]:
-    with path.open("rb") as file:
-        is_zipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if is_zipped else path.open("rb")  # type: ignore[return-value]
-
-
-def head_of(path: Path) -> Head:
-    with opened(path) as file:
-        raw = file.read(_HEAD_BYTES)
-        bytes_on_disk = getattr(file, "fileobj", file).tell()
-    if raw.startswith(_OTHER_FORMATS):
-        raise TableError(f"{path.name} is not a text file; save it as CSV, which may be gzipped")
-    decoded = decode(raw)
-    texts = re.split(r"\r\n|\r|\n", decoded.text)
-    likely_rows = len(texts) * path.stat().st_size / max(bytes_on_disk, 1)
-    if likely_rows > 1.25 * MOST_ROWS:
-        raise _too_many_rows(path.name, f"about {likely_rows:.2g}")
-    if max(map(len, texts)) > csv.field_size_limit():
-        raise TableError(f"{path.name} has a very long line; give one row on each line")
-    is_cut_short = len(raw) == _HEAD_BYTES
-    if is_cut_short:
-        texts.pop()
-    lines = list(_unwrapped(texts[: _HEAD_LINES + _MOST_LINES_IN_A_ROW]))
-    if is_cut_short or len(texts) > _HEAD_LINES:
-        lines = _without_broken_row(lines)
-    return Head(lines, decoded.encoding)
+def _lines(text: str) -> list[str]:
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def check_row_count(title: str, count: int) -> None:

@@ -98,8 +98,8 @@ def rows_summary(recording: Recording, request: Request) -> str:
     """How many rows were read, and which were not."""
     left_out = recording.left_out
     summary = _rows(len(recording.values))
-    if request.sheet:
-        summary += f" of sheet {request.sheet}"
+    if recording.sheet:
+        summary += f" of sheet {recording.sheet}"
     if request.where:
         total = len(recording.values) + left_out.filtered + left_out.empty
         summary += f" (of {total:,}) with {' and '.join(map(str, request.where))}"
@@ -107,7 +107,8 @@ def rows_summary(recording: Recording, request: Request) -> str:
     if left_out.units:
         omissions.append("the row of units")
     if left_out.totals:
-        omissions.append("the row of totals")
+        count = left_out.totals
+        omissions.append("the row of totals" if count == 1 else f"{count} rows of totals and notes")
     if left_out.empty:
         omissions.append(f"{_rows(left_out.empty)} with an empty cell")
     return f"{summary}, without {' and '.join(omissions)}" if omissions else summary
