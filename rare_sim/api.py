@@ -12,11 +12,12 @@ from rare_sim.errors import SpecWarning
 from rare_sim.experiment import Experiment
 from rare_sim.results import FitResult, Result, ScheduleResult, SizeResult, TiltResult
 from rare_sim.runner.cluster import Cluster
-from rare_sim.runner.fits import find_fit
+from rare_sim.runner.fits import find_fit, fit_first_spec
 from rare_sim.runner.probing import Progress
 from rare_sim.runner.sizing import find_sizes
 from rare_sim.runner.study import run_experiment
 from rare_sim.runner.tilts import find_tilts
+from rare_sim.spec.first_spec import first_spec
 from rare_sim.spec.loading import load_experiment
 from rare_sim.spec.spelling import respelt_path
 from rare_sim.spec.varied import VariedParameter
@@ -126,7 +127,10 @@ def fit(spec: Experiment | SpecSource) -> FitResult:
     ----------
     spec
         What `load` returns, or anything that it takes. The fit is for its first case's queue.
+        For a log's own path, the result has a first spec that reads the log's likely columns.
     """
+    if first := first_spec(spec):
+        return fit_first_spec(_load(first.spec, {}, will_run=False), first.choices)
     return find_fit(spec if isinstance(spec, Experiment) else _load(spec, {}, will_run=False))
 
 

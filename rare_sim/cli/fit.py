@@ -20,13 +20,20 @@ def fit(spec: str, settings: Sequence[str], output_format: str, plot: bool, out:
     """Fit a process to a log's arrivals.
 
     Prints the spec with that process in place of the log, and compares its waits with the replay's.
+    Given a log in place of SPEC, it finds the likely columns and prints a first spec for them.
     """
     from rare_sim.report.fits import draw_fit, fit_comments
     from rare_sim.report.records import to_json
-    from rare_sim.runner.fits import find_fit
+    from rare_sim.runner.fits import find_fit, fit_first_spec
+    from rare_sim.spec.first_spec import first_spec
     from rare_sim.spec.reader import as_yaml
 
-    found = find_fit(load(spec, parse_settings(settings), will_run=False))
+    overrides = parse_settings(settings)
+    if first := first_spec(spec):
+        click.echo(one_line(" ".join(first.choices)), err=True)
+        found = fit_first_spec(load(first.spec, overrides, will_run=False), first.choices)
+    else:
+        found = find_fit(load(spec, overrides, will_run=False))
     if output_format == "json":
         keys = "name", "states", "doubt", "advice", "percentiles", "spec"
         click.echo(to_json([{key: getattr(found, key) for key in keys}]), nl=False)

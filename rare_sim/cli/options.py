@@ -82,7 +82,11 @@ def out_option(contents: str) -> Callable[[Command], Command]:
 
 
 def load(
-    spec: str, overrides: Mapping[str, Any], *, quiet: bool = False, **needs: bool
+    spec: str | Mapping[str, Any],
+    overrides: Mapping[str, Any],
+    *,
+    quiet: bool = False,
+    **needs: bool,
 ) -> "Experiment":
     """Read a spec, and print its notices and warnings."""
     from rare_sim.spec.loading import load_experiment

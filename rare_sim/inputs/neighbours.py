@@ -32,7 +32,7 @@ def refuse_clock_beside_dates(table: Table, place: int) -> None:
     if not mostly(CLOCK, table.sample(place)):
         return
     for other in range(table.width):
-        if other == place or not _holds_dates(table, other) or _is_one_day(table, other):
+        if other == place or not holds_dates(table, other) or _is_one_day(table, other):
             continue
         name = table.name(other)
         choice = f"[{name}, {table.name(place)}]"
@@ -69,7 +69,7 @@ def refuse_table_of_counts(
             )
 
 
-def _holds_dates(table: Table, place: int) -> bool:
+def holds_dates(table: Table, place: int) -> bool:
     dates = [split_clock(text).before for text in table.sample(place)]
     if _DATE_NAME.fullmatch(table.name(place)):
         return any(dates)

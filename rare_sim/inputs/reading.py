@@ -1,6 +1,7 @@
 """Columns of a table as numbers. No row of values is left out unless the request says so."""
 
 import contextlib
+import dataclasses
 import hashlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.inputs import neighbours
+from rare_sim.inputs import neighbours, rounding
 from rare_sim.inputs.cells import Cells, are_empty, durations, have_units
 from rare_sim.inputs.formats.detection import opened_table
 from rare_sim.inputs.moments import Parsed, are_compact, as_written, moments
@@ -48,7 +49,18 @@ def recordings_of(table: Table, requests: Sequence[Request]) -> list[Recording]:
             are_seconds = recording.period.is_in_seconds
             with _doubts_about(table, request):
                 neighbours.refuse_table_of_counts(table, recording.values, used, are_seconds)
-    return found
+    pairs = zip(requests, found, strict=True)
+    return [_spread(recording) if request.spread else recording for request, recording in pairs]
+
+
+def _spread(recording: Recording) -> Recording:
+    values = rounding.spread(recording.values)
+    step = rounding.step_of(recording.values)
+    return dataclasses.replace(recording, values=values, digest=_digest(values), spread_over=step)
+
+
+def _digest(values: Floats) -> str:
+    return hashlib.sha256(values.data).hexdigest()
 
 
 def _places(table: Table, request: Request) -> list[int]:
@@ -85,7 +97,7 @@ def _recordings(table: Table, rows: Rows, requests: Sequence[Request]) -> list[R
             unmatched=selection.unmatched,
         )
         values = np.ascontiguousarray(outcome.values)
-        digest = hashlib.sha256(values.data).hexdigest()
+        digest = _digest(values)
         unit = table.unit(_places(table, request)[0])
         are_seconds = not request.are_moments and have_units(columns[0])
         found.append(

@@ -24,7 +24,8 @@ class Request(NamedTuple):
 
     With `has_scale` the caller knows the unit, so none is inferred and none is doubted.
     `year` is that of the first row, for dates that have none. With `skip_empty`, an empty cell
-    drops its row from the other requests too, unless this one `is_optional`.
+    drops its row from the other requests too, unless this one `is_optional`. To `spread` rounded
+    moments is to place them at random within their clock's step.
     """
 
     columns: tuple[Column, ...]
@@ -32,6 +33,7 @@ class Request(NamedTuple):
     has_scale: bool = False
     day_first: bool | None = None
     year: int | None = None
+    spread: bool = False
     sheet: str | None = None
     where: tuple[Condition, ...] = ()
     skip_empty: bool | None = None
@@ -77,6 +79,7 @@ class Recording:
     left_out: LeftOut = field(default=LeftOut(), compare=False, repr=False)
     sheet: str = field(default="", compare=False, repr=False)
     unit: str = field(default="", compare=False, repr=False)
+    spread_over: float = field(default=0.0, compare=False, repr=False)
     are_seconds: bool = field(default=False, compare=False, repr=False)
 
 

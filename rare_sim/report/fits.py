@@ -20,7 +20,7 @@ def fit_comments(fit: FitResult) -> str:
     ]
     if fit.doubt:
         lines.append(f"Unreliable: {fit.doubt}")
-    lines += textwrap.wrap(fit.advice, 98)
+    lines += textwrap.wrap(one_line(fit.advice), 98)
     return "".join(f"# {line}\n" for line in lines)
 
 

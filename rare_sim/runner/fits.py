@@ -1,5 +1,7 @@
 """Fit a process to the log of a spec, and put it in the log's place."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from rare_sim.errors import SpecError
@@ -44,6 +46,13 @@ def find_fit(experiment: Experiment) -> FitResult:
         tails=fitted.tails,
         advice=fitted.advice,
     )
+
+
+def fit_first_spec(experiment: Experiment, choices: Sequence[str]) -> FitResult:
+    """The spec keeps its log, so that the user can correct the `choices` that were made for it."""
+    found = find_fit(experiment)
+    advice = " ".join([*choices, found.advice]).strip()
+    return replace(found, spec=experiment.resolved, advice=advice)
 
 
 def _with_unit(key: str, value: Any) -> Any:

@@ -5,10 +5,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from rare_sim.inputs.recording import Recording, Request, TableError
+from rare_sim.inputs import rounding, units
+from rare_sim.inputs.recording import Recording, TableError
 from rare_sim.models.validation.files import Files
+from rare_sim.models.validation.rows import rows_summary, unmatched_values
 from rare_sim.models.validation.section import Invalid
-from rare_sim.models.validation.times import Time
+from rare_sim.models.validation.times import Time, law_of
 
 Times = Mapping[str, Time]  # by their keys in the spec: arrivals, service and patience
 _NOTABLE_SHARE = 0.01  # of the arrivals
@@ -56,18 +58,20 @@ def notices(times: Times) -> list[str]:
 
 def warnings(times: Times) -> Iterator[Invalid]:
     for key, time in times.items():
-        for value in time.recording.left_out.unmatched if time.recording else ():
-            yield Invalid(f"no row of {time.file} has {value}; check its spelling", key, "where")
+        if time.recording:
+            for doubt in unmatched_values(time.file, time.recording):
+                yield Invalid(doubt, key, "where")
+            if key != "arrivals":
+                yield from _doubts_of_unit(key, time, times.get("arrivals"))
     arrivals = times.get("arrivals")
     if not arrivals or not arrivals.recording:
         return
     yield from _doubts_of_arrivals(arrivals.recording, arrivals.file)
+    if "service" in times:
+        yield from _doubts_of_rounding(arrivals, times["service"])
     for key, time in times.items():
         if time is arrivals or not time.recording:
             continue
-        if not time.scale and _may_not_be_seconds(time.column, time.recording, arrivals.recording):
-            fault = f"column {time.column or 1} is read as seconds, but may have a smaller unit"
-            yield Invalid(f"{fault}; add scale: 0.001 for milliseconds, or scale: 1", key)
         if time.file == arrivals.file and arrivals.where and time.where is None:
             fault = f"takes all the rows of {time.file}, but the arrivals take only some"
             yield Invalid(f"{fault}; give it the same where, or where: {{}} if that is meant", key)
@@ -86,36 +90,53 @@ def _doubts_of_arrivals(recording: Recording, name: str | None) -> Iterator[Inva
         yield Invalid(f"{fault}; {remedy}", "arrivals")
 
 
+def _doubts_of_rounding(arrivals: Time, service: Time) -> Iterator[Invalid]:
+    assert arrivals.recording
+    moments = arrivals.recording.values
+    if "spread" in arrivals.model_fields_set or not rounding.has_ties(moments):
+        return
+    scale = arrivals.scale or 1
+    if rounding.hides_gaps(moments, law_of(service).mean / scale):
+        step = f"{rounding.step_of(moments) * scale:g} s"
+        yield Invalid(
+            f"{arrivals.file} rounds its times to {step}, so many arrive together and wait "
+            f"too long; add spread: true to place them at random within each {step}, "
+            "or spread: false if they do arrive together",
+            "arrivals",
+        )
+
+
+def _doubts_of_unit(key: str, time: Time, arrivals: Time | None) -> Iterator[Invalid]:
+    """Beside dated arrivals, plain numbers are seconds."""
+    recording = time.recording
+    assert recording
+    column = f"column {time.column or 1}"
+    if recording.are_seconds and time.scale in set(units.SECONDS.values()) - {1}:
+        fault = f"the cells of {column} give their own unit, and scale multiplies them again"
+        yield Invalid(f"{fault}; remove scale, unless that is meant", key, "scale")
+    period = arrivals.recording.period if arrivals and arrivals.recording else None
+    if time.scale or recording.are_seconds or not period or not period.is_in_seconds:
+        return
+    unit = units.unit_in(recording.unit) or units.unit_in(str(time.column))
+    has_fine_arrivals = bool(_SMALL_UNIT.match(period.form))
+    if unit not in ("", "s", "ms"):
+        fault = f"{column} is read as seconds, but seems to be in {unit}"
+        yield Invalid(f"{fault}; add scale: {units.SECONDS[unit]:g} if so, or scale: 1", key)
+    elif (
+        unit == "ms"
+        or _SMALL_UNIT.search(str(time.column))
+        or (has_fine_arrivals and not unit and not (recording.values % 1).any())
+    ):
+        fault = f"{column} is read as seconds, but may have a smaller unit"
+        yield Invalid(f"{fault}; add scale: 0.001 for milliseconds, or scale: 1", key)
+
+
 def _by_file(times: Times) -> dict[str, dict[str, Time]]:
     found: dict[str, dict[str, Time]] = {}
     for key, time in times.items():
         if time.file:
             found.setdefault(time.file, {})[key] = time
     return found
-
-
-def rows_summary(recording: Recording, request: Request) -> str:
-    """How many rows were read, and which were not."""
-    left_out = recording.left_out
-    summary = _rows(len(recording.values))
-    if recording.sheet:
-        summary += f" of sheet {recording.sheet}"
-    if request.where:
-        total = len(recording.values) + left_out.filtered + left_out.empty
-        summary += f" (of {total:,}) with {' and '.join(map(str, request.where))}"
-    omissions = []
-    if left_out.units:
-        omissions.append("the row of units")
-    if left_out.totals:
-        count = left_out.totals
-        omissions.append("the row of totals" if count == 1 else f"{count} rows of totals and notes")
-    if left_out.empty:
-        omissions.append(f"{_rows(left_out.empty)} with an empty cell")
-    return f"{summary}, without {' and '.join(omissions)}" if omissions else summary
-
-
-def _rows(count: int) -> str:
-    return "1 row" if count == 1 else f"{count:,} rows"
 
 
 def _arrivals_summary(recording: Recording, scale: float | None) -> str:
@@ -131,6 +152,8 @@ def _arrivals_summary(recording: Recording, scale: float | None) -> str:
     summary += f", at a mean rate of {_rounded(rate)}/s"
     if rate < 1:
         summary += f" ({_rounded(rate * 3600)}/h)"
+    if recording.spread_over:
+        summary += f", spread at random within each {recording.spread_over * (scale or 1):g} s"
     return summary
 
 
@@ -138,16 +161,6 @@ def _durations_summary(name: str, recording: Recording, scale: float | None) -> 
     mean = _rounded(recording.values.mean() * (scale or 1))
     longest = _rounded(recording.values.max() * (scale or 1))
     return f"mean {name} {mean} s, longest {longest} s"
-
-
-def _may_not_be_seconds(column: object, durations: Recording, arrivals: Recording) -> bool:
-    """Whether durations beside dated arrivals seem to be in a smaller unit."""
-    if not arrivals.period or not arrivals.period.is_in_seconds:
-        return False
-    if _SMALL_UNIT.search(str(column)):
-        return True
-    has_fine_arrivals = bool(_SMALL_UNIT.match(arrivals.period.form))
-    return has_fine_arrivals and not (durations.values % 1).any()
 
 
 def _rounded(value: float) -> str:

@@ -67,6 +67,7 @@ class Arrivals(Time):
     d1: Matrix | None = None
     day_first: bool | None = None
     year: Annotated[Count, Limits(ge=1900, le=2200)] | None = None
+    spread: bool | None = None
     counts: Annotated[_Counts | Column | None, Either(_is_mapping)] = None
     period: Amount | None = None
 
@@ -77,6 +78,7 @@ class Arrivals(Time):
             has_scale=self.scale is not None,
             day_first=self.day_first,
             year=self.year,
+            spread=bool(self.spread),
         )
 
     @property
@@ -86,7 +88,7 @@ class Arrivals(Time):
         if self.counts is not None:
             return ("counts",)
         if self.file is not None:
-            return (*super().own_keys, "period")
+            return (*super().own_keys, "spread", "period")
         return super().own_keys if self.d0 is None and self.d1 is None else ("d0", "d1")
 
     def check(self) -> None:

@@ -24,6 +24,7 @@ class Files:
         self._recorded = recorded or {}
         self._contents: dict[Hashable, Any] = {}
         self.records: dict[str, dict[str, str]] = {}
+        self.notices: dict[str, None] = {}
         self.warnings: dict[str, None] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic_core import ValidationError
 
-from rare_sim.inputs.recording import Recording, Request, TableError
+from rare_sim.inputs.recording import Recording, Request
 from rare_sim.laws.continuous import Uniform
 from rare_sim.laws.discrete import Discrete
 from rare_sim.laws.law import Law
@@ -20,7 +20,7 @@ from rare_sim.models.validation.faults import first_fault
 from rare_sim.models.validation.fields import faults_at
 from rare_sim.models.validation.files import Files
 from rare_sim.models.validation.quantities import entries, replaced
-from rare_sim.models.validation.rows import FILE_KEYS
+from rare_sim.models.validation.rows import FILE_KEYS, read_column
 from rare_sim.models.validation.section import Invalid
 from rare_sim.models.validation.times import Time, law_of
 
@@ -30,12 +30,7 @@ _TEXTS = ("distribution", *FILE_KEYS)
 
 
 def measurements(name: str, request: Request, files: Files | None) -> Recording:
-    from rare_sim.inputs.reading import read_columns
-
-    try:
-        (recording,) = (files or Files()).read(name, read_columns, request)
-    except (Invalid, TableError) as fault:
-        raise Invalid(str(fault), "file") from None
+    recording = read_column(name, request, files)
     if not recording.values.any():
         raise Invalid(f"the times in {name} are all 0; check the column", "file")
     return recording

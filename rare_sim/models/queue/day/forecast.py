@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from rare_sim.inputs.recording import Recording, TableError
+from rare_sim.inputs.recording import Recording
 from rare_sim.models.validation.fields import Count, Text
 from rare_sim.models.validation.files import Files
-from rare_sim.models.validation.rows import Filter, request_of
+from rare_sim.models.validation.rows import Filter, read_column, request_of
 from rare_sim.models.validation.section import Before, Invalid, Section
 from rare_sim.numerics.arrays import Floats
 from rare_sim.results import Part
@@ -35,13 +35,7 @@ class Column(Section):
         return self._values
 
     def read_files(self, files: Files | None) -> None:
-        from rare_sim.inputs.reading import read_columns
-
-        try:
-            (recording,) = (files or Files()).read(self.file, read_columns, request_of(self))
-        except (Invalid, TableError) as fault:
-            raise Invalid(str(fault), "file") from None
-        self._values = recording.values.tolist()
+        self._values = read_column(self.file, request_of(self), files).values.tolist()
 
 
 def _checked_clock(value: Any) -> Any:
