@@ -98,7 +98,7 @@ class Variant:
     def keys_of(self, measure: str) -> tuple[float, ...]:
         """What a method is given for each row of the measure: its level, or else a `PartLevel`."""
         pairs = itertools.product(self.levels_of(measure), self.parameters.parts)
-        keys = [PartLevel(n, level, part.value) for n, (level, part) in enumerate(pairs, 1)]
+        keys = [PartLevel(n, level, part) for n, (level, part) in enumerate(pairs, 1)]
         return tuple(keys) or self.levels_of(measure)
 
     def has_level(self, measure: str) -> bool:

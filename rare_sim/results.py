@@ -33,6 +33,9 @@ _COLUMNS = (
     "note",
 )
 _PUBLISHED_COLUMNS = ("published", "published_relative_error")
+# With a station's name after them, the columns that say where the time of late requests went.
+WAIT_SHARE = "wait_share."
+SERVICE_SHARE = "service_share."
 # From how many seconds on each is used, its own seconds, and its name.
 _UNITS_OF_TIME = (
     (1e-9, 1e-9, "ns"),
@@ -77,19 +80,34 @@ class Unit(NamedTuple):
 
 
 class Part(NamedTuple):
-    """What a row is about, where a measure has several: an interval of a day, for example.
+    """What a row is about, where a measure has several: a class, an interval of a day, or both.
 
-    `value` goes into the `column`, and is None for the whole. The `clock` tells when it begins.
+    In a day, `interval` is None for the whole, and the `clock` tells when the interval begins.
     """
 
-    column: str
-    value: int | None
+    class_name: str | None = None
+    is_of_day: bool = False
+    interval: int | None = None
     clock: str = ""
 
     @property
+    def columns(self) -> dict[str, str | int | None]:
+        """Its cells in the CSV file."""
+        of_class: dict[str, str | int | None] = {"class": self.class_name}
+        of_day = {"interval": self.interval} if self.is_of_day else {}
+        return (of_class if self.class_name else {}) | of_day
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """Its cells in a table."""
+        labels = {column: str(value or "all") for column, value in self.columns.items()}
+        if self.clock:
+            labels["interval"] += f" ({self.clock})"
+        return labels
+
+    @property
     def label(self) -> str:
-        name = str(self.value or "all")
-        return f"{name} ({self.clock})" if self.clock else name
+        return ", ".join(self.labels.values())
 
 
 @dataclass(frozen=True)
@@ -136,6 +154,10 @@ class Row:
     @property
     def level_label(self) -> str:
         return self.level_text or str(self.level)
+
+    @property
+    def class_name(self) -> str:
+        return (self.part.class_name if self.part else None) or ""
 
     @property
     def key(self) -> float:
@@ -185,14 +207,14 @@ class Result:
         is_mixed = any(row.made_by for row in self.rows)
         has_units = any(row.level_text for row in self.rows)
         extras = dict.fromkeys(name for row in self.rows for name in row.extras)
-        parts = dict.fromkeys(row.part.column for row in self.rows if row.part)
+        parts = dict.fromkeys(name for row in self.rows if row.part for name in row.part.columns)
         records = []
         for row in self.rows:
             record: dict[str, Any] = {"case": row.case, **row.point}
             record |= {name: getattr(row, name) for name in columns}
             record |= extras | dict(row.extras) | parts
             if row.part:
-                record[row.part.column] = row.part.value
+                record |= row.part.columns
             if has_units:
                 record["level_text"] = row.level_text or None
             if is_mixed:
@@ -206,7 +228,7 @@ class Result:
 
         floats = ["estimate", "log10_estimate", "relative_error", "ci_low", "ci_high"]
         counts = ["replications", "hits", "events"]
-        counts += {row.part.column for row in self.rows if row.part}
+        counts += {"interval" for row in self.rows if row.part and row.part.is_of_day}
         floats += {name for row in self.rows for name in row.extras}
         types = dict.fromkeys(floats, "float64") | dict.fromkeys(counts, "Int64")
         return pandas.DataFrame(self.records()).astype(types)

@@ -8,7 +8,7 @@ import click
 
 from rare_sim.cli.options import format_option, load, parse_settings, set_options
 from rare_sim.errors import SpecError
-from rare_sim.report.text import variant_label
+from rare_sim.report.text import one_line, variant_label
 
 if TYPE_CHECKING:
     from rare_sim.experiment import Variant
@@ -80,6 +80,8 @@ def check(spec: str, output_format: str, **given: Any) -> None:
         indent = "#   " if label else "# "
         if summary["load"] is not None:
             click.echo(f"{indent}load: {summary['load']:.6g}")
+        for line in summary.get("details", []):
+            click.echo(f"{indent}{one_line(line)}")
         click.echo(
             f"{indent}methods: {', '.join(summary['methods'])}; auto picks {summary['auto']}"
         )
@@ -94,10 +96,12 @@ def _summary(variant: "Variant") -> dict[str, Any]:
     model = variant.build()
     family = variant.family
     measure = variant.measures[0]
+    details = family.describe(model)
     return {
         "case": variant.case,
         **variant.point,
         "load": None if math.isnan(model.load) else model.load,
+        **({"details": details} if details else {}),
         "methods": [m.name for m in family.table if not (m.objection and m.objection(model))],
         "auto": first_choice(family, model, measure, max(variant.keys_of(measure))).name,
     }

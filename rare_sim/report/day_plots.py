@@ -31,13 +31,14 @@ def draw_day(result: Result) -> Figure:
         )
         for quantity in ("arrivals", "servers")
     ]
-    rows = [row for row in result.rows if row.part and row.part.value]
+    rows = [row for row in result.rows if row.part and row.part.interval]
     is_named = len({row.method for row in rows}) > 1 and result.spec.get("methods") != ["auto"]
     for measure in dict.fromkeys(row.measure for row in rows):
         curves: dict[str, list[float]] = {}
         own_rows, unit = in_one_unit([row for row in rows if row.measure == measure])
         for row in own_rows:
             names = [variant_label(row.case, row.point), row.method if is_named else ""]
+            names.append(row.class_name)
             names.append("" if row.level is None else f"level {row.level_label}")
             curves.setdefault(", ".join(filter(None, names)), []).append(_value(row))
         panels.append(_Panel(f"{measure} ({unit})" if unit else measure, curves))
@@ -74,7 +75,7 @@ def _drawn(title: str, panels: Sequence[_Panel], rows: Sequence[Row]) -> Figure:
     all_axes = figure.subplots(len(panels), sharex=True)
     for axes, panel in zip(all_axes, panels, strict=True):
         _draw_panel(axes, panel)
-    clocks = {row.part.value: row.part.clock for row in rows if row.part and row.part.value}
+    clocks = {row.part.interval: row.part.clock for row in rows if row.part and row.part.interval}
     ticks = list(clocks)[:: math.ceil(len(clocks) / _MOST_TICKS)]
     all_axes[-1].set_xticks([tick - 1 for tick in ticks], [clocks[n] or str(n) for n in ticks])
     all_axes[-1].set_xlabel("time" if any(clocks.values()) else "interval")

@@ -20,7 +20,8 @@ def as_markdown(result: Result) -> str:
             "| " + " | ".join(map(str.rjust, line, widths)) + " |"
             for line in (header, rule, *lines)
         )
-        blocks += [f"# {for_markdown(table.title)}", for_markdown(result.description)]
+        description = result.description if table.rows else ""
+        blocks += [f"# {for_markdown(table.title)}", for_markdown(description)]
         blocks += ["\n".join(grid), for_markdown(table.legend)]
         blocks += [f"({n}) {for_markdown(note)}" for n, note in enumerate(table.notes, 1)]
     return "\n\n".join(filter(None, blocks)) + "\n"

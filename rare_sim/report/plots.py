@@ -124,7 +124,8 @@ def _draw_measure(panels: list[Axes], rows: Sequence[Row], asymptotes: Sequence[
     across = _across(rows)
     series = dict[tuple[str, str], list[Row]]()
     for row in (*rows, *asymptotes):
-        series.setdefault((across.curve(row), row.method), []).append(row)
+        curve = ", ".join(filter(None, [across.curve(row), one_line(row.class_name)]))
+        series.setdefault((curve, row.method), []).append(row)
     curves, methods = (list(dict.fromkeys(names)) for names in zip(*series, strict=True))
     kinds = {row.method: row.kind for row in (*rows, *asymptotes)}
     simulators = [method for method in methods if kinds[method] not in ("solver", "limit")]

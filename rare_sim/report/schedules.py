@@ -32,7 +32,7 @@ def interval_records(schedule: ScheduleResult) -> list[dict[str, Any]]:
     for row, steady, arrivals, servers, steady_servers in itertools.zip_longest(
         schedule.rows, schedule.steady_rows, *columns
     ):
-        record = {"interval": row.part.value, "from": row.part.clock, "arrivals": arrivals}
+        record = {"interval": row.part.interval, "from": row.part.clock, "arrivals": arrivals}
         record |= {
             "servers": servers,
             "estimate": row.estimate,

@@ -77,7 +77,9 @@ def print_sizes(sizes: Sequence[SizeResult | ScheduleResult], console: Console) 
         evidence = counted(size.evaluations, "evaluation")
         if size.value is not None and row.log10_estimate is not None:
             estimate = signed(scientific(row.log10_estimate, interval_digits(row)), row)
-            where = f"in the worst {row.part.column}, {row.part.label}" if row.part else "there"
+            where = "there"
+            if row.part:
+                where = f"in the worst {' and '.join(row.part.columns)}, {row.part.label}"
             evidence = f"{size.measure} {estimate} {where}, by {row.method}; {evidence}"
         if _is_simulated(size):
             evidence += f", seed {size.seed}"

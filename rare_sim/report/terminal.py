@@ -64,7 +64,7 @@ def print_result(result: Result, console: Console) -> None:
         if index:
             console.print()
         console.print(one_line(table.title), style="bold")
-        if result.description:
+        if result.description and table.rows:
             console.print(one_line(result.description))
         console.print()
         _print_fitted(table, console)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from rare_sim.report.numbers import estimate_text, paper_digits, percent, scientific
 from rare_sim.report.text import value_text
-from rare_sim.results import Result, Row
+from rare_sim.results import SERVICE_SHARE, WAIT_SHARE, Result, Row
 
 
 class Cell(NamedTuple):
@@ -36,17 +36,56 @@ class WideTable:
 
 
 def wide_tables(result: Result, digits: Callable[[Row], int] = paper_digits) -> list[WideTable]:
-    """One for each measure that has levels, and one for all the others."""
+    """One for each measure that has levels, one for all the others, and any on shares of time."""
     parts: dict[str, list[Row]] = {}
     for row in result.rows:
         parts.setdefault("summary" if row.level is None else row.measure, []).append(row)
-    return [_table(result, subject, rows, digits) for subject, rows in parts.items()]
+    tables = []
+    for subject, rows in parts.items():
+        tables.append(_table(result, subject, rows, digits))
+        if with_shares := _first_with_shares(rows):
+            tables.append(_shares_table(result, with_shares))
+    return tables
+
+
+def _stations(row: Row) -> list[str]:
+    """Those for which the row has shares of the time."""
+    filled = [name for name, value in row.extras.items() if value is not None]
+    return [name.removeprefix(WAIT_SHARE) for name in filled if name.startswith(WAIT_SHARE)]
+
+
+def _first_with_shares(rows: Sequence[Row]) -> list[Row]:
+    """One for each line of the main table, from a method that is ok if there is one."""
+    grouped = itertools.groupby(filter(_stations, rows), _line_of)
+    return [min(group, key=lambda row: row.status != "ok") for _, group in grouped]
+
+
+def _shares_table(result: Result, rows: Sequence[Row]) -> WideTable:
+    pairs = [(row, station) for row in rows for station in _stations(row)]
+    columns = _subject_columns([row for row, _ in pairs])
+    columns.append(("station", [Cell(station, is_label=True) for _, station in pairs]))
+    keys = len(columns)
+    for heading, prefix in (("waiting", WAIT_SHARE), ("in service", SERVICE_SHARE)):
+        columns.append((heading, [Cell(f"{row.extras[prefix + x]:.0%}") for row, x in pairs]))
+    return WideTable(
+        title=f"{result.name}: where the time of the late requests went",
+        header=[name for name, _ in columns],
+        lines=[list(line) for line in zip(*(cells for _, cells in columns), strict=True)],
+        notes=[],
+        legend="Mean shares of the whole way. Of parallel steps, the one waited for counts.",
+        blocks=[range(keys), range(keys, len(columns))],
+        rows=(),
+    )
+
+
+def _line_of(row: Row) -> tuple[object, ...]:
+    return row.case, row.point, row.measure, row.key
 
 
 def _table(
     result: Result, subject: str, rows: Sequence[Row], digits: Callable[[Row], int]
 ) -> WideTable:
-    grouped = itertools.groupby(rows, lambda row: (row.case, row.point, row.measure, row.key))
+    grouped = itertools.groupby(rows, _line_of)
     lines = [{row.method: row for row in group} for _, group in grouped]
     firsts = [next(iter(line.values())) for line in lines]
     columns = _subject_columns(firsts)
@@ -81,9 +120,10 @@ def _subject_columns(rows: Sequence[Row]) -> list[Column]:
         columns.append(("measure", [Cell(row.measure, is_label=True) for row in rows]))
     else:
         columns.append(("level", [Cell(row.level_label) for row in rows]))
-    if column := next((row.part.column for row in rows if row.part), ""):
-        labels = [row.part.label if row.part else "" for row in rows]
-        columns.append((column, list(map(Cell, labels))))
+    labels = [row.part.labels if row.part else {} for row in rows]
+    for column in dict.fromkeys(itertools.chain(*labels)):
+        cells = [Cell(own.get(column, ""), is_label=column == "class") for own in labels]
+        columns.append((column, cells))
     return columns
 
 

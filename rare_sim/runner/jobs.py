@@ -97,8 +97,7 @@ class Job:
         if known := variant.family.methods.get(method):
             fields["kind"] = known.kind
         if isinstance(located := self.for_model(level), PartLevel):
-            parts = variant.parameters.parts
-            fields |= {"position": int(level), "part": parts[(int(level) - 1) % len(parts)]}
+            fields |= {"position": int(level), "part": located.part}
             level = located.level
         shown = level if variant.has_level(self.measure) else None
         fields["level_text"] = variant.units.level_text(self.measure, shown)
@@ -187,7 +186,7 @@ def table_rows(jobs: Sequence[Job], groups: Sequence[Group]) -> Iterator[Row]:
 
 def _with_published(row: Row, variant: Variant) -> Row:
     published = variant.published.get((row.measure, row.level or 0, row.method))
-    if published is None or (row.part and row.part.value):
+    if published is None or (row.part and (row.part.interval or row.part.class_name)):
         return row
     columns = {f"published_{name}": value for name, value in published.columns.items()}
     return replace(

@@ -167,7 +167,7 @@ class Journal:
     def _group(self, record: dict[str, Any], jobs: Sequence[Job]) -> Group:
         """A simulated group is final only for the budget and confidence that it was run with."""
         job = jobs[record["job"]]
-        tallies = [Tally(**one | {"largest": tuple(one["largest"])}) for one in record["tallies"]]
+        tallies = list(map(_tally, record["tallies"]))
         done = max((tally.replications for tally in tallies), default=0)
         if (cap := job.variant.budget.replications) and done > cap:
             raise SpecError(
@@ -197,6 +197,11 @@ def _key(fields: Mapping[str, Any]) -> float:
 def _row(fields: Mapping[str, Any], job: Job) -> Row:
     results = {name: fields[name] for name in _ROW_FIELDS if name in fields}
     return job.blank(_key(fields), fields["method"], **results)
+
+
+def _tally(fields: Mapping[str, Any]) -> Tally:
+    sequences: dict[str, Any] = {name: tuple(fields.get(name, ())) for name in ("largest", "marks")}
+    return Tally(**{**fields, **sequences})
 
 
 def _terms(job: Job) -> list[float | None]:

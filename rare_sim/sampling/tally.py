@@ -22,6 +22,9 @@ class Tally:
 
     Where a weight is an average over several routes, `log_route_squares` is the log of what
     `squares` would be on average if each path had the weight of its own route.
+
+    Hits may carry further numbers, such as where their time went. `marks` are the means of those,
+    with each hit counted by its weight.
     """
 
     replications: int = 0
@@ -38,6 +41,7 @@ class Tally:
     largest: tuple[float, ...] = ()
     negatives: int = 0
     log_route_squares: float = -math.inf
+    marks: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if math.isnan(self.log_scale + self.total + self.squares):
@@ -62,6 +66,7 @@ class Tally:
             largest=tuple(sorted([*high.largest, *lower], reverse=True)[:TAIL_SIZE]),
             negatives=self.negatives + other.negatives,
             log_route_squares=float(np.logaddexp(self.log_route_squares, other.log_route_squares)),
+            marks=_mean_marks(high, low, ratio * low.total),
         )
 
     @property
@@ -123,3 +128,12 @@ class Tally:
             shared = 2 * self.products / (self.total * self.lengths)
             excess += self.replications * (1 / self.effective_cycles - shared) + 1
         return max(excess, 0.0)
+
+
+def _mean_marks(high: Tally, low: Tally, low_total: float) -> tuple[float, ...]:
+    """`low_total` is in the units of `high`."""
+    if not high.marks or not low.marks:
+        return high.marks or low.marks
+    share = low_total / (high.total + low_total)
+    pairs = zip(high.marks, low.marks, strict=True)
+    return tuple(one + share * (other - one) for one, other in pairs)

@@ -179,7 +179,7 @@ def _refuse_overload(variants: Sequence[Variant]) -> None:
         return min((find(model, measure) for measure in variant.measures), key=len)
 
     if all(map(overload, variants)):
-        raise Invalid(overload(variants[0]), "parameters", "servers")
+        raise Invalid(overload(variants[0]), "parameters", variants[0].family.capacity_key)
 
 
 def _identity(data: Mapping[str, Any]) -> tuple[Any, Any]:

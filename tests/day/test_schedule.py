@@ -83,5 +83,5 @@ def test_the_command_prints_and_writes_the_schedule(cli):
 def test_any_other_value_must_suit_the_worst_interval():
     parameters = day([9, 3], [4, 4])
     (size,) = rare_sim.size(spec("queue", parameters, 1), 0.01)
-    assert size.row.part.value == 1
+    assert size.row.part.interval == 1
     assert worst(parameters, [4, 4], "waiting_time", size.value) <= 0.01 * (1 + 1e-6)

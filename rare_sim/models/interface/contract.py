@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from rare_sim.models.validation.parameters import ModelParameters
-from rare_sim.results import Kind, Row
+from rare_sim.results import Kind, Part, Row
 from rare_sim.sampling.sampler import Sampler
 
 # Likely costs, in seconds, of simulators that have no formula for their own.
@@ -45,13 +45,13 @@ class Answer:
 class PartLevel(float):
     """Stands for a level where a measure has parts. As a number, it is its row's position.
 
-    Its `level` is the spec's, and its `part` is the value of that row's `Part`.
+    Its `level` is the spec's, and its `part` is that row's.
     """
 
     level: float
-    part: int | None
+    part: Part
 
-    def __new__(cls, position: int, level: float, part: int | None) -> "PartLevel":
+    def __new__(cls, position: int, level: float, part: Part) -> "PartLevel":
         self = super().__new__(cls, position)
         self.level = level
         self.part = part
@@ -180,12 +180,15 @@ class Family:
     unless they are `lifetimes`. `floor(parameters, path)` says why no value at that path may do.
 
     The levels of `counting_measures` are whole even if the others' are not. `overload(model,
-    measure)` says why a queue has no steady state; a spec in which none has one is wrong.
+    measure)` says why a queue has no steady state; a spec in which none has one is wrong, at the
+    key `capacity_key` of its parameters.
 
     Without `measures`, the parameters name their own, and none has a level. `annotate(model, row)`
     adds to a finished row what does not depend on its method.
 
     `schedule(model, measure, level, target)` staffs a model whose parameters have a `profile`.
+
+    `describe(model)` gives the lines that `check` prints about it, beside its load.
 
     A family that restates some of its models as another's names that one in `borrows`. The registry
     then calls `build(parameters, borrowed=...)`, with a function that returns the other family.
@@ -208,9 +211,11 @@ class Family:
     measures_from_zero: tuple[str, ...] = ()
     counting_measures: tuple[str, ...] = ()
     overload: Callable[[Any, str], str] | None = None
+    capacity_key: str = "servers"
     annotate: Callable[[Any, Row], Row] | None = None
     fit: Callable[[Any], Fitted] | None = None
     schedule: Callable[[Any, str, float, float], Schedule] | None = None
+    describe: Callable[[Any], list[str]] = lambda _: []
     borrows: str = ""
 
     def has_level(self, measure: str) -> bool:

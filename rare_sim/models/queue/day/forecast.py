@@ -60,8 +60,8 @@ def parts_of(count: int, interval: float, opens: str | None, has_clock: bool) ->
     parts = []
     for number, start in enumerate(starts.tolist(), 1):
         moment = _clock_text(start, starts[-1] >= DAY, interval % 60 != 0) if has_clock else ""
-        parts.append(Part("interval", number, moment))
-    return [*parts, Part("interval", None)]
+        parts.append(Part(is_of_day=True, interval=number, clock=moment))
+    return [*parts, Part(is_of_day=True)]
 
 
 def _clock_text(seconds: float, has_days: bool, has_seconds: bool) -> str:

@@ -78,8 +78,8 @@ class Tagging:
         """For the whole day, only the intervals that the `guesses` make likeliest are tilted."""
         weights = (
             self._day.weights(self._measure)
-            if not key.part
-            else np.eye(1, len(self._day), key.part - 1)[0]
+            if not key.part.interval
+            else np.eye(1, len(self._day), key.part.interval - 1)[0]
         )
         weights = weights / weights.sum()
         numbers = np.flatnonzero(weights)

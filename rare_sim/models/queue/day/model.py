@@ -75,7 +75,7 @@ class DayModel:
         day = self.day.for_row(measure, level.level)
         if overload := day.overload():
             return Answer(level, None, overload)
-        if level.part and not day.weights(measure)[level.part - 1]:
+        if level.part.interval and not day.weights(measure)[level.part.interval - 1]:
             return Answer(level, -math.inf, "nobody arrives in this interval")
         if reason := _impossibility(day, measure, level.level):
             return Answer(level, -math.inf, reason)
@@ -97,7 +97,8 @@ class DayModel:
 
     def _plain_seconds(self, measure: str, level: float) -> Floats:
         """By a pilot, what `standard` would take for the whole day, and then for each interval."""
-        keys = [PartLevel(1, level, part or None) for part in range(len(self.day) + 1)]
+        *intervals, whole = self.parameters.parts
+        keys = [PartLevel(1, level, part) for part in (whole, *intervals)]
         try:
             sampler = standard.sampler(self.day.for_row(measure, level), measure, keys)
         except OutOfReach:
@@ -153,8 +154,8 @@ def _share_of(model: DayModel, measure: str, key: PartLevel) -> Share:
         shares = model.shares(measure, key.level)
     else:
         shares = model.ample_shares(key.level)
-    if key.part:
-        return shares[key.part - 1]
+    if key.part.interval:
+        return shares[key.part.interval - 1]
     return Share(*(model.day.weights(measure) @ np.array(shares)))
 
 
@@ -196,14 +197,14 @@ def _standard(model: DayModel, measure: str, keys: Sequence[Any]) -> Sampler:
 
 
 def _standard_seconds(model: DayModel, measure: str, key: Any, patience: float) -> float:
-    seconds = float(model.plain_seconds(measure, key.level)[key.part or 0])
+    seconds = float(model.plain_seconds(measure, key.level)[key.part.interval or 0])
     return QUICK if seconds <= _SHARED_RUN else seconds
 
 
 def _tilted(model: DayModel, measure: str, keys: Sequence[Any]) -> Sampler:
     (key,) = keys
     guesses = np.ones(len(model.day))
-    if not key.part and exact.seconds(model.day) <= _QUICK_SOLUTION:
+    if not key.part.interval and exact.seconds(model.day) <= _QUICK_SOLUTION:
         guesses = np.array([share.late for share in model.shares(measure, key.level)])
     return model.tagging(measure, key.level).sampler(key, guesses)
 

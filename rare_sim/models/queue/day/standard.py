@@ -44,7 +44,7 @@ def sampler(day: Day, measure: str, keys: Sequence[PartLevel]) -> Sampler:
         totals = totals.reshape(-1, days, len(day), len(levels) + 1).sum(axis=1)[warm_up:]
         tallies = []
         for key in keys:
-            own = totals[:, key.part - 1] if key.part else totals.sum(axis=1)
+            own = totals[:, key.part.interval - 1] if key.part.interval else totals.sum(axis=1)
             logs = log_of(own[:, levels.index(key.level)])
             tallies.append(log_tally(logs, round(count * customers), own[:, -1]))
         return tallies
@@ -102,7 +102,7 @@ def replay(day: Day, measure: str, keys: Sequence[PartLevel], log: Customers) ->
     note = f"one pass over {len(log.arrivals):,} customers, with no interval of confidence"
     answers = []
     for key in keys:
-        own = totals[key.part - 1] if key.part else totals.sum(axis=0)
+        own = totals[key.part.interval - 1] if key.part.interval else totals.sum(axis=0)
         total = own[levels.index(key.level)]
         is_count = measure not in ("tail", "mean_waiting_time")
         hits = int(total) if is_count or (measure == "tail" and not total) else None
