@@ -2,24 +2,25 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any, TypeVar
 
 import numpy as np
 
 from rare_sim.errors import SpecWarning
-from rare_sim.experiment import Experiment
+from rare_sim.experiment import TRAFFIC, Experiment
 from rare_sim.results import FitResult, Result, ScheduleResult, SizeResult, TiltResult
 from rare_sim.runner.cluster import Cluster
+from rare_sim.runner.evaluation import Evaluator, Progress
 from rare_sim.runner.fits import find_fit, fit_first_spec
-from rare_sim.runner.probing import Progress
-from rare_sim.runner.sizing import find_sizes
 from rare_sim.runner.study import run_experiment
+from rare_sim.runner.targets import find_size
 from rare_sim.runner.tilts import find_tilts
 from rare_sim.spec.first_spec import first_spec
 from rare_sim.spec.loading import load_experiment
 from rare_sim.spec.spelling import respelt_path
+from rare_sim.spec.targets import names_measure, targets_of
 from rare_sim.spec.varied import VariedParameter
 
 SpecSource = str | PathLike[str] | Mapping[str, Any]
@@ -88,21 +89,22 @@ def tilt(spec: Experiment | SpecSource, *, route: str | None = None) -> list[Til
 
 def size(
     spec: Experiment | SpecSource,
-    target: float,
+    target: float | str | Sequence[float | str],
     *,
     vary: str | None = None,
     whole: bool | None = None,
     threads: int | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> list[SizeResult | ScheduleResult]:
-    """Find the smallest level that meets a target, for each case and sweep point.
+    """Find the smallest level that meets every target, for each case and sweep point.
 
     Parameters
     ----------
     spec
-        What `load` returns, or anything that it takes. Its first measure is sized.
+        What `load` returns, or anything that it takes.
     target
-        The most that the measure may be; for a mean time to a level, the least.
+        The most that the first measure may be; for a mean time to a level, the least. Or text, such
+        as ``"0.1%"`` or ``"urgent:waiting_time@20s<=5%"``. Or a list of several.
     vary
         A dotted path, such as ``"parameters.server.rate"``. Its boundary value is found instead,
         at each of the spec's levels. For a day's servers, that is a `ScheduleResult`.
@@ -114,10 +116,19 @@ def size(
         Called now and then with the `seconds` that a search has taken, its `allowed_seconds`, and
         its `activity` in words.
     """
+    written = [target] if isinstance(target, str) or not isinstance(target, Iterable) else [*target]
     if not isinstance(spec, Experiment):
-        spec = _load(spec, {}, needs_levels=vary is not None, will_vary=vary is not None)
+        needs_levels = vary is not None and not all(map(names_measure, written))
+        spec = _load(spec, {}, needs_levels=needs_levels, will_vary=vary is not None)
     parameter = VariedParameter(respelt_path(vary)) if vary else None
-    return list(find_sizes(spec, target, parameter, whole, threads, progress or (lambda _: None)))
+    questions = [(one, targets_of(one, written, not parameter)) for one in spec.variants]
+    sizes = []
+    for variant, answers in questions:
+        for targets in answers:
+            evaluator = Evaluator(spec, variant, threads, progress or (lambda _: None))
+            traffic = VariedParameter(TRAFFIC)
+            sizes.append(find_size(evaluator, variant, targets, parameter, whole, traffic))
+    return sizes
 
 
 def fit(spec: Experiment | SpecSource) -> FitResult:

@@ -15,6 +15,7 @@ _DEFAULT_SECONDS = 60.0
 # The measures whose level is a time, and those whose value is one, in whichever model has them.
 TIME_TAILS = ("waiting_time", "sojourn_time", "unanswered", "unfinished")
 MEAN_TIMES = ("mean_waiting_time", "mean_sojourn_time", "mean_time")
+TRAFFIC = "traffic"  # in place of a path: every number that sets how much arrives
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,11 @@ class Variant:
     files: Files = field(default_factory=Files, compare=False)
     units: Units = Units()
     common_streams: bool = False
+    sets_levels: bool = True  # false if its one level only stands in for that which is sought
+
+    @property
+    def classes(self) -> list[str]:
+        return []
 
     def kind_of(self, method: str) -> Kind | None:
         """The kind of the method with this name; None for `auto`."""

@@ -265,6 +265,57 @@ class TiltResult:
         return pandas.DataFrame(self.tables.get(table, []))
 
 
+class Subject(NamedTuple):
+    """A measure at one level and for one class, where it has those."""
+
+    measure: str
+    level: float | None = None
+    level_text: str = ""
+    class_name: str = ""
+
+    @property
+    def level_label(self) -> str:
+        return self.level_text or str(self.level)
+
+    @property
+    def text(self) -> str:
+        text = self.measure if self.level is None else f"{self.measure}@{self.level_label}"
+        return f"{self.class_name}:{text}" if self.class_name else text
+
+    @property
+    def words(self) -> str:
+        words = f"{self.measure} of {self.class_name}" if self.class_name else self.measure
+        return words if self.level is None else f"{words} at level {self.level_label}"
+
+
+class Target(NamedTuple):
+    """The most that a measure may be, unless the `bound` `is_least`."""
+
+    subject: Subject
+    bound: float
+    is_least: bool
+    bound_text: str
+
+    @property
+    def text(self) -> str:
+        return f"{self.subject.text}{'>=' if self.is_least else '<='}{self.bound_text}"
+
+
+class TargetResult(NamedTuple):
+    """What one target would need alone, as in a `SizeResult`, and how it fares at the answer.
+
+    `headroom` is the fraction by which the traffic may grow before it fails.
+    """
+
+    target: Target
+    bound: str
+    value: float | None
+    status: str
+    note: str
+    row: Row | None = None
+    headroom: float | None = None
+
+
 @dataclass(frozen=True)
 class SizeResult:
     """The boundary of what meets a target, for one case and sweep point.
@@ -272,6 +323,9 @@ class SizeResult:
     `value` is the `bound` ("least" or "most") of `varied` that meets it, or None with the reason in
     `note`. The evidence allows any value from `low` to `high`. `row` is the measure at the value,
     or where the search ended. Besides a row's statuses, there are "unreachable" and "always_met".
+
+    `measure` and `target` are those of the `binding` one among the `targets`. The level of a time
+    is its `percentile`. `unit` is the one to show the value in.
     """
 
     name: str
@@ -289,6 +343,16 @@ class SizeResult:
     evaluations: int
     seed: int
     row: Row
+    binding: Target
+    targets: Sequence[TargetResult] = ()
+    percentile: float | None = None
+    unit: Unit | None = None
+
+    @property
+    def headroom(self) -> float | None:
+        """For a count, the fraction by which the traffic may grow before a target fails."""
+        known = [one.headroom for one in self.targets if one.headroom is not None]
+        return min(known) if known and len(known) == len(self.targets) else None
 
 
 @dataclass(frozen=True)
@@ -298,6 +362,8 @@ class ScheduleResult:
     `rows` hold the measure under it, for each interval and then for the day. `steady_value` is what
     the steady-state formula would staff, and `steady_rows` what that would achieve. `arrivals` are
     the expected counts. Without a `value`, the `note` says why.
+
+    With several `targets`, each row is that of the one which comes nearest to failing there.
     """
 
     name: str
@@ -315,10 +381,81 @@ class ScheduleResult:
     rows: Sequence[Row] = ()
     steady_value: Sequence[int] = ()
     steady_rows: Sequence[Row] = ()
+    targets: Sequence[Target] = ()
+
+    def target_of(self, row: Row) -> Target:
+        subject = Subject(row.measure, row.level)
+        own = [one for one in self.targets if one.subject._replace(level_text="") == subject]
+        return min(own, key=lambda one: one.bound)
 
     @property
     def total(self) -> int | None:
         return None if self.value is None else sum(self.value)
+
+
+class Estimate(NamedTuple):
+    """A value and the ends of its interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class SensitivityResult:
+    """The effect of the parameter at `path` on the `subject`, whose own value is in `row`.
+
+    `slope` is the elasticity, d ln measure / d ln parameter. `log10_ratio` compares the measure
+    after a change with that before: one more for a count, and otherwise the fraction `change` more.
+    The `rank` counts from 1, and is None for an effect that is not known. Besides a row's statuses,
+    there is "noise". `value` is None where several numbers move together.
+    """
+
+    name: str
+    case: str
+    point: Mapping[str, Any]
+    subject: Subject
+    path: str
+    value: float | None
+    is_count: bool
+    is_traffic: bool
+    change: float | None
+    seed: int
+    row: Row
+    unit: Unit | None = None
+    slope: Estimate | None = None
+    log10_ratio: Estimate | None = None
+    technique: str = ""
+    rank: int | None = None
+    status: str = "ok"
+    note: str = ""
+
+    @property
+    def ratio(self) -> Estimate | None:
+        """As `log10_ratio`, but 0.0 or infinite beyond the range of a float."""
+        if self.log10_ratio is None:
+            return None
+        return Estimate(*(_power_of_ten(log10, False) or 0.0 for log10 in self.log10_ratio))
+
+    @property
+    def elasticity(self) -> float | None:
+        return self.slope.value if self.slope and not self.is_count else None
+
+    @property
+    def factor(self) -> float | None:
+        """For a count, the measure with one more, over the measure."""
+        return self.ratio.value if self.ratio and self.is_count else None
+
+    @property
+    def low(self) -> float | None:
+        """The lower end of the interval of the elasticity, or of a count's factor."""
+        estimate = self.ratio if self.is_count else self.slope
+        return estimate.low if estimate else None
+
+    @property
+    def high(self) -> float | None:
+        estimate = self.ratio if self.is_count else self.slope
+        return estimate.high if estimate else None
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,15 @@
 """`rare-sim size`."""
 
-import contextlib
-import sys
-import time
-from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from rare_sim.atomic import write_atomically
 from rare_sim.cli.options import format_option, load, out_option, parse_overrides, run_options
-from rare_sim.cli.showing import progress_bar
+from rare_sim.cli.progress import showing_progress
 from rare_sim.report.text import one_line
 from rare_sim.results import ScheduleResult
-
-if TYPE_CHECKING:
-    from rare_sim.runner.probing import Progress
-
-_SECONDS_BETWEEN_LINES = 5.0
 
 
 @click.command()
@@ -26,13 +17,17 @@ _SECONDS_BETWEEN_LINES = 5.0
 @click.argument("properties", required=False)
 @click.option(
     "--target",
-    type=float,
+    "targets",
+    multiple=True,
     required=True,
     metavar="P",
-    help="The most that the measure may be, such as 1e-9; for a lifetime, the least.",
+    help="The most that the measure may be, such as 1e-9 or 0.1%; for a lifetime, the least. "
+    "May be repeated, as '[CLASS:]MEASURE[@LEVEL]<=P'.",
 )
 @click.option(
-    "--vary", metavar="PATH", help="Size this instead of the level, such as parameters.server.rate."
+    "--vary",
+    metavar="PATH",
+    help="Size this instead of the level, such as parameters.server.rate, or traffic.",
 )
 @click.option(
     "--whole/--real",
@@ -46,7 +41,7 @@ _SECONDS_BETWEEN_LINES = 5.0
 @click.option("--quiet", is_flag=True, help="Show no progress or notices. Warnings remain.")
 def size(
     spec: str,
-    target: float,
+    targets: tuple[str, ...],
     vary: str | None,
     whole: bool | None,
     threads: int | None,
@@ -56,7 +51,7 @@ def size(
     quiet: bool,
     **given: Any,
 ) -> None:
-    """Find the buffer size or wait that meets a target.
+    """Find the buffer size or wait that meets every target.
 
     With --vary, find the least or the most that a parameter may be, such as the number of servers.
     For a day that varies, that is a schedule.
@@ -64,13 +59,15 @@ def size(
     from rare_sim import api
     from rare_sim.report.sizes import print_sizes, sizes_as_csv, sizes_as_json
     from rare_sim.report.terminal import Console
+    from rare_sim.spec.targets import names_measure
 
     is_varied = vary is not None
     overrides = parse_overrides(**given)
-    experiment = load(spec, overrides, quiet=quiet, needs_levels=is_varied, will_vary=is_varied)
-    with _showing_progress(experiment.name, quiet) as progress:
+    needs_levels = is_varied and not all(map(names_measure, targets))
+    experiment = load(spec, overrides, quiet=quiet, needs_levels=needs_levels, will_vary=is_varied)
+    with showing_progress(experiment.name, quiet) as progress:
         sizes = api.size(
-            experiment, target, vary=vary, whole=whole, threads=threads, progress=progress
+            experiment, targets, vary=vary, whole=whole, threads=threads, progress=progress
         )
     schedules = [one for one in sizes if isinstance(one, ScheduleResult) and one.value]
     written = _write(schedules, out / f"{experiment.name}_schedule", plot) if schedules else ""
@@ -95,22 +92,3 @@ def _write(schedules: list[ScheduleResult], stem: Path, plot: bool) -> str:
     stem.parent.mkdir(parents=True, exist_ok=True)
     write_atomically({Path(f"{stem}{suffix}"): content for suffix, content in contents.items()})
     return f"{stem}{', '.join(contents)}"
-
-
-@contextlib.contextmanager
-def _showing_progress(name: str, quiet: bool) -> Iterator[Callable[["Progress"], None]]:
-    """On standard error: a bar of the budget on a terminal, and elsewhere a line now and then."""
-    is_terminal = sys.stderr.isatty()
-    last_line = time.monotonic()
-    with progress_bar(name, is_terminal and not quiet) as update_bar:
-
-        def show(progress: "Progress") -> None:
-            nonlocal last_line
-            update_bar(progress.seconds / progress.allowed_seconds, progress.activity)
-            if quiet or is_terminal or time.monotonic() < last_line + _SECONDS_BETWEEN_LINES:
-                return
-            last_line = time.monotonic()
-            line = f"{name}: after {progress.seconds:.0f} s, {progress.activity}"
-            click.echo(one_line(line), err=True)
-
-        yield show

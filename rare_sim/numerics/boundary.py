@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-_PRECISION = 1e-10
+PRECISION = 1e-10
 _ROUNDING = 1e-13
 _WIDEST = 1e15  # the factor by which a search may move from its start
 _MOST_REFUSALS = 8
@@ -40,14 +40,22 @@ class Search:
     """A search for the point at which `evaluate` crosses zero. It returns None for an x it refuses.
 
     `improving` is +1 if the function falls with x, −1 if it rises, and 0 until that is known.
+    `precision` is that of a function without noise. The search `is_confirming` once it has found a
+    noisy root, and then needs noise that is independent of what it has seen.
     """
 
     def __init__(
-        self, evaluate: Callable[[float], Excess | None], is_whole: bool, improving: int = 0
+        self,
+        evaluate: Callable[[float], Excess | None],
+        is_whole: bool,
+        improving: int = 0,
+        precision: float = PRECISION,
     ) -> None:
         self._evaluate = evaluate
         self._is_whole = is_whole
+        self._precision = precision
         self.improving = improving
+        self.is_confirming = False
         self.seen: dict[float, Excess] = {}
         self._refused: list[float] = []
         self.has_levelled_off = False
@@ -119,7 +127,7 @@ class Search:
         last, second, third = (self.seen[x] for x in outer)
         change = abs(last.value - second.value)
         earlier = abs(second.value - third.value)
-        is_noise = change < _NEAR * (last.error + second.error) + _PRECISION
+        is_noise = change < _NEAR * (last.error + second.error) + PRECISION
         return (is_noise and not last.is_saturated) or change < min(_FLAT, earlier)
 
     def _step(self, outer: list[float], way: int, factor: float, slope: float) -> float | None:
@@ -175,7 +183,7 @@ class Search:
             if self._is_closed(good, bad):
                 return self._between(good, bad)
 
-            x = best - (excess.value + _PRECISION / 2) / slope if slope else math.nan
+            x = best - (excess.value + self._precision / 2) / slope if slope else math.nan
             if not left < x < right or right - left > widths[-3] / 2:
                 x = math.sqrt(left * right) if right > 4 * left > 0 else (left + right) / 2
             if self._is_whole:
@@ -195,8 +203,8 @@ class Search:
         """Whether the bracket needs no more narrowing."""
         if self._is_whole:
             return abs(good - bad) <= 1
-        is_on_target = self.seen[good].value >= -_PRECISION
-        return is_on_target or abs(good - bad) <= _PRECISION * max(good, bad)
+        is_on_target = self.seen[good].value >= -self._precision
+        return is_on_target or abs(good - bad) <= self._precision * max(good, bad)
 
     def _between(self, good: float, bad: float) -> Boundary:
         """The boundary in a closed bracket. An end whose interval holds zero widens its range."""
@@ -215,6 +223,7 @@ class Search:
         if safer != near and self._at(safer) is not None:
             slope = self.slope(near, safer) or slope
         x = self._rounded(near - self.seen[near].value / slope)
+        self.is_confirming = True
         fresh = self._at(x)
         if fresh is None or not math.isfinite(fresh.value):
             x = near

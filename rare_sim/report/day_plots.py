@@ -50,19 +50,28 @@ def draw_schedules(schedules: Sequence[ScheduleResult]) -> Figure:
     arrivals = {}
     staff: dict[str, Sequence[float]] = {}
     values = {}
+    first = schedules[0]
+    are_several = len(first.targets) > 1
     for schedule in schedules:
         label = variant_label(schedule.case, schedule.point)
-        label += f" level {schedule.level}" if len(schedules) > 1 and schedule.level else ""
+        if len(schedules) > 1 and schedule.level:
+            label += f" level {schedule.targets[0].subject.level_label}"
         arrivals[label] = schedule.arrivals
         for name, servers, rows in (
             (f"schedule {label}", schedule.value or [], schedule.rows),
             (f"steady-state formula {label}", schedule.steady_value, schedule.steady_rows),
         ):
             staff[name] = servers
-            values[name] = list(map(_value, rows[:-1]))
-    first = schedules[0]
+            values[name] = [
+                _value(row) / (schedule.target_of(row).bound if are_several else 1)
+                for row in rows[:-1]
+            ]
     panels = [_Panel("arrivals", arrivals), _Panel("servers", staff)]
-    return _drawn(first.name, [*panels, _Panel(first.measure, values, first.target)], first.rows)
+    if are_several:
+        panels.append(_Panel("measure / nearest target", values, 1.0))
+    else:
+        panels.append(_Panel(first.measure, values, first.target))
+    return _drawn(first.name, panels, first.rows)
 
 
 def _value(row: Row) -> float:

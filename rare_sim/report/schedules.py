@@ -3,7 +3,7 @@
 import itertools
 from typing import Any
 
-from rare_sim.report.numbers import scientific
+from rare_sim.report.numbers import estimate_text
 from rare_sim.report.terminal import Console, print_grid
 from rare_sim.report.text import one_line, variant_label
 from rare_sim.results import Row, ScheduleResult
@@ -16,6 +16,7 @@ def schedule_record(schedule: ScheduleResult) -> dict[str, Any]:
     return (
         {"name": schedule.name, "case": schedule.case, **schedule.point}
         | {field: getattr(schedule, field) for field in _FIELDS}
+        | {"targets": [{"target": target.text} for target in schedule.targets]}
         | {"steady_total": sum(schedule.steady_value), "intervals": interval_records(schedule)}
     )
 
@@ -39,6 +40,8 @@ def interval_records(schedule: ScheduleResult) -> list[dict[str, Any]]:
             "relative_error": row.relative_error,
         }
         record |= {"steady_servers": steady_servers, "steady_estimate": steady and steady.estimate}
+        if len(schedule.targets) > 1:
+            record["binding"] = schedule.target_of(row).text
         records.append(record)
     return records
 
@@ -46,9 +49,11 @@ def interval_records(schedule: ScheduleResult) -> list[dict[str, Any]]:
 def print_schedule(schedule: ScheduleResult, console: Console) -> None:
     label = variant_label(schedule.case, schedule.point)
     name = f"{schedule.name} ({label})" if label else schedule.name
-    place = "" if schedule.level is None else f" at level {schedule.level}"
-    title = f"{name}: {schedule.measure}{place}, target {schedule.target:g} in every interval"
-    console.print(one_line(title), style="bold")
+    first, *others = schedule.targets
+    asked = f"{first.subject.words}, target {first.bound_text}"
+    if others:
+        asked = " and ".join(target.text for target in schedule.targets)
+    console.print(one_line(f"{name}: {asked} in every interval"), style="bold")
     if schedule.value is not None:
         console.print()
         _print_table(schedule, console)
@@ -68,8 +73,7 @@ def _print_table(schedule: ScheduleResult, console: Console) -> None:
     def value(row: Row | None) -> str:
         if row is None or row.log10_estimate is None:
             return "- "
-        is_missed = (row.estimate or 0) > schedule.target
-        return scientific(row.log10_estimate, _DIGITS) + ("!" if is_missed else " ")
+        return estimate_text(row, _DIGITS) + ("!" if _misses(schedule, row) else " ")
 
     lines = []
     records = interval_records(schedule)
@@ -78,11 +82,19 @@ def _print_table(schedule: ScheduleResult, console: Console) -> None:
         own = [f"{record['arrivals']:,.6g}", f"{record['servers']:,}", value(row)]
         lines.append([row.part.label, *own, f"{record['steady_servers']:,}", value(steady)])
     header = ["interval", "arrivals", "servers", "achieves ", "steady state", "achieves "]
-    print_grid(console, header, lines, labels=1)
+    if len(schedule.targets) > 1:
+        header.insert(1, "nearest target")
+        for line, record in zip(lines, records, strict=True):
+            line.insert(1, one_line(record["binding"]))
+    print_grid(console, header, lines, labels=header.index("arrivals"))
+
+
+def _misses(schedule: ScheduleResult, row: Row) -> bool:
+    return (row.estimate or 0) > schedule.target_of(row).bound
 
 
 def _comparison(schedule: ScheduleResult) -> str:
-    misses = sum((row.estimate or 0) > schedule.target for row in schedule.steady_rows[:-1])
+    misses = sum(_misses(schedule, row) for row in schedule.steady_rows[:-1])
     outcome = f"miss the target in {misses} of them" if misses else "meet the target too"
     return (
         f"The {len(schedule.arrivals)} intervals need {schedule.total:,} servers in all. "

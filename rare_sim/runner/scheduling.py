@@ -1,18 +1,16 @@
-"""`size` for a day: the servers for each interval, or else the value that suits the worst one."""
+"""`size` for a day: the servers that each interval needs to meet every target."""
 
 import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Protocol
 
 import numpy as np
 
-from rare_sim.experiment import Experiment, Variant
+from rare_sim.errors import SpecError
+from rare_sim.experiment import Variant
 from rare_sim.models.interface.contract import NoAnswer, OutOfReach, Schedule
-from rare_sim.results import Row, ScheduleResult
-from rare_sim.runner.probing import OutOfBudget, Progress, allowed_seconds, preferred_methods
-from rare_sim.runner.study import run_experiment
+from rare_sim.results import Row, ScheduleResult, Target
+from rare_sim.runner.evaluation import Evaluator, OutOfBudget, Parameter, about, preferred_methods
 
 STAFF = "parameters.servers"
 _STRIDE = 3  # between intervals that lose a server at once, so that each hardly feels the others
@@ -21,81 +19,72 @@ _LONGEST_TURN = 0.15  # of the budget
 _MOST_RAISES = 12
 
 
-class Staff(Protocol):
-    path: str
-
-    def with_value(self, variant: Variant, value: Any) -> Variant | None: ...
-
-
 def find_schedule(
-    experiment: Experiment,
-    variant: Variant,
-    target: float,
-    staff: Staff,
-    threads: int | None,
-    progress: Callable[[Progress], None],
+    evaluator: Evaluator, variant: Variant, targets: Sequence[Target], staff: Parameter
 ) -> ScheduleResult:
-    """For the variant's one measure and level."""
-    (measure,) = variant.measures
-    (level,) = variant.levels_of(measure)
     blank = ScheduleResult(
-        name=experiment.name,
+        name=evaluator.name,
         case=variant.case,
         point=variant.point,
-        measure=measure,
-        level=level if variant.has_level(measure) else None,
-        target=target,
+        measure=targets[0].subject.measure,
+        level=targets[0].subject.level,
+        target=targets[0].bound,
         varied=staff.path,
         value=None,
         status="ok",
         note="",
         seed=variant.seed,
         arrivals=variant.parameters.profile["arrivals"],
+        targets=targets,
     )
     assert variant.family.schedule
-    try:
-        first = variant.family.schedule(variant.build(), measure, level, target)
-    except OutOfReach as reason:
-        status = "unreachable" if isinstance(reason, NoAnswer) else "skipped"
-        return replace(blank, status=status, note=str(reason))
-    search = _Search(experiment, variant, target, staff, threads, progress)
-    return search.result(blank, first)
+    model = variant.build()
+    schedules = []
+    for target in targets:
+        if target.is_least:
+            raise SpecError(f"--target {target.text}: more servers only lower it; write <=")
+        subject = target.subject
+        try:
+            found = variant.family.schedule(
+                model, subject.measure, subject.level or 0, target.bound
+            )
+        except OutOfReach as reason:
+            status = "unreachable" if isinstance(reason, NoAnswer) else "skipped"
+            note = f"{target.text}: {reason}" if len(targets) > 1 else str(reason)
+            return replace(blank, status=status, note=note)
+        schedules.append(found)
+    return _Search(evaluator, variant, blank, staff).result(schedules)
 
 
 class _Search:
-    """Unless the first schedule is exact, it is corrected by the spec's own methods."""
+    """Unless the first schedule is known to be the least, the spec's own methods correct it."""
 
     def __init__(
-        self,
-        experiment: Experiment,
-        variant: Variant,
-        target: float,
-        staff: Staff,
-        threads: int | None,
-        progress: Callable[[Progress], None],
+        self, evaluator: Evaluator, variant: Variant, blank: ScheduleResult, staff: Parameter
     ) -> None:
-        self._experiment = experiment
-        self._variant = replace(variant, methods=(preferred_methods(variant)[0],))
-        self._target = target
+        self._evaluator = evaluator
+        self._variant = replace(
+            variant, methods=(preferred_methods(variant)[0],), common_streams=True
+        )
+        self._blank = blank
         self._staff = staff
-        self._threads = threads
-        self._progress = progress
-        self._began = time.monotonic()
-        self._allowed = allowed_seconds(variant)
         self._servers: list[int] = []
         self._rows: Sequence[Row] = ()
 
-    def result(self, blank: ScheduleResult, first: Schedule) -> ScheduleResult:
+    def result(self, schedules: Sequence[Schedule]) -> ScheduleResult:
+        """Start from the most servers that any target's own schedule has in each interval."""
         status = "ok"
         note = ""
-        is_exact = first.is_exact and self._variant.methods[0] in ("auto", "exact")
+        may_solve = self._variant.methods[0] in ("auto", "exact")
+        is_exact = may_solve and all(one.is_exact for one in schedules)
         if is_exact:
             self._variant = replace(self._variant, methods=("exact",))
-        steady_rows = self._evaluate(first.steady)
-        self._servers = first.servers
-        self._rows = self._evaluate(first.servers)
+        steady = np.max([one.steady for one in schedules], axis=0).tolist()
+        steady_rows = self._evaluate(steady)
+        self._servers = np.max([one.servers for one in schedules], axis=0).tolist()
+        self._rows = self._evaluate(self._servers)
         try:
-            if not is_exact:
+            if not is_exact or len(schedules) > 1:
                 self._raise_staff()
                 self._lower_staff()
         except OutOfBudget:
@@ -110,12 +99,12 @@ class _Search:
         elif status == "ok":
             status, note = self._verdict()
         return replace(
-            blank,
+            self._blank,
             value=None if status == "unreachable" else self._servers,
             status=status,
             note=note,
             rows=self._rows,
-            steady_value=first.steady,
+            steady_value=steady,
             steady_rows=steady_rows,
         )
 
@@ -161,41 +150,41 @@ class _Search:
         """The numbers of the intervals, from 0. Without rows, the staff is no valid one."""
         if not rows:
             return list(range(len(self._servers)))
-        return [
-            number
-            for number, row in enumerate(rows[:-1])
-            if row.status == "skipped" or (row.estimate or 0) > self._target
-        ]
+        return [number for number, row in enumerate(rows[:-1]) if self._over_target(row) > 1]
 
     def _verdict(self) -> tuple[str, str]:
         """The status and the note of a schedule that seems to meet the target."""
         close = []
         for number, row in enumerate(self._rows[:-1], 1):
-            margin = _CLEAR * (row.relative_error or 0) * (row.estimate or 0)
-            is_far_below = row.estimate is not None and 10 * row.estimate < self._target
+            ratio = self._over_target(row)
+            is_far_below = row.estimate is not None and ratio < 0.1
             if row.status not in ("ok", "budget") and row.kind != "replay" and not is_far_below:
                 return "unreliable", f"interval {number}: {row.note}"
-            if (row.estimate or 0) + margin > self._target:
+            if ratio * (1 + _CLEAR * (row.relative_error or 0)) > 1:
                 close.append(str(number))
         if not close:
             return "ok", ""
         return "ok", f"within the simulation's error of the target: interval {', '.join(close)}"
 
+    def _over_target(self, row: Row) -> float:
+        """The row's measure over its target. One that was skipped counts as failing."""
+        if row.status == "skipped":
+            return math.inf
+        return (row.estimate or 0) / self._blank.target_of(row).bound
+
     def _check_time(self) -> None:
-        if time.monotonic() > self._began + self._allowed:
+        if self._evaluator.seconds_left < 0:
             raise OutOfBudget
 
     def _evaluate(self, servers: list[int]) -> Sequence[Row]:
+        """For each interval and then the day, the row that comes nearest to failing its target."""
         varied = self._staff.with_value(self._variant, servers)
         if varied is None:
             return ()
-
-        def report(*_: object) -> None:
-            activity = f"trying a schedule of {sum(servers):,} in all"
-            self._progress(Progress(time.monotonic() - self._began, self._allowed, activity))
-
-        budget = varied.budget
-        if self._allowed < math.inf and varied.methods != ("exact",):
-            budget = replace(budget, max_seconds=_LONGEST_TURN * self._allowed)
-        one = replace(self._experiment, variants=(replace(varied, budget=budget),))
-        return run_experiment(one, self._threads, progress=report).rows
+        subjects = dict.fromkeys(target.subject for target in self._blank.targets)
+        seconds = self._evaluator.allowed_seconds
+        if varied.methods != ("exact",):
+            seconds *= _LONGEST_TURN / len(subjects)
+        activity = f"trying a schedule of {sum(servers):,} in all"
+        tables = [self._evaluator.rows([about(varied, x)], activity, seconds) for x in subjects]
+        return [max(rows, key=self._over_target) for rows in zip(*tables, strict=True)]

@@ -1,36 +1,29 @@
 """The level, or the value of a parameter, at which a measure meets a target."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from rare_sim.errors import SpecError
-from rare_sim.experiment import Experiment, Variant
+from rare_sim.experiment import TIME_TAILS, Variant
 from rare_sim.models.interface.contract import OutOfReach
-from rare_sim.numerics.boundary import Boundary, Excess, Search
-from rare_sim.results import Row, ScheduleResult, SizeResult
+from rare_sim.numerics.boundary import PRECISION, Boundary, Excess, Search
+from rare_sim.results import Row, SizeResult, Target, Unit
 from rare_sim.runner import ranges
-from rare_sim.runner.probing import OutOfBudget, Prober, Progress
-from rare_sim.runner.scheduling import STAFF, find_schedule
+from rare_sim.runner.evaluation import (
+    Evaluator,
+    OutOfBudget,
+    Parameter,
+    about,
+    annotated,
+    is_overloaded,
+)
+from rare_sim.runner.probing import Prober
 from rare_sim.runner.verdict import LOG_10
 
 _LEVEL_WITHOUT_TILT = 4
 _NEAR_FACTOR = 1.2
-
-
-class Parameter(Protocol):
-    """A number among a spec's parameters."""
-
-    path: str
-
-    def value(self, variant: Variant) -> float:
-        """Its value in the spec."""
-
-    def is_count(self, variant: Variant) -> bool: ...
-
-    def with_value(self, variant: Variant, value: float | list[int]) -> Variant | None:
-        """None if the spec would be wrong with that value."""
 
 
 class _GivenUp(Exception):
@@ -48,77 +41,35 @@ class _Finding(NamedTuple):
     high: float | None = None
 
 
-def find_sizes(
-    experiment: Experiment,
-    target: float,
-    parameter: Parameter | None,
-    whole: bool | None,
-    threads: int | None,
-    progress: Callable[[Progress], None],
-) -> Iterator[SizeResult | ScheduleResult]:
-    """Size the first measure that suits, for each variant and, with a `parameter`, each level."""
-    if not 0 < target < math.inf:
-        raise SpecError(f"the target {target:g} is out of range; give a positive number, like 1e-9")
-    variants = [_with_one_measure(experiment.name, one, parameter) for one in experiment.variants]
-    for variant in variants:
-        _check_probability(variant, target)
-    for variant in variants:
-        for level in variant.levels_of(variant.measures[0]) if parameter else [0]:
-            at_level = replace(variant, levels=(level,) if variant.levels else ())
-            if parameter and parameter.path == STAFF and variant.parameters.profile:
-                yield find_schedule(experiment, at_level, target, parameter, threads, progress)
-                continue
-            prober = Prober(experiment, at_level, target, threads, progress)
-            yield _Sizing(at_level, target, parameter, whole, prober).result(experiment.name)
-
-
-def _with_one_measure(name: str, variant: Variant, parameter: Parameter | None) -> Variant:
-    for measure in variant.measures:
-        if parameter or variant.family.has_level(measure):
-            return replace(variant, measures=(measure,))
-    remedy = "choose another with --set measures=NAME, or a parameter with --vary"
-    raise SpecError(f"{name}: measures: {variant.measures[0]} has no level; {remedy}")
-
-
-def _check_probability(variant: Variant, target: float) -> None:
-    measure = variant.measures[0]
-    if target <= 1 or not variant.is_probability(measure):
-        return
-    remedy = "give the most that it may be, like 1e-4"
-    if 50 <= target < 100:
-        remedy = f"for {target:.12g}% of successes, give the rest: {(100 - target) / 100:.6g}"
-    elif target < 50:
-        remedy = f"for at most {target:.12g}%, give {target / 100:.12g}"
-    raise SpecError(
-        f"the target {target:.12g} is above 1, but {measure} is a probability; {remedy}"
-    )
-
-
-class _Sizing:
+class Sizing:
     """One search: it evaluates the measure for `Search`, and puts the outcome into words."""
 
     def __init__(
         self,
+        evaluator: Evaluator,
         variant: Variant,
-        target: float,
+        target: Target,
         parameter: Parameter | None,
         whole: bool | None,
-        prober: Prober,
+        precision: float = PRECISION,
     ) -> None:
-        self._variant = variant
+        self._evaluator = evaluator
+        self._variant = about(variant, target.subject)
         self._target = target
         self._parameter = parameter
-        self._prober = prober
-        self._measure = variant.measures[0]
+        self._precision = precision
+        self._prober = Prober(evaluator, target)
+        self._measure = target.subject.measure
         self._varied = parameter.path if parameter else "level"
-        self._sign = -1 if self._measure in variant.family.lifetimes else 1
+        self._sign = -1 if target.is_least else 1
         self._is_whole = self._takes_whole(whole)
+        self._search = Search(self._excess, self._is_whole)
         self._rows: dict[float, Row] = {}
         self._glances: set[float] = set()
         self._overloaded: set[float] = set()
         self._may_glance = True
 
-    def result(self, name: str) -> SizeResult:
+    def result(self) -> SizeResult:
         variant = self._variant
         if self._parameter:
             start = self._parameter.value(variant)
@@ -130,20 +81,35 @@ class _Sizing:
             improving = falls * self._sign
         finding = None
         while finding is None:
-            search = Search(self._excess, self._is_whole, improving)
-            finding = self._finding(search, start if start > 0 else 1, slope)
+            self._search = Search(self._excess, self._is_whole, improving, self._precision)
+            finding = self._finding(self._search, start if start > 0 else 1, slope)
+        is_percentile = not self._parameter and self._measure in TIME_TAILS
+        may_be_zero = is_percentile and self._measure in variant.family.measures_from_zero
+        if may_be_zero and finding.status == "always_met":
+            finding = finding._replace(value=0.0, low=0.0, high=0.0)
         return SizeResult(
-            name=name,
+            name=self._evaluator.name,
             case=variant.case,
             point=variant.point,
             measure=self._measure,
-            target=self._target,
+            target=self._target.bound,
             varied=self._varied,
-            bound="most" if search.improving < 0 else "least",
+            bound="most" if self._search.improving < 0 else "least",
             evaluations=len(self._rows),
             seed=variant.seed,
+            binding=self._target,
+            percentile=1 - self._target.bound if is_percentile else None,
+            unit=self._unit(finding.value),
             **finding._asdict(),
         )
+
+    def _unit(self, value: float | None) -> Unit | None:
+        units = self._variant.units
+        if self._parameter:
+            return units.of_parameters.get(self._varied)
+        if value and units.seconds and self._measure in TIME_TAILS:
+            return Unit.for_time(value, units.seconds)
+        return None
 
     def _finding(self, search: Search, start: float, slope: float) -> _Finding | None:
         """Run the search. Returns None if its answer rests on a glance, so it must run again."""
@@ -173,7 +139,7 @@ class _Sizing:
     def _unfinished(self, search: Search) -> _Finding:
         """The best value that surely meets the target, and the nearest that surely misses it."""
         good, bad = self._bracket(search.seen)
-        seconds = self._prober.allowed_seconds
+        seconds = float(f"{max(self._evaluator.allowed_seconds, 0):.3g}")
         note = f"the search ran out of its {seconds:g} s; {self._known(search.seen)}"
         note += "; raise max_seconds"
         if good is None:
@@ -253,7 +219,7 @@ class _Sizing:
             decay = 0.0
         if self._measure in self._variant.family.rising_measures or not 0 < decay < math.inf:
             return _LEVEL_WITHOUT_TILT, 0.0
-        level = min(max(-math.log(self._target), 1) / decay, 1e14)
+        level = min(max(-math.log(self._target.bound), 1) / decay, 1e14)
         return max(level, 1 if is_whole else 0), -decay
 
     def _variant_at(self, x: float) -> Variant | None:
@@ -262,13 +228,9 @@ class _Sizing:
         return replace(self._variant, levels=(x,)) if 1e-50 <= x <= 1e15 else None
 
     def _annotated(self, x: float) -> Row:
-        """The row at `x` with its family's additions, which can cost more than the row itself."""
-        row = self._rows[x]
         variant = self._variant_at(x)
-        annotate = self._variant.family.annotate
-        if annotate and variant and row.status != "skipped":
-            return annotate(variant.build(), row)
-        return row
+        is_wanted = variant and self._precision == PRECISION  # a rough search shows no row
+        return annotated(variant, self._rows[x]) if variant and is_wanted else self._rows[x]
 
     def _excess(self, x: float) -> Excess | None:
         variant = self._variant_at(x)
@@ -276,7 +238,7 @@ class _Sizing:
             return None
         row = self._rows.pop(x) if x in self._rows else self._probed(x, variant)
         self._rows[x] = row  # the latest comes last
-        if row.status == "skipped" and self._is_overloaded(variant, row):
+        if row.status == "skipped" and ("overloaded" in row.note or is_overloaded(variant)):
             self._overloaded.add(x)
         excess = self._excess_of(x)
         if excess is None and row.status != "skipped":
@@ -289,7 +251,7 @@ class _Sizing:
         log10 = row.log10_estimate
         error = row.relative_error or 0.0
         if row.status == "no_hits":
-            log10 = -self._sign * math.inf
+            log10 = math.inf if self._measure in self._variant.family.lifetimes else -math.inf
         elif row.is_negative:
             log10 = -math.inf
             row = replace(row, log10_ci_low=None, log10_ci_high=None)
@@ -299,7 +261,7 @@ class _Sizing:
             return None
         ends = [log10 if end is None else end for end in (row.log10_ci_low, row.log10_ci_high)]
         value, low, high = (
-            self._sign * (log * LOG_10 - math.log(self._target)) for log in (log10, *ends)
+            self._sign * (log * LOG_10 - math.log(self._target.bound)) for log in (log10, *ends)
         )
         is_saturated = self._variant.is_probability(self._measure) and log10 > -1e-3
         return Excess(value, error, min(low, high), max(low, high), is_saturated)
@@ -314,17 +276,13 @@ class _Sizing:
             for other, excess in known.items()
         )
         may_glance = self._may_glance and (self._is_whole or not is_near)
+        # Common random numbers keep the search from zigzagging. A real answer is then confirmed on
+        # the numbers that `run` would draw for it.
+        variant = replace(variant, common_streams=self._is_whole or not self._search.is_confirming)
         probe = self._prober.probe(variant, activity, self._is_whole, may_glance)
         if probe.is_glance:
             self._glances.add(x)
         return probe.row
-
-    def _is_overloaded(self, variant: Variant, row: Row) -> bool:
-        if "overloaded" in row.note:
-            return True
-        if overload := variant.family.overload:
-            return bool(overload(variant.build(), self._measure))
-        return self._measure == "tail" and variant.build().load >= 1
 
     def _failure(self, search: Search) -> _Finding:
         latest = list(self._rows)[-1]

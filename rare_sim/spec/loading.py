@@ -221,6 +221,7 @@ def _variant(
         sets_time=spec.max_seconds is not None,
         files=files,
         units=units_of(written, spec.parameters, levels),
+        sets_levels=written.get("levels") is not UNUSED_LEVEL,
     )
 
 

@@ -10,7 +10,7 @@ from helpers import SMALL, approx, spec
 from queues import law, queue
 
 import rare_sim
-from rare_sim.runner import probing
+from rare_sim.runner import evaluation
 
 SERVERS = "parameters.servers"
 CALLS = queue(2, law("exponential", 1), 4)
@@ -62,7 +62,7 @@ def simulator(monkeypatch):
         }
         return SimpleNamespace(rows=[rare_sim.Row(**row)])
 
-    monkeypatch.setattr(probing, "run_experiment", run)
+    monkeypatch.setattr(evaluation, "run_experiment", run)
     monkeypatch.setattr(time, "monotonic", lambda: state.now)
     return state
 
