@@ -1,4 +1,4 @@
-"""Rare events in queues: `load` a spec, then `run` it, `size` it or find its `tilt`.
+"""Rare events in queues: `load` a spec, then `run` it, `size` it or find its `sensitivity`.
 
 `split` takes a simulator of your own instead of a spec.
 The names are imported on first use, so that the command line starts quickly.
@@ -11,9 +11,17 @@ from rare_sim.errors import SpecError, SpecWarning
 from rare_sim.version import __version__
 
 if TYPE_CHECKING:
-    from rare_sim.api import fit, load, run, size, split, tilt
+    from rare_sim.api import fit, load, run, sensitivity, size, split, tilt
     from rare_sim.experiment import Experiment
-    from rare_sim.results import FitResult, Result, Row, ScheduleResult, SizeResult, TiltResult
+    from rare_sim.results import (
+        FitResult,
+        Result,
+        Row,
+        ScheduleResult,
+        SensitivityResult,
+        SizeResult,
+        TiltResult,
+    )
 
 __all__ = [
     "Experiment",
@@ -21,6 +29,7 @@ __all__ = [
     "Result",
     "Row",
     "ScheduleResult",
+    "SensitivityResult",
     "SizeResult",
     "SpecError",
     "SpecWarning",
@@ -29,6 +38,7 @@ __all__ = [
     "fit",
     "load",
     "run",
+    "sensitivity",
     "size",
     "split",
     "tilt",
@@ -39,6 +49,7 @@ _HOMES = {
     "FitResult": "results",
     "load": "api",
     "run": "api",
+    "sensitivity": "api",
     "size": "api",
     "split": "api",
     "tilt": "api",
@@ -46,6 +57,7 @@ _HOMES = {
     "Result": "results",
     "Row": "results",
     "ScheduleResult": "results",
+    "SensitivityResult": "results",
     "SizeResult": "results",
     "TiltResult": "results",
 }

@@ -10,18 +10,26 @@ import numpy as np
 
 from rare_sim.errors import SpecWarning
 from rare_sim.experiment import TRAFFIC, Experiment
-from rare_sim.results import FitResult, Result, ScheduleResult, SizeResult, TiltResult
+from rare_sim.results import (
+    FitResult,
+    Result,
+    ScheduleResult,
+    SensitivityResult,
+    SizeResult,
+    TiltResult,
+)
 from rare_sim.runner.cluster import Cluster
-from rare_sim.runner.evaluation import Evaluator, Progress
+from rare_sim.runner.evaluation import Evaluator, Progress, allowed_seconds
 from rare_sim.runner.fits import find_fit, fit_first_spec
+from rare_sim.runner.sensitivity.ranking import find_effects
 from rare_sim.runner.study import run_experiment
 from rare_sim.runner.targets import find_size
 from rare_sim.runner.tilts import find_tilts
 from rare_sim.spec.first_spec import first_spec
 from rare_sim.spec.loading import load_experiment
 from rare_sim.spec.spelling import respelt_path
-from rare_sim.spec.targets import names_measure, targets_of
-from rare_sim.spec.varied import VariedParameter
+from rare_sim.spec.targets import change_of, names_measure, subjects_of, targets_of
+from rare_sim.spec.varied import VariedParameter, varied_parameters
 
 SpecSource = str | PathLike[str] | Mapping[str, Any]
 State = TypeVar("State")
@@ -125,10 +133,54 @@ def size(
     sizes = []
     for variant, answers in questions:
         for targets in answers:
-            evaluator = Evaluator(spec, variant, threads, progress or (lambda _: None))
+            evaluator = Evaluator(spec, allowed_seconds(variant), threads, progress)
             traffic = VariedParameter(TRAFFIC)
             sizes.append(find_size(evaluator, variant, targets, parameter, whole, traffic))
     return sizes
+
+
+def sensitivity(
+    spec: Experiment | SpecSource,
+    vary: str | Iterable[str] | None = None,
+    *,
+    measure: str | None = None,
+    change: float | str | None = 0.1,
+    threads: int | None = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> list[SensitivityResult]:
+    """Rank the parameters by their effect, for each case, sweep point, level and class in turn.
+
+    Parameters
+    ----------
+    spec
+        What `load` returns, or anything that it takes.
+    vary
+        One or several dotted paths, each for the numbers at or below it, or ``"traffic"``. By
+        default, all the numbers.
+    measure
+        Such as ``"urgent:waiting_time@20s"``. By default, the spec's first measure.
+    change
+        The measure is also computed with each real parameter larger by this fraction, unless it is
+        0 or None.
+    threads, progress
+        As for `size`.
+    """
+    if not isinstance(spec, Experiment):
+        spec = _load(spec, {}, needs_levels=not measure)
+    listed = [vary] if isinstance(vary, str) else vary or []
+    paths = [respelt_path(path) for text in listed for path in text.split(",")]
+    fraction = change_of(change)
+    questions = [
+        (variant, subject, varied_parameters(variant, paths))
+        for variant in spec.variants
+        for subject in subjects_of(variant, measure)
+    ]
+    effects = []
+    for variant, subject, parameters in questions:
+        seconds = allowed_seconds(variant, variant.budget.max_seconds or 0) * (len(parameters) + 1)
+        evaluator = Evaluator(spec, seconds, threads, progress)
+        effects += find_effects(evaluator, variant, subject, parameters, fraction)
+    return effects
 
 
 def fit(spec: Experiment | SpecSource) -> FitResult:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from rare_sim.models.interface.contract import Family, Model, PartLevel
 from rare_sim.models.validation.files import Files
 from rare_sim.models.validation.parameters import ModelParameters
-from rare_sim.results import Kind, Unit
+from rare_sim.results import Kind, Part, Unit
 
 _DEFAULT_RELATIVE_ERROR = 0.01
 _DEFAULT_SECONDS = 60.0
@@ -87,10 +87,12 @@ class Variant:
     units: Units = Units()
     common_streams: bool = False
     sets_levels: bool = True  # false if its one level only stands in for that which is sought
+    wanted_parts: frozenset[Part] | None = None  # if not all are to have rows
 
     @property
     def classes(self) -> list[str]:
-        return []
+        names = (part.class_name for part in self.parameters.parts if part.class_name)
+        return list(dict.fromkeys(names))
 
     def kind_of(self, method: str) -> Kind | None:
         """The kind of the method with this name; None for `auto`."""
@@ -105,6 +107,8 @@ class Variant:
         """What a method is given for each row of the measure: its level, or else a `PartLevel`."""
         pairs = itertools.product(self.levels_of(measure), self.parameters.parts)
         keys = [PartLevel(n, level, part) for n, (level, part) in enumerate(pairs, 1)]
+        if self.wanted_parts is not None:
+            keys = [key for key in keys if key.part in self.wanted_parts]
         return tuple(keys) or self.levels_of(measure)
 
     def has_level(self, measure: str) -> bool:

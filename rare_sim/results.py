@@ -384,7 +384,7 @@ class ScheduleResult:
     targets: Sequence[Target] = ()
 
     def target_of(self, row: Row) -> Target:
-        subject = Subject(row.measure, row.level)
+        subject = Subject(row.measure, row.level, class_name=row.class_name)
         own = [one for one in self.targets if one.subject._replace(level_text="") == subject]
         return min(own, key=lambda one: one.bound)
 
@@ -408,7 +408,7 @@ class SensitivityResult:
     `slope` is the elasticity, d ln measure / d ln parameter. `log10_ratio` compares the measure
     after a change with that before: one more for a count, and otherwise the fraction `change` more.
     The `rank` counts from 1, and is None for an effect that is not known. Besides a row's statuses,
-    there is "noise". `value` is None where several numbers move together.
+    there is "noise". The `value` of several numbers that move together is 1, or the largest count.
     """
 
     name: str
@@ -416,8 +416,9 @@ class SensitivityResult:
     point: Mapping[str, Any]
     subject: Subject
     path: str
-    value: float | None
+    value: float
     is_count: bool
+    is_several: bool
     is_traffic: bool
     change: float | None
     seed: int
@@ -436,6 +437,20 @@ class SensitivityResult:
         if self.log10_ratio is None:
             return None
         return Estimate(*(_power_of_ten(log10, False) or 0.0 for log10 in self.log10_ratio))
+
+    @property
+    def strength(self) -> Estimate | None:
+        """What it is ranked by: the elasticity, which for a count is over the step to one more."""
+        if not self.is_count or self.log10_ratio is None:
+            return self.slope
+        step = math.log10(1 + 1 / max(self.value, 1))
+        return Estimate(*(log10 / step for log10 in self.log10_ratio))
+
+    @property
+    def change_words(self) -> str:
+        if not self.change:
+            return "one more"
+        return f"{100 * abs(self.change):g}% {'more' if self.change > 0 else 'less'}"
 
     @property
     def elasticity(self) -> float | None:

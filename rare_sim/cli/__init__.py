@@ -13,6 +13,7 @@ from rare_sim.cli.compile import compile_kernels
 from rare_sim.cli.fit import fit
 from rare_sim.cli.inspect import check, examples, schema, tilt
 from rare_sim.cli.run import run
+from rare_sim.cli.sensitivity import sensitivity
 from rare_sim.cli.size import size
 from rare_sim.cli.streams import guard_streams
 from rare_sim.cli.words import rejoined
@@ -63,7 +64,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, size, fit, tilt, check, examples, schema, compile_kernels],
+    commands=[run, size, sensitivity, fit, tilt, check, examples, schema, compile_kernels],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="rare-sim")

@@ -22,6 +22,7 @@ def compile_kernels(names: Sequence[str]) -> None:
     """
     import compileall
 
+    from rare_sim.api import sensitivity
     from rare_sim.models import registry
     from rare_sim.models.validation.section import suggestion
     from rare_sim.numerics.jit import uses_plain_numba
@@ -43,8 +44,10 @@ def compile_kernels(names: Sequence[str]) -> None:
         click.echo(f"Compiling for {served}", err=True)
         for exercise in exercises[family]:
             overrides = _BRIEF | exercise["set"]
-            result = run_experiment(load_experiment(exercise["spec"], overrides), threads=1)
-            for row in result.rows:
+            experiment = load_experiment(exercise["spec"], overrides)
+            if "vary" in exercise:
+                sensitivity(experiment, exercise["vary"], change=None, threads=1)
+            for row in run_experiment(experiment, threads=1).rows:
                 if row.note.startswith("failed"):
                     raise ArithmeticError(f"compiling for {served} {row.note}")
     if uses_plain_numba():

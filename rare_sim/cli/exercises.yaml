@@ -1,4 +1,5 @@
 # Short runs that call every kernel, by the folder of their family: a spec, and what to set in it.
+# With `vary`, its sensitivity to that path is found too.
 modulated:
   - spec: fluid_breakdown
     set: &two_levels {levels: [5, 10], measures: [overflow, tail], methods: [is, standard, guided]}
@@ -20,7 +21,9 @@ modulated:
           - [&unlike {count: 16, off_to_on: 1, on_to_off: 99, rate: 9}, *unlike, *unlike, *unlike]
           - [*alike, *alike, *unlike, *unlike]
     set: {}
+  - {spec: fluid_breakdown, set: {levels: 5, methods: is, replications: 100}, vary: parameters.server.rate}
 jackson:
+  - {spec: service_mesh, set: {levels: 20, methods: reversal, replications: 100}, vary: traffic}
   - {spec: slowdown_mild, set: {levels: 10}}
   - {spec: slowdown_mild, set: {levels: 5, cases: {}, methods: guided, parameters.arrival_rate: 1e-20}}
   - {spec: service_mesh, set: {levels: 100, methods: [reversal, standard]}}

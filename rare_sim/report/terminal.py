@@ -69,7 +69,7 @@ def print_result(result: Result, console: Console) -> None:
         console.print()
         _print_fitted(table, console)
         for number, note in enumerate(table.notes, 1):
-            console.print(one_line(f"{_raised(number)} {note}"))
+            console.print(one_line(f"{raised(number)} {note}"))
         if saving := saving_text(table.rows):
             console.print(saving)
         if table.legend:
@@ -128,11 +128,11 @@ def _print_fitted(table: WideTable, console: Console) -> None:
             console.print()
 
 
-def _raised(mark: int | None) -> str:
+def raised(mark: int | None) -> str:
     return str(mark or "").translate(_SUPERSCRIPTS)
 
 
 def _column(cells: Sequence[Cell]) -> list[str]:
     """Marks hang to the right of the numbers, which stay aligned."""
-    width = max(len(_raised(cell.mark)) for cell in cells)
-    return [one_line(cell.text) + _raised(cell.mark).ljust(width) for cell in cells]
+    width = max(len(raised(cell.mark)) for cell in cells)
+    return [one_line(cell.text) + raised(cell.mark).ljust(width) for cell in cells]

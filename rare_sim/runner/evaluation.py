@@ -1,17 +1,23 @@
 """Runs of varied specs that together answer one question, within one budget of time."""
 
+import contextlib
 import copy
 import math
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+from rare_sim.cancellation import OutOfTime, cancellable, checkpoint
 from rare_sim.experiment import Experiment, Variant
 from rare_sim.results import Row, Subject
+from rare_sim.runner.executors import limit_blas, local_executor
 from rare_sim.runner.study import run_experiment
 
+Outcome = TypeVar("Outcome")
 _DEFAULT_SECONDS = 120.0
+_SECONDS_BETWEEN_REPORTS = 0.5
 _PREFERRED = ("solver", "accelerated", "plain", "limit", "replay")
 
 
@@ -49,18 +55,18 @@ class OutOfBudget(Exception):
 
 
 class Evaluator:
-    """Keeps the clock, reports progress and runs variants. The budget is that of `variant`."""
+    """Keeps the clock, reports progress and runs variants."""
 
     def __init__(
         self,
         experiment: Experiment,
-        variant: Variant,
+        seconds: float,
         threads: int | None,
-        progress: Callable[[Progress], None],
+        progress: Callable[[Progress], None] | None,
     ) -> None:
         self.name = experiment.name
-        self.threads = threads
-        self.allowed_seconds = _allowed_seconds(variant)
+        self._threads = threads
+        self.allowed_seconds = seconds
         self._experiment = experiment
         self._progress = progress
         self._began = time.monotonic()
@@ -83,7 +89,8 @@ class Evaluator:
         return part
 
     def report(self, activity: str) -> None:
-        self._progress(Progress(self.seconds_used, self._whole_seconds, activity))
+        if self._progress:
+            self._progress(Progress(self.seconds_used, self._whole_seconds, activity))
 
     def rows(self, variants: Sequence[Variant], activity: str, seconds: float) -> Sequence[Row]:
         """Each row may take so many `seconds`."""
@@ -92,8 +99,33 @@ class Evaluator:
         self.report(activity)
         experiment = replace(self._experiment, variants=limited)
         return run_experiment(
-            experiment, self.threads, progress=lambda *_: self.report(activity)
+            experiment, self._threads, progress=lambda *_: self.report(activity)
         ).rows
+
+    def map(
+        self, function: Callable[..., Outcome], arguments: Sequence[tuple[Any, ...]], activity: str
+    ) -> list[Outcome]:
+        """Call the function on all threads. Returns the outcomes in order, up to the deadline."""
+
+        def task(own: tuple[Any, ...], is_cancelled: Callable[[], bool]) -> Outcome:
+            with cancellable(self.seconds_left, is_cancelled):
+                checkpoint()
+                return function(*own)
+
+        outcomes = []
+        with limit_blas(), contextlib.closing(local_executor(self._threads, jobs=1)) as executor:
+            futures = [executor.submit(task, own) for own in arguments]
+            try:
+                for future in futures:
+                    self.report(activity)
+                    while wait([future], _SECONDS_BETWEEN_REPORTS).not_done:
+                        self.report(activity)
+                    outcomes.append(future.result())
+            except OutOfTime:
+                pass
+            finally:
+                executor.cancel(futures)
+        return outcomes
 
     def best_rows(self, variant: Variant, activity: str, seconds: float) -> Sequence[Row]:
         """The solver's rows, or those of the first method that is not skipped.
@@ -114,7 +146,11 @@ def about(variant: Variant, subject: Subject) -> Variant:
     units = variant.units
     if subject.level and subject.level_text:
         units = replace(units, level_texts={subject.level: subject.level_text})
-    return replace(variant, measures=(subject.measure,), levels=levels, units=units)
+    parts = (x for x in variant.parameters.parts if (x.class_name or "") == subject.class_name)
+    wanted = frozenset(parts) or None
+    return replace(
+        variant, measures=(subject.measure,), levels=levels, units=units, wanted_parts=wanted
+    )
 
 
 def annotated(variant: Variant, row: Row) -> Row:
@@ -136,11 +172,11 @@ def preferred_methods(variant: Variant) -> list[str]:
     return sorted(variant.methods, key=lambda name: ranks.get(name, 1))
 
 
-def _allowed_seconds(variant: Variant) -> float:
+def allowed_seconds(variant: Variant, default: float = _DEFAULT_SECONDS) -> float:
     """As in a run, the default stops neither fixed replications nor a solver that is named."""
     if variant.budget.max_seconds is None:
         return math.inf
     if variant.sets_time:
         return variant.budget.max_seconds
     is_solved = variant.kind_of(preferred_methods(variant)[0]) == "solver"
-    return math.inf if is_solved else _DEFAULT_SECONDS
+    return math.inf if is_solved else default

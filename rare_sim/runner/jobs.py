@@ -83,7 +83,11 @@ class Job:
 
     def for_model(self, key: float) -> float:
         """The level that a method is given for the row of this key."""
-        return self.levels[int(key) - 1] if self.variant.parameters.parts else key
+        return self._by_position[key] if self.variant.parameters.parts else key
+
+    @functools.cached_property
+    def _by_position(self) -> dict[float, float]:
+        return {key: key for key in self.levels}
 
     @property
     def is_replay(self) -> bool:

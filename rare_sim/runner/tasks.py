@@ -15,6 +15,7 @@ from rare_sim.runner.jobs import Attempts, Group, GroupKey, Job
 from rare_sim.runner.merging import Merger, batch_sizes
 from rare_sim.runner.preparing import advice, next_method, prepare
 from rare_sim.sampling.sampler import Estimator
+from rare_sim.sampling.streams import CommonStream
 from rare_sim.sampling.tally import Tally
 
 
@@ -149,11 +150,12 @@ def _sample(task: Task, seconds: float, is_cancelled: Callable[[], bool]) -> Gro
     # Another worker would have to prepare again, so a costly preparation earns a longer turn.
     end = started + max(seconds, started - began) if seconds else started
     entropy = task.job.entropy(prepared.method, estimator.levels, task.attempts)
+    kind_of_stream = CommonStream if task.job.variant.common_streams else np.random.SeedSequence
     deadline = task.seconds + (began if is_opening else started)
     for number, size in itertools.islice(batch_sizes(estimator, budget, task.first), task.batches):
         if is_opening and (merger.next_batch is None or working_time() >= end):
             break
-        stream = np.random.SeedSequence(entropy, spawn_key=(number,))
+        stream = kind_of_stream(entropy, spawn_key=(number,))
         try:
             with cancellable(deadline - working_time(), is_cancelled):
                 batches.append(prepared.sampler.sample(stream, size))

@@ -13,12 +13,22 @@ import numpy as np
 from rare_sim.numerics.arrays import private_zeros
 from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.sampling.sampler import Estimator, Sampler
-from rare_sim.sampling.streams import LANES, STRIDE, Lanes, Layout, new_generator, new_lanes
+from rare_sim.sampling.streams import (
+    LANES,
+    STRIDE,
+    CommonStream,
+    Lanes,
+    Layout,
+    new_generator,
+    new_lanes,
+    seed_lane,
+)
 from rare_sim.sampling.tally import Tally
 from rare_sim.sampling.weights import Sums, as_tallies, empty_sums
 
 _PROGRESS = np.dtype(
     [(name, np.int64) for name in ("wanted", "running", "spent", "width", "start_effort")]
+    + [("common_key", np.uint64)]  # 0 unless each path is to be seeded
 )
 _OVERRUN = 2**20  # the effort by which starting paths may prolong a call
 _MOST_IN_BATCH = 2**17  # more would often pass the precision that was asked for
@@ -77,6 +87,8 @@ class LaneRun:
         progress["wanted"] = count
         progress["width"] = program.width
         progress["start_effort"] = program.efforts.start
+        if isinstance(stream, CommonStream):
+            progress["common_key"] = lanes["s0"][0, 0] | np.uint64(1)
         words = lanes.view(np.uint64).reshape(-1, STRIDE)
         memory = program.memory(lanes, self._generator, count)
         self.batch = Batch(lanes, words, progress, empty_sums(levels), memory)
@@ -162,6 +174,8 @@ def lane_kernel(
                 continue
             if progress.wanted:
                 progress.wanted -= 1
+                if progress.common_key:
+                    seed_lane(batch.lanes[0], lane, progress.common_key, progress.wanted)
                 start(tables, batch, lane)
                 progress.spent += progress.start_effort
                 if progress.spent > end + _OVERRUN:  # all paths may end where they start

@@ -26,11 +26,19 @@ _TWO_TO_52 = np.float64(2.0**52).view(np.uint64)
 _MANTISSA = np.uint64(2**52 - 1)
 _EXPONENT_BIAS = 1023.0
 _LOG_2 = math.log(2)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
 
 
 def fields(kind: type, *names: str) -> Layout:
     """A layout in which each lane has one value of this type under each name."""
     return [(name, kind, STRIDE) for name in names]
+
+
+class CommonStream(np.random.SeedSequence):
+    """A stream that several models draw from. Each of its paths gets numbers of its own.
+
+    A path of one model then keeps in step with its twin in another, however the earlier ones ended.
+    """
 
 
 def pilot_stream(*key: int) -> np.random.SeedSequence:
@@ -72,6 +80,24 @@ def next_bits(lanes: Lanes, lane: int) -> np.uint64:
     lanes.s2[lane] = s2 ^ (s1 << np.uint64(17))
     lanes.s3[lane] = _rotate(s3, 45)
     return bits
+
+
+@inlined
+def _mixed(word: np.uint64) -> np.uint64:
+    """The output function of SplitMix64, with which xoshiro's authors seed it."""
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@inlined
+def seed_lane(lanes: Lanes, lane: int, key: np.uint64, path: int) -> None:
+    """Give the lane the numbers of one path of a `CommonStream`."""
+    word = key + np.uint64(4 * path) * _GOLDEN
+    lanes.s0[lane] = _mixed(word)
+    lanes.s1[lane] = _mixed(word + _GOLDEN)
+    lanes.s2[lane] = _mixed(word + np.uint64(2) * _GOLDEN)
+    lanes.s3[lane] = _mixed(word + np.uint64(3) * _GOLDEN)
 
 
 @inlined

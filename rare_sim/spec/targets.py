@@ -54,6 +54,18 @@ def subjects_of(variant: Variant, text: str | None) -> list[Subject]:
     return [_at_level(variant, subject, level) for level in levels for subject in subjects]
 
 
+def change_of(written: float | str | None) -> float | None:
+    """The fraction by which a parameter is to change; None for no change."""
+    text = str(written or 0).strip()
+    try:
+        change = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        change = math.nan
+    if not -1 < change < (math.inf if text.endswith("%") else 1):
+        raise SpecError(f"--change {text}: give a percentage above -100%, like 10% or -5%")
+    return change or None
+
+
 def _targets(variant: Variant, written: float | str, seeks_level: bool) -> list[Target]:
     text = written.strip() if isinstance(written, str) else f"{float(written)!r}".removesuffix(".0")
     with_level = [name for name in variant.measures if variant.family.has_level(name)]

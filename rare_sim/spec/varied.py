@@ -122,6 +122,8 @@ def varied_parameters(variant: Variant, patterns: Sequence[str]) -> list[VariedP
         if not paths and not VariedParameter(pattern).exists(variant):
             raise _unknown(pattern, variant)
         found += paths or [pattern]
+    if not found:
+        raise SpecError("parameters: the spec has no number to vary; name some among its constants")
     return list(map(VariedParameter, dict.fromkeys(found)))
 
 

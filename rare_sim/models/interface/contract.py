@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 from rare_sim.models.validation.parameters import ModelParameters
 from rare_sim.results import Kind, Part, Row
 from rare_sim.sampling.sampler import Sampler
+from rare_sim.sampling.scores import Scorer
 
 # Likely costs, in seconds, of simulators that have no formula for their own.
 QUICK = 2.0  # it suits the model and the measure
@@ -153,6 +154,9 @@ class Method:
         Why it cannot serve a row, as far as can be told at once; otherwise empty.
     objection(model)
         Why it can serve no row of this model, which makes it an error to ask for it.
+    scorer(model, neighbours, measure, level)
+        Likelihood-ratio derivatives towards models that each differ by `scores.STEP` in the
+        logarithm of one parameter. It may raise `OutOfReach`.
     """
 
     name: str
@@ -162,6 +166,7 @@ class Method:
     group: Callable[[Any, str, Sequence[float]], int] | None = None
     obstacle: Callable[[Any, str, float], str] = lambda *_: ""
     objection: Callable[[Any], str] | None = None
+    scorer: Callable[[Any, Sequence[Any], str, float], Scorer] | None = None
 
     def refusal(self, model: Model, measure: str, level: float) -> str:
         objection = self.objection(model) if self.objection else ""

@@ -14,7 +14,7 @@ from rare_sim.models.interface.contract import (
     all_levels,
     costs,
 )
-from rare_sim.models.jackson import exact, obstacles, simulate, tail
+from rare_sim.models.jackson import exact, obstacles, scores, simulate, tail
 from rare_sim.models.jackson.model import JacksonModel
 from rare_sim.models.jackson.parameters import NetworkParameters, TandemParameters
 from rare_sim.models.jackson.tilt import decay_rate
@@ -81,6 +81,7 @@ _FOR_OVERFLOW = (
         simulate.reversal_cost,
         obstacle=_reversal_obstacle,
         objection=lambda model: obstacles.without_reversal(model.network),
+        scorer=scores.reversal_scorer,
     ),
     Method(
         "guided",

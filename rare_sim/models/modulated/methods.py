@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from rare_sim.models.interface.contract import QUICK, SLOW, Family, Method, all_levels, costs
-from rare_sim.models.modulated import asymptotic, exact, simulate
+from rare_sim.models.modulated import asymptotic, exact, scores, simulate
 from rare_sim.models.modulated.guided import sampler as guided
 from rare_sim.models.modulated.model import ModulatedModel
 from rare_sim.models.modulated.parameters import FluidParameters, MmppParameters, Parameters
@@ -18,10 +18,22 @@ _TABLE = (
         obstacle=exact.obstacle,
     ),
     Method(
-        "is", "accelerated", simulate.tilted, cost=simulate.tilted_cost, group=simulate.tilted_group
+        "is",
+        "accelerated",
+        simulate.tilted,
+        cost=simulate.tilted_cost,
+        group=simulate.tilted_group,
+        scorer=scores.tilted_scorer,
     ),
     Method("guided", "accelerated", guided.prepare, cost=costs(QUICK), obstacle=guided.obstacle),
-    Method("standard", "plain", simulate.standard, cost=costs(SLOW), group=simulate.standard_group),
+    Method(
+        "standard",
+        "plain",
+        simulate.standard,
+        cost=costs(SLOW),
+        group=simulate.standard_group,
+        scorer=scores.standard_scorer,
+    ),
     Method("asymptotic", "limit", asymptotic.decay, group=all_levels),
 )
 _MEASURES = ("overflow", "tail", "loss")

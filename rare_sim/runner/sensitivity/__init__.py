@@ -1,0 +1,1 @@
+"""How much each parameter matters: the derivatives of solved and simulated rows, ranked."""
