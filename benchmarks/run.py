@@ -27,6 +27,7 @@ BENCHMARKS = {
     "week": "weeks",
     "ciw_day": "weeks",
     "logs": "traces",
+    "log_formats": "formats",
     "gillespy2_tandem": "markov",
     "storm_markov": "markov",
     "storm_imported": "imported",

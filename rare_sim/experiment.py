@@ -144,5 +144,6 @@ class Experiment:
 
     def notices(self) -> list[str]:
         """The lines that the commands print about the inputs, without repeats."""
-        lines = (line for variant in self.variants for line in variant.parameters.notices())
+        lines = list(self.variants[0].files.notices)  # which all the variants share
+        lines += [line for variant in self.variants for line in variant.parameters.notices()]
         return list(dict.fromkeys(lines))

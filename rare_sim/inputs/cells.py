@@ -16,7 +16,7 @@ Cells: TypeAlias = Any  # a pandas Series of texts, numbers, moments or spans, i
 NUMBER = re.compile(r"[-+]?[\d.,'’\s]*\d[.,]?([eE][-+]?\d+)?")
 HOURS_MINUTES_SECONDS = re.compile(r"\d+:\d\d:\d\d([.,]\d+)?")
 # As Go and Google's services write them, like 1m3.5s, or as people do, like 250 ms.
-_WITH_UNITS = re.compile(r"(\d+(\.\d+)? ?(h|min|m|ms|[µμu]s|ns|sec|s) ?)++")
+_WITH_UNITS = re.compile(r"(\d+(\.\d+)? ?([mµμun]s|h|min|m|sec|s) ?)++")
 _ISO_SPAN = re.compile(r"PT(\d+H)?(\d+M)?(\d+(\.\d+)?S)?")
 EMPTY = ["", "-", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "\\N"]
 
@@ -53,7 +53,9 @@ def text_of(value: Any) -> str:
 
 
 def texts_of(cells: Cells) -> Cells:
-    return cells if cells.dtype == object else cells.astype(object).map(text_of).astype(object)
+    if cells.dtype.kind != "O":
+        cells = cells.astype(object).map(text_of)
+    return cells.astype(object)
 
 
 def sample_of(cells: Cells) -> list[str]:
@@ -94,7 +96,7 @@ def durations(cells: Cells) -> Floats:
         return np.asarray(numbers(cells), float)
     if cells.dtype.kind == "m":
         return np.asarray(cells.dt.total_seconds(), float)
-    texts = cells.fillna("").str.strip()
+    texts = texts_of(cells).fillna("").str.strip()
     if mostly(HOURS_MINUTES_SECONDS, sample_of(cells)):
         texts = texts.str.replace(",", ".").where(texts.str.contains(":"))
     else:
@@ -116,6 +118,8 @@ def numbers(cells: Cells) -> Cells:
     """With either decimal mark, and any grouping of thousands. Whole numbers stay exact."""
     if is_numeric(cells):
         return cells
+    if (found := _plain_numbers(cells)) is not None:
+        return found
     cells = cells.fillna("").astype(str).str.replace(r"['’\s]", "", regex=True)
     for mark, other_mark in (",.", ".,"):
         marked = cells[cells.str.contains(mark, regex=False)]
@@ -129,6 +133,17 @@ def numbers(cells: Cells) -> Cells:
             raise Ambiguous(f"{reason}; save the numbers without such grouping", marked.index[0])
         break
     return pandas.to_numeric(cells.str.replace(",", ".", regex=False), "coerce")
+
+
+def _plain_numbers(cells: Cells) -> Cells | None:
+    """The quick way, for texts like 0.25 whose point cannot be one between thousands."""
+    sample = sample_of(cells)
+    if not sample or _may_group_thousands(".", sample) or not any("." in text for text in sample):
+        return None
+    try:
+        return pandas.Series(cells.to_numpy().astype(float), cells.index)
+    except ValueError:
+        return None
 
 
 def _are_below_a_thousand(cells: Cells) -> bool:

@@ -12,6 +12,7 @@ import pandas
 from rare_sim.inputs import units
 from rare_sim.inputs.cells import EMPTY, Cells, durations, have_units, mostly
 from rare_sim.inputs.clocks import CLOCK
+from rare_sim.inputs.counters import COUNT_NAME
 from rare_sim.inputs.dates import split_clock
 from rare_sim.inputs.formats.detection import opened_table
 from rare_sim.inputs.moments import moments
@@ -32,19 +33,21 @@ _MOST_COLUMNS = 500
 # What a word in a column's name says for it, or against it.
 _TIME_WORDS = {
     r"arriv\w*|ankunft\w*": 4,
-    r"start\w*|begin\w*|receiv\w*|creat\w*|submit\w*|enqueued?|opened": 3,
+    r"start\w*|begin\w*|received|creat\w*|submit\w*|enqueued?|opened": 3,
     r"t|ts|time|times|timestamp|stamp|datetime|date|epoch|zeit\w*|when|at|msec": 2,
-    r"end\w*|finish\w*|complet\w*|closed?|answered|updated?|ingest\w*|observed|depart\w*": -1,
+    r"end\w*|finish\w*|complet\w*|closed?|answered|depart\w*": -1,
+    r"updated?|ingest\w*|observed|receive": -1,  # when a shipper took the line
     r"id|number|no|phone|ip|port|bytes|size": -4,
 }
 _DURATION_WORDS = {
-    r"service|handle|handling|aht|processing|work|runtime": 4,
-    r"duration|dur|dauer|\w+dauer|elapsed|latency|took|taken|talk|rt|responsetime": 3,
+    r"service|handle|handling|aht|processing|work|runtime|rt": 4,
+    r"duration|dur|dauer|\w+dauer|elapsed|latency|took|taken|talk|responsetime": 3,
     r"time|length|len": 1,
     r"wait\w*|queue\w*|hold|ring|patience|idle|connect|header|timeout|gap|interarrival": -5,
     r"upstream|db|sql|view|cpu|latency": -0.5,
     r"id|number|no|status|code|port|bytes|size|content|count|tokens?|pid|version|level": -8,
 }
+_LONGEST_LIKELY = {"s": 10_000, "ms": 100, "µs": 10}  # a median, in seconds, for each unit
 _MOST_LIKELY_LOAD = 200  # busy servers; with more, an unnamed unit is taken to be smaller
 
 
@@ -141,10 +144,11 @@ def _time_score(table: Table, place: int, cells: Cells) -> float:
     request = Request((None,), are_moments=True)
     for attempt in _attempts(request):
         try:
-            values, period = moments([cells], attempt, name)
+            values, period, _ = moments([cells], attempt, name)
         except Ambiguous:
             continue
-        if np.isfinite(values).mean() < 0.9 or not np.nanmax(values) > np.nanmin(values):
+        values = values[np.isfinite(values)]
+        if len(values) < 0.9 * len(cells) or values.min() == values.max():
             return 0
         steps = np.diff(values)
         is_ordered = bool(max((steps >= 0).mean(), (steps <= 0).mean()) > 0.75)
@@ -184,18 +188,23 @@ def _duration_score(table: Table, place: int, cells: Cells) -> float:
         values = durations(cells)
     except Ambiguous:
         return 0
-    if (values >= 0).mean() < 0.9 or not np.nanmax(values) > 0:
+    values = values[np.isfinite(values) & (values >= 0)]
+    if len(values) < 0.9 * len(cells) or not values.any():
         return 0
     steps = np.diff(values)
     if len(steps) > 10 and np.ptp(values) > 0 and (steps >= 0).mean() > 0.9:
         return 0  # times of day, or the rows' numbers
-    if np.nanmin(values) > 6e8 and np.nanmin(values) > 0.99 * np.nanmax(values):
+    if values.min() > max(6e8, 0.99 * values.max()):
         return 0  # times since 1970
     name = table.name(place)
+    are_whole = not (values % 1).any()
+    if COUNT_NAME.fullmatch(name) and not _name_score(name, _DURATION_WORDS) and are_whole:
+        return 0
     has_unit = have_units(cells) or units.unit_in(table.unit(place)) or units.unit_in(name)
     is_alone = table.width == 2
-    has_fractions = not table.header and (values % 1 > 0).any()
-    return _name_score(name, _DURATION_WORDS) + 2 * bool(has_unit) + is_alone + has_fractions
+    has_fractions = not units.words_of(name) and not are_whole
+    score = _name_score(name, _DURATION_WORDS) + 2 * bool(has_unit) + is_alone + has_fractions
+    return score if steps.any() else score / 10  # a constant is more likely a setting
 
 
 def _read(
@@ -232,9 +241,9 @@ def _likely_unit(name: str, recordings: list[Recording]) -> str:
     arrivals, spans = (one.values for one in recordings)
     typical = float(np.median(spans))
     load = spans.sum() / max(np.ptp(arrivals), 1e-9)
-    for unit in ("s", "ms", "µs"):
+    for unit, longest in _LONGEST_LIKELY.items():
         seconds = units.SECONDS[unit]
-        is_likely = load * seconds < _MOST_LIKELY_LOAD and typical * seconds < 10_000
+        is_likely = load * seconds < _MOST_LIKELY_LOAD and typical * seconds < longest
         if is_likely or typical * seconds < 5:
             return unit
     return "ns"

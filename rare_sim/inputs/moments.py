@@ -29,6 +29,7 @@ class Parsed(NamedTuple):
 
     values: Floats
     period: Period | None = None
+    has_own_unit: bool = False  # of durations, as 250ms has
 
 
 def moments(columns: Sequence[Cells], request: Request, name: str) -> Parsed:
@@ -39,7 +40,7 @@ def moments(columns: Sequence[Cells], request: Request, name: str) -> Parsed:
     if len(columns) == 2:
         seconds = dated_seconds(clocks.joined(*map(texts_of, columns)), request)
     elif cells.dtype.kind == "M":
-        instants = cells.values  # in UTC, if they have a zone
+        instants = (cells.dt.tz_convert(None) if cells.dt.tz else cells).to_numpy()
         seconds = (instants - instants[0]) / np.timedelta64(1, "s")
         _refuse_whole_days(seconds, request)
     elif is_numeric(cells) or _are_numbers(sample_of(cells)):

@@ -64,8 +64,9 @@ def refuse_table_of_counts(
         if COUNT_NAME.fullmatch(table.name(other)) or (rises_and_falls and is_long):
             raise Ambiguous(
                 f"the times are evenly spaced, and column {table.name(other)} looks like counts "
-                "for each interval; give a log with a row for each arrival, or the mean rate in "
-                "place of the file, or add scale: 1 if each row is one arrival"
+                "for each interval; give a log with a row for each arrival, or a day's counts, "
+                "as in {counts: {file, column}}, or the mean rate in place of the file, or add "
+                "scale: 1 if each row is one arrival"
             )
 
 

@@ -89,21 +89,31 @@ def _recordings(table: Table, rows: Rows, requests: Sequence[Request]) -> list[R
             raise _cell_error(table, request, columns, outcome, _number(rows, selection, outcome))
         if is_quick and not request.are_moments and _may_end_in_total(outcome.values):
             return None
-        left_out = LeftOut(
-            units=bool(table.units),
-            totals=rows.totals,
-            filtered=selection.filtered_out,
-            empty=selection.empty,
-            unmatched=selection.unmatched,
-        )
-        values = np.ascontiguousarray(outcome.values)
-        digest = _digest(values)
-        unit = table.unit(_places(table, request)[0])
-        are_seconds = not request.are_moments and have_units(columns[0])
-        found.append(
-            Recording(values, digest, outcome.period, left_out, table.sheet, unit, are_seconds)
-        )
+        found.append(_recording(table, request, outcome, rows, selection))
     return found
+
+
+def _recording(
+    table: Table, request: Request, parsed: Parsed, rows: Rows, selection: Selection
+) -> Recording:
+    place = _places(table, request)[0]
+    values = np.ascontiguousarray(parsed.values)
+    left_out = LeftOut(
+        units=bool(table.units),
+        totals=rows.totals,
+        filtered=selection.filtered_out,
+        empty=selection.empty,
+        unmatched=selection.unmatched,
+    )
+    return Recording(
+        values,
+        _digest(values),
+        parsed.period,
+        left_out,
+        sheet=table.sheet,
+        unit=table.unit(place),
+        are_seconds=parsed.has_own_unit,
+    )
 
 
 def _kept(cells: Cells, selection: Selection) -> Cells:
@@ -126,7 +136,7 @@ def _parsed(table: Table, columns: list[Cells], request: Request) -> Parsed | _F
         if request.are_moments:
             parsed = moments(columns, request, table.name(_places(table, request)[0]))
         else:
-            parsed = Parsed(durations(columns[0]))
+            parsed = Parsed(durations(columns[0]), has_own_unit=have_units(columns[0]))
     except Ambiguous as doubt:
         if doubt.index is None:
             raise _error(table, request, str(doubt)) from None

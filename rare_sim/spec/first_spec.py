@@ -22,6 +22,7 @@ _KEY_OF_A_SPEC = re.compile(
 )
 _RECORDS = re.compile(r"\s*(\[|\{.*\}\s*\n\s*\{)")
 _PLACEHOLDER_LOAD = 0.5
+_MOST_LOAD = 100_000
 
 
 class FirstSpec(NamedTuple):
@@ -91,7 +92,7 @@ def _spec_of(guess: "Guess", path: Path) -> FirstSpec:
         arrivals["spread"] = True
         choices.append("The log rounds its times, so they are spread out at random.")
 
-    load = rate * mean
+    load = min(rate * mean, _MOST_LOAD)
     servers = max(math.ceil(load + math.sqrt(load)), 1) if spans else 1
     level = _rounded(mean / (servers - load))
     choices.append("The servers and the level are only a start: give your own.")

@@ -1,41 +1,31 @@
-"""A web server's log in the common or the combined format, with any further fields."""
+"""A web server's access log. pyarrow reads one whose lines are alike, and a pattern any other."""
 
 import itertools
 import re
 from array import array
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import pandas
 
 from rare_sim.inputs import text
+from rare_sim.inputs.formats import access_fields
+from rare_sim.inputs.formats.access_fields import LINE, USUAL
 from rare_sim.inputs.recording import Column, TableError
 from rare_sim.inputs.table import Rows, Table
 
-# No part gives back what it has matched, so a line takes time in proportion to its length.
-_QUOTED = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
-_LINE = re.compile(
-    r"(?>(?P<before>(?:[^\[]*+\[)+?)(?P<time>(?:\d\d?/\w{3}/\d{4}|\d{4}-\d\d-\d\d)[^\]]{6,40}+)\])"
-    rf'[^"]*+"(?P<request>{_QUOTED})" ++(?P<status>\d{{3}}|-) ++(?P<bytes>\d++|-)'
-    rf'(?: "(?P<referer>{_QUOTED})" "(?P<agent>{_QUOTED})")?+(?P<rest>\s.*+)?+$'
-)
-_FIELD = re.compile(rf'(?:([A-Za-z_][\w.-]{{0,60}}+)=)?+(?:"({_QUOTED})"|(\S++))')
-_LAST_NUMBER = re.compile(r'(?:[A-Za-z_][\w.-]*+[=:])?+"?(\d++(?:\.\d++)?+(?:[mµun]?s)?+)"?')
+_NGINX_SECONDS = re.compile(r"\d+\.\d{3}")
 _BATCH = 2000
-_MOST_FIELDS = 40
-
-_Match = re.Match[str]
-_Getter = Callable[[_Match], str | None]
 
 
 def is_access_log(file: text.Text, columns: Sequence[Column]) -> bool:
     """Columns that are all numbers count the fields between spaces, as in any table."""
     lines = [line for line in file.first_lines[:100] if _holds_data(line)]
-    if 2 * sum(bool(_LINE.match(line)) for line in lines) < max(len(lines), 1):
+    if 2 * sum(bool(LINE.match(line)) for line in lines) < max(len(lines), 1):
         return False
     if columns and all(isinstance(column, int) for column in columns):
         return False
     names = [column for column in columns if isinstance(column, str)]
-    has_header = not _LINE.match(lines[0]) and names and all(name in lines[0] for name in names)
+    has_header = not LINE.match(lines[0]) and names and all(name in lines[0] for name in names)
     return not has_header
 
 
@@ -45,49 +35,59 @@ class AccessLog(Table):
     def __init__(self, file: text.Text) -> None:
         self._file = file
         self.title = file.title
-        matches = map(_LINE.match, file.first_lines[: text.HEAD_LINES])
+        matches = map(LINE.match, file.first_lines[: text.HEAD_LINES])
         self._first_lines = list(filter(None, matches))
-        columns = dict(_COLUMNS)
-        if not any(map(_duration, self._first_lines)):
-            del columns["duration"]
-        if not any(line["agent"] for line in self._first_lines):
-            del columns["referer"], columns["agent"]
-        further = dict.fromkeys(name for line in self._first_lines for name in _further(line))
-        if list(further) != ["extra1"] or "duration" not in columns:
-            for name in itertools.islice(further, _MOST_FIELDS):
-                columns.setdefault(name, _further_field(name))
-        self._getters = list(columns.values())
-        self.header = list(columns)
-        self.width = len(columns)
+        fields = dict(USUAL)
+        if not any(map(USUAL["duration"].of, self._first_lines)):
+            del fields["duration"]
+        if not any(map(USUAL["agent"].of, self._first_lines)):
+            del fields["referer"], fields["agent"]
+        rests = {line["rest"] or "": None for line in self._first_lines}
+        further = {name: None for rest in rests for name in access_fields.further_fields(rest)}
+        if list(further) != ["extra1"] or "duration" not in fields:
+            for name in itertools.islice(further, access_fields.MOST_FURTHER):
+                fields.setdefault(name, access_fields.further_field(name))
+        self._fields = list(fields.values())
+        self.header = list(fields)
+        self.width = len(fields)
 
     def sample(self, place: int) -> list[str]:
-        return list(filter(None, map(self._getters[place], self._first_lines)))
+        return list(filter(None, map(self._fields[place].of, self._first_lines)))
 
     def unit(self, place: int) -> str:
-        """nginx gives seconds with a fraction, and Apache's %D whole microseconds."""
-        if self.header[place] != "duration":
-            return ""
-        return "µs" if all(map(str.isdecimal, self.sample(place))) else "s"
+        """nginx gives seconds to three places, and Apache's %D whole microseconds."""
+        sample = [cell for cell in self.sample(place) if cell != "-"]
+        if self.header[place] == "duration" and all(map(str.isdecimal, sample)):
+            return "µs"
+        return "s" if all(map(_NGINX_SECONDS.fullmatch, sample)) else ""
+
+    def readings(self, places: Collection[int], as_text: Collection[int]) -> Iterator[Rows]:
+        from rare_sim.inputs.formats.access_tidy import tidy_columns
+
+        fields = [self._fields[place] for place in places]
+        if columns := tidy_columns(self._file, self._first_lines[0], fields):
+            yield Rows(dict(zip(places, columns, strict=True)), numbers=None)
+        yield self.rows(places)
 
     def rows(self, places: Collection[int]) -> Rows:
         numbers = array("q")
-        columns: dict[int, list[str | None]] = {place: [] for place in places}
+        columns: dict[int, list[str]] = {place: [] for place in places}
         for matches in self._batches():
             numbers.extend(matches)
             text.check_row_count(self.title, len(numbers))
             for place, cells in columns.items():
-                cells += map(self._getters[place], matches.values())
+                cells += map(self._fields[place].of, matches.values())
         series = {place: pandas.Series(cells, dtype=object) for place, cells in columns.items()}
         return Rows(series, numbers)
 
-    def _batches(self) -> Iterator[dict[int, _Match]]:
+    def _batches(self) -> Iterator[dict[int, re.Match[str]]]:
         """The lines that hold requests, by their numbers."""
         with self._file.opened() as file:
             numbered = enumerate(file, 1)
             while lines := list(itertools.islice(numbered, _BATCH)):
                 matches = {}
                 for number, line in lines:
-                    if (found := _LINE.match(line.rstrip())) and line[0] != "#":
+                    if (found := LINE.match(line.rstrip())) and line[0] != "#":
                         matches[number] = found
                     elif _holds_data(line):
                         raise TableError(
@@ -99,54 +99,3 @@ class AccessLog(Table):
 
 def _holds_data(line: str) -> bool:
     return bool(line.strip()) and not line.startswith("#")
-
-
-def _group(name: str) -> _Getter:
-    return lambda line: line[name]
-
-
-def _client(line: _Match) -> str:
-    """It stands before the identity and the user."""
-    fields = line["before"][:-1].split()
-    return fields[-3] if len(fields) >= 3 else "".join(fields[:1])
-
-
-def _method(line: _Match) -> str:
-    method, space, _ = line["request"].partition(" ")
-    return method if space else ""
-
-
-def _target(line: _Match) -> str:
-    return line["request"].partition(" ")[2].partition(" ")[0]
-
-
-def _duration(line: _Match) -> str | None:
-    last_field = (line["rest"] or "").rsplit(maxsplit=1)[-1:]
-    found = _LAST_NUMBER.fullmatch(last_field[0]) if last_field else None
-    if not found or (found[0][0] != '"' and found[0].count('"') == 1):  # the end of a quoted text
-        return None
-    return found[1]
-
-
-def _further(line: _Match) -> dict[str, str]:
-    """The fields after the usual ones, by their names as in rt=0.2, or else by their places."""
-    fields = _FIELD.findall(line["rest"] or "")[:_MOST_FIELDS]
-    return {name or f"extra{n}": quoted or bare for n, (name, quoted, bare) in enumerate(fields, 1)}
-
-
-def _further_field(name: str) -> _Getter:
-    return lambda line: _further(line).get(name)
-
-
-_COLUMNS: dict[str, _Getter] = {
-    "time": _group("time"),
-    "method": _method,
-    "path": lambda line: _target(line).partition("?")[0],
-    "status": _group("status"),
-    "bytes": _group("bytes"),
-    "duration": _duration,
-    "query": lambda line: _target(line).partition("?")[2],
-    "client": _client,
-    "referer": _group("referer"),
-    "agent": _group("agent"),
-}

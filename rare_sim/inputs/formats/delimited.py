@@ -12,7 +12,8 @@ from typing import IO
 import pandas
 
 from rare_sim.inputs import text
-from rare_sim.inputs.cells import EMPTY, is_numeric, is_plain
+from rare_sim.inputs.cells import EMPTY, is_numeric, is_plain, mostly
+from rare_sim.inputs.dates import ISO
 from rare_sim.inputs.formats import totals
 from rare_sim.inputs.formats.layout import Row, cells_of, holds_data, layout_of
 from rare_sim.inputs.recording import Column, NoRows, TableError
@@ -72,6 +73,8 @@ class Delimited(Table):
             if place not in as_text and is_plain(self.sample(place), separator)
         ]
         textual = [place for place in places if place not in numeric]
+        # pandas is several times quicker where it may choose the type of a text itself.
+        dated = [place for place in textual if mostly(ISO, self.sample(place))]
         with warnings.catch_warnings(action="ignore"), self._from_first_row() as file:
             try:
                 frame = pandas.read_csv(
@@ -79,7 +82,7 @@ class Delimited(Table):
                     sep=r"\s+" if separator == " " else separator,
                     header=None,
                     usecols=sorted(places),
-                    dtype=dict.fromkeys(textual, object),
+                    dtype={place: object for place in textual if place not in dated},
                     keep_default_na=False,
                     na_values=dict.fromkeys(numeric, EMPTY) | {place: [""] for place in textual},
                     skipinitialspace=True,
@@ -88,7 +91,7 @@ class Delimited(Table):
             except ValueError:
                 return None
         text.check_row_count(self.title, len(frame))
-        if not all(is_numeric(frame[place]) for place in numeric):
+        if set(frame) != set(places) or not all(is_numeric(frame[place]) for place in numeric):
             return None
         if frame[(numeric + textual)[0]].hasnans and frame.isna().all(axis=1).any():
             return None

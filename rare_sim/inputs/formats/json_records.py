@@ -20,6 +20,8 @@ _MOST_KEYS = 10_000
 _BATCH = 500
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*([\[\]{"]|-?\d[\d.eE+-]*\s*,))')
 _BETWEEN_OBJECTS = re.compile(r"^\}(?=\s*^\{)", re.MULTILINE)
+# No line of JSON begins like a comment, or like the fence around a piece of Markdown.
+_COMMENT = re.compile(r"^[ \t]*+(#|//|```).*", re.MULTILINE)
 _PLACE = re.compile(r"(.*) at line (\d+) column (\d+)")
 
 _Path = tuple[str, ...]
@@ -31,11 +33,11 @@ class _Batch(NamedTuple):
 
 
 def is_json(file: text.Text) -> bool:
-    return bool(_START.match(file.start)) or _has_a_record_on_each_line(file)
+    return bool(_START.match(_without_comments(file.start))) or _has_a_record_on_each_line(file)
 
 
 def _has_a_record_on_each_line(file: text.Text) -> bool:
-    lines = [line.strip() for line in file.first_lines[:100] if line.strip()]
+    lines = [line.strip() for line in file.first_lines[:100] if _holds_data(line)]
     if len(lines) < 2 or lines[0] in ("[", "{"):
         return False
     if lines[0].endswith(("[", ",")) and _START.match(lines[0]):
@@ -119,7 +121,7 @@ class JsonRecords(Table):
 
     def _record(self, line: str, number: int) -> Any:
         try:
-            return from_json(line.strip().lstrip("\ufeff"))
+            return from_json(line.strip().lstrip("\ufeff").removesuffix(","))
         except ValueError as error:
             raise self._unreadable(error, number) from None
 
@@ -128,8 +130,10 @@ class JsonRecords(Table):
             fault = f"is one JSON document of over {MOST_DOCUMENT // 10**9} GB, which is the limit"
             raise TableError(f"{self.title} {fault}; save it as JSON Lines")
         with self._file.opened() as file:
-            content = file.read()
-        if content.startswith("{") and _BETWEEN_OBJECTS.search(content):  # as jq prints them
+            content = _without_comments(file.read()).rstrip()
+        if content.lstrip().startswith("{") and _BETWEEN_OBJECTS.search(
+            content
+        ):  # as jq prints them
             content = f"[{_BETWEEN_OBJECTS.sub('},', content)}]"
         try:
             return records_of(from_json(content, cache_strings="keys"), self.title)
@@ -148,7 +152,12 @@ class JsonRecords(Table):
 
 
 def _holds_data(line: str) -> bool:
-    return not line.isspace() and not line.startswith("#")
+    return bool(line.strip()) and not _COMMENT.match(line)
+
+
+def _without_comments(content: str) -> str:
+    """Each becomes a blank line. The search is slow, and most files are spared it."""
+    return _COMMENT.sub("", content) if _COMMENT.search(content[:1000]) else content
 
 
 def _paths(values: list[Any], parent: _Path = ()) -> Iterator[_Path]:
