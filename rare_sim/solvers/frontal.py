@@ -1,7 +1,8 @@
 """Where a walk on a large lattice ends, by sparse elimination in dense fronts.
 
-The multifrontal method of Duff and Reid, with no pivoting and no stored factors: states are
-removed, their paths become direct moves, and in the end only the source and the sinks are left.
+The multifrontal method of Duff and Reid, with no pivoting: states are removed, their paths become
+direct moves, and in the end only the source and the sinks are left. Factors are stored only for
+`earnings_by_state`.
 """
 
 from typing import NamedTuple
@@ -22,11 +23,12 @@ from rare_sim.solvers.fronts import (
     solve_panel,
 )
 from rare_sim.solvers.gth import occupation
-from rare_sim.solvers.wide import Numbers, Wide, logs
+from rare_sim.solvers.wide import Numbers, Wide, logs, widened
 
 _PANEL = 32  # rows that are eliminated without matrix products
 _SMALL_FRONT = 160  # columns, up to which a panel may have any number of rows
 _FIRST_ROOM = 2**16
+_MOST_PRODUCTS = 200_000  # of a front that is too small to repay BLAS
 
 
 class Divergent(ArithmeticError):
@@ -44,6 +46,13 @@ class Walk(NamedTuple):
     rewards: int = 0  # the last sinks, which only add up what a path earns as it goes on
 
 
+class _Factor(NamedTuple):
+    """Where a front's own states lead, once they are left. The `states` list its own first."""
+
+    states: Integers
+    onward: Numbers
+
+
 def absorption(walk: Walk, *, is_chain: bool, ordering: Ordering | None = None) -> Numbers:
     """For each sink, the sum over paths from the source of the product of their weights.
 
@@ -59,6 +68,24 @@ def absorption(walk: Walk, *, is_chain: bool, ordering: Ordering | None = None) 
     if not (logs(totals) < np.inf).all():
         raise Divergent
     return totals
+
+
+def earnings_by_state(walk: Walk, ordering: Ordering) -> Numbers:
+    """For a chain, what a path from each point earns in the last sink. It may raise `Divergent`."""
+    fronts = _fronts(walk, ordering, is_chain=True)._replace(most_products=-1)
+    size = len(ordering.points)
+    factors: list[_Factor] = []
+    values: Numbers = np.zeros(size + 1 + walk.sinks)
+    values[-1] = 1.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        if isinstance(walk.weights, Wide):
+            values = widened(values)
+            _in_logs(fronts, factors)
+        else:
+            _in_doubles(fronts, factors)
+        for states, onward in reversed(factors):
+            values[states[: len(onward)]] = onward @ values[states[len(onward) :]]
+    return values[np.argsort(ordering.points)]
 
 
 def leaf_size(is_wide: bool) -> int:
@@ -85,10 +112,11 @@ def _fronts(walk: Walk, ordering: Ordering, is_chain: bool) -> Fronts:
         weights=walk.weights[order],
         rewards=walk.rewards,
         is_chain=is_chain,
+        most_products=_MOST_PRODUCTS,
     )
 
 
-def _in_doubles(fronts: Fronts) -> Floats:
+def _in_doubles(fronts: Fronts, factors: list[_Factor] | None = None) -> Floats:
     """The kernel does the small fronts, and hands back the large ones for BLAS."""
     space = _new_workspace(fronts)
     progress = space.progress[0]
@@ -110,6 +138,9 @@ def _in_doubles(fronts: Fronts) -> Floats:
             rest = space.widths[depth - 1]
             remainder = space.stack[space.starts[depth - 1] :][: rest**2].reshape(rest, rest)
             _eliminate_large(fronts, matrix, remainder)
+            if factors is not None:
+                onward = matrix[: width - rest, width - rest :]
+                factors.append(_Factor(space.states[:width].copy(), onward.copy()))
 
 
 def _new_workspace(fronts: Fronts) -> Workspace:
@@ -171,7 +202,7 @@ class _Block(NamedTuple):
     matrix: Wide
 
 
-def _in_logs(fronts: Fronts) -> Wide:
+def _in_logs(fronts: Fronts, factors: list[_Factor] | None = None) -> Wide:
     """The same elimination for a chain whose numbers leave the range of a double."""
     remainders: list[_Block] = []
     for front, child_count in enumerate(fronts.children):
@@ -183,6 +214,8 @@ def _in_logs(fronts: Fronts) -> Wide:
             exits = matrix[:count, count : len(states) - fronts.rewards].sum(axis=1)
             onward = occupation(matrix[:count, :count], exits) @ matrix[:count, count:]
             remainder = remainder + matrix[count:, :count] @ onward
+            if factors is not None:
+                factors.append(_Factor(states, onward))
         remainders.append(_Block(states[count:], remainder))
     totals: Wide = matrix[0, 1:]
     return totals

@@ -19,7 +19,6 @@ DIVERGENT = 3  # a pivot is not positive
 
 # The next front, the remainders on the stack, the last front's states, and the stack's size.
 PROGRESS = np.dtype([(name, np.int64) for name in ("front", "depth", "width", "room")])
-_MOST_PRODUCTS = 200_000  # of a front that is eliminated here
 _CALL_FRONTS = 2000
 
 
@@ -37,6 +36,7 @@ class Fronts(NamedTuple):
     weights: Any
     rewards: int  # the states after the last front's
     is_chain: bool
+    most_products: int  # of a front that the kernel eliminates by itself
 
 
 class Workspace(NamedTuple):
@@ -75,7 +75,7 @@ def eliminate(fronts: Fronts, space: Workspace) -> int:
         space.starts[first + 1] = progress.room
         progress.front = front + 1
         progress.depth = first + 1
-        if count * width * width > _MOST_PRODUCTS or front + 1 == len(fronts.children):
+        if count * width * width > fronts.most_products or front + 1 == len(fronts.children):
             return ASSEMBLED
         if not _reduce(space.matrix, count, width, width, fronts.is_chain, fronts.rewards):
             return DIVERGENT

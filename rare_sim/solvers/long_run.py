@@ -13,7 +13,7 @@ import numpy as np
 
 from rare_sim.numerics.arrays import Floats, Integers, log_of, log_sum
 from rare_sim.solvers.chain_ordering import ChainOrdering, order_chain
-from rare_sim.solvers.dissection import first_plane
+from rare_sim.solvers.dissection import Ordering, first_plane
 from rare_sim.solvers.frontal import Divergent, Walk, absorption, leaf_size
 from rare_sim.solvers.gauss_seidel import GaussSeidel
 from rare_sim.solvers.gth import log_stationary_law
@@ -26,10 +26,10 @@ LARGEST_FRONT = 6000
 # On an ordinary core.
 _STATE_SECONDS = 3e-6
 _CUBE_SECONDS = 5e-10
-_WIDE_SLOWDOWN = 12
+WIDE_SLOWDOWN = 12
 # An ordering, and an elimination, that are too quick to try iteration first.
 _QUICK_ORDERING_SECONDS = 0.01
-_QUICK_ELIMINATION_SECONDS = 0.1
+QUICK_ELIMINATION_SECONDS = 0.1
 
 
 class LongRun(NamedTuple):
@@ -53,7 +53,7 @@ def log_means(problem: LongRun, seconds: float) -> Floats | None:
     found = _by_quicker_way(problem, trial_seconds, seconds, is_wide=False)
     if found is None or _fits_doubles(problem, found):
         return found
-    return _by_quicker_way(problem, trial_seconds, seconds / _WIDE_SLOWDOWN, is_wide=True)
+    return _by_quicker_way(problem, trial_seconds, seconds / WIDE_SLOWDOWN, is_wide=True)
 
 
 def _by_dense_matrix(problem: LongRun) -> Floats:
@@ -84,16 +84,23 @@ def _by_quicker_way(
     if found is not None:
         return found
     order = order_chain(chain, problem.variables, leaf_size(is_wide))
-    fronts = order.ordering.sizes.astype(float)
-    elimination_seconds = chain.size * _STATE_SECONDS + (fronts**3).sum() * _CUBE_SECONDS
-    if elimination_seconds >= seconds or fronts.max() > LARGEST_FRONT:
+    elimination_seconds = seconds_to_eliminate(order.ordering)
+    if elimination_seconds >= seconds:
         return iteration.log_means(seconds)
-    if elimination_seconds > _QUICK_ELIMINATION_SECONDS:
+    if elimination_seconds > QUICK_ELIMINATION_SECONDS:
         found = iteration.log_means(elimination_seconds / 4)
         if found is not None:
             return found
     source = problem.source if chain.exits.any() else iteration.likeliest()
     return _by_elimination(problem._replace(source=source), order, is_wide)
+
+
+def seconds_to_eliminate(ordering: Ordering) -> float:
+    """About how long it takes in doubles; infinite if a front would be too large."""
+    fronts = ordering.sizes.astype(float)
+    if fronts.max() > LARGEST_FRONT:
+        return math.inf
+    return len(ordering.points) * _STATE_SECONDS + float((fronts**3).sum()) * _CUBE_SECONDS
 
 
 def _fits_doubles(problem: LongRun, found: Floats) -> bool:

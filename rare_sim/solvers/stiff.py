@@ -1,7 +1,7 @@
 """A chain at a time that spans very many of its quickest moves."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,7 +47,25 @@ def squaring_seconds(problem: Horizon) -> float:
 
 
 def by_squaring(problem: Horizon) -> tuple[Floats, Floats]:
-    """The law at the time, and the rewards added up until then, by squaring a dense matrix.
+    """The law at the time, and the rewards added up until then, by squaring a dense matrix."""
+    law = np.append(problem.start, 0)
+    total = np.zeros(len(problem.rewards))
+    for span in _squared_spans(problem):
+        total = total + law @ span.earned
+        law = law @ span.transitions
+    return law[:-1], total
+
+
+def values_by_squaring(problem: Horizon, finals: Floats) -> Floats:
+    """From each state, the first reward until the time, plus the mean of `finals` at that time."""
+    values = np.append(finals, 0)
+    for span in _squared_spans(problem):
+        values = span.earned[:, 0] + span.transitions @ values
+    return values[:-1]
+
+
+def _squared_spans(problem: Horizon) -> Iterator[_Span]:
+    """Spans that add up to the time.
 
     Each row is scaled to the sum 1 after each product, so rounding errors add up and do not double.
     """
@@ -57,20 +75,16 @@ def by_squaring(problem: Horizon) -> tuple[Floats, Floats]:
     else:
         count = 2 ** (max(math.ceil(math.log2(problem.steps)), 0) + _HALVINGS)
         power, earned = _poisson_steps(_one_step(problem), mean=problem.steps / count)
-    law = np.append(problem.start, 0)
-    total = np.zeros(earned.shape[1])
     while count:
         checkpoint()
         power[power < _NEGLIGIBLE] = 0
         power /= power.sum(axis=1, keepdims=True)
         if count % 2:
-            total = total + law @ earned
-            law = law @ power
+            yield _Span(power, earned)
         count //= 2
         if count:
             earned = earned + power @ earned
             power = power @ power
-    return law[:-1], total
 
 
 def _one_step(problem: Horizon) -> _Span:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.numerics.arrays import Flags, Floats, Integers
+from rare_sim.numerics.arrays import Flags, Floats, Integers, log_of
 from rare_sim.numerics.jit import inlined, kernel
 
 
@@ -24,6 +24,24 @@ class Moves(NamedTuple):
 
     def reaching(self, goals: Flags) -> Flags:
         return subchain(self, np.ones(len(goals), bool)).reaching(goals)
+
+    def log_flow_into(self, log_values: Floats) -> Floats:
+        """As `flow_into`, in logarithms. Each state must have a move."""
+        terms = log_of(self.rates) + log_values[self.targets]
+        return np.logaddexp.reduceat(terms, self.firsts[:-1])
+
+    def classes(self) -> tuple[Integers, Flags]:
+        """The communicating class of each state, and whether each class is closed."""
+        from scipy import sparse
+        from scipy.sparse import csgraph
+
+        size = len(self.firsts) - 1
+        graph = sparse.csr_matrix((self.rates, self.targets, self.firsts), (size, size), copy=True)
+        graph.sum_duplicates()  # scipy's search for components needs that
+        count, classes = csgraph.connected_components(graph, connection="strong")
+        origins = np.repeat(classes, np.diff(self.firsts))
+        exits = np.bincount(origins[origins != classes[self.targets]], minlength=count)
+        return classes, exits == 0
 
 
 class Subchain(NamedTuple):

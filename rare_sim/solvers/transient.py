@@ -19,6 +19,7 @@ from rare_sim.solvers.wide import SAFE_RANGE
 _LOG_SLOWDOWN = 15  # of a step in logarithms, against one in doubles
 _SETTLED = 1e-9  # the relative error that is allowed for taking a law's shape as final
 _SETTLING_STEPS = 40_000
+_MOST_SETTLING_STEPS = 10**7
 # Uniformization is not worth replacing by squaring, or by implicit steps, below so many seconds.
 _WORTH_SQUARING = 0.02
 _WORTH_IMPLICIT_STEPS = 0.3
@@ -29,10 +30,16 @@ def log_values(problem: Horizon, seconds: float) -> Floats | None:
     """The logs of the rewards' means, or None if they would take over about `seconds`."""
     uniformization = _Uniformization(problem, in_logs=False)
     found = _by_a_shortcut(problem, uniformization, seconds)
+    sweep_seconds = problem.chain.sweep_seconds
+    uniform_seconds = problem.steps * sweep_seconds
     if found is None:
-        found = uniformization.run(seconds)
+        # Beyond the time allowed, the only hope is that the chain settles.
+        hopeful_seconds = min(seconds, _MOST_SETTLING_STEPS * sweep_seconds)
+        found = uniformization.run(seconds if uniform_seconds <= seconds else hopeful_seconds)
     if found is None or _is_above(problem, found, 1 / SAFE_RANGE):
         return found
+    if uniform_seconds * _LOG_SLOWDOWN > seconds:
+        return None  # in logarithms, no step can be spared
     return _Uniformization(problem, in_logs=True).run(seconds / _LOG_SLOWDOWN)
 
 

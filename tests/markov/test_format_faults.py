@@ -45,7 +45,12 @@ def run(cli, model, properties="S=? [ q=1 ];"):
         ("init 0", "init 4", "line 4: q starts at 4"),
         ("(q' = q - 1)", "(K' = 1)", "line 6: K is not a variable"),
         ("endmodule", "endmodule\nsystem queue endsystem", "line 8: the block system"),
-        ("endmodule", "b : bool; endmodule\ninit q=0 endinit", "line 8: a model with several init"),
+        (
+            "endmodule",
+            "b : int; endmodule\ninit b>0 endinit",
+            "line 8: over 4,194,304 states might",
+        ),
+        ("endmodule", "endmodule\ninit q=1 endinit", "line 8: no state is initial"),
         ("q > 0", "!" * 5000 + "true", "line 6: has over 200 nested operations"),
         ("endmodule", "endmodule " + "".join(map(CHOOSER.format, range(40))), "5,000"),
         ("endmodule", COPY.format("q = s"), "line 7: q is renamed twice"),
@@ -93,20 +98,33 @@ def test_a_fault_in_a_reachable_state_fails_the_row(cli, model, message):
 @pytest.mark.parametrize(
     ("asked", "name"),
     [
-        ("P=? [ F P>0.5 [ F q=2 ] ]", "a nested operator"),
-        ("filter(max, P=? [ F q=2 ], q>0)", "a filter"),
-        ("P=? [ X q=1 ]", "the next-step operator"),
         ("P=? [ G F q=1 ]", "LTL"),
-        ("P=? [ q=0 R=2 q<2 ]", "release"),
-        ("1 - S=? [ q=1 ]", "arithmetic"),
-        ("E [ F q=1 ]", "a path quantifier"),
+        ("P=? [ G[0,1] F q=1 ]", "LTL"),
+        ("P=? [ (F q=1) & (F q=2) ]", "LTL"),
+        ("P=? [ q=0 U (q=1 U q=2) ]", "LTL"),
+        ("E [ F q=1 ]", "CTL"),
+        ("P=? [ F A [ G q=1 ] ]", "CTL"),
+        ("multi(P>0 [ F q=1 ], P>0 [ F q=2 ])", "several objectives"),
+        ("S=? [ F q=1 ]", "this kind of formula inside S"),
+        ("P=? [ F q= ]", "is not expected here"),
+        ("P=? [ F qq=1 ]", "qq is not defined"),
+        ("P=? [ F<=T q=1 ]", "T is not defined"),
+        ("P=? [ F q ]", "where true or false is needed"),
+        ("R=? [ S ]", "there is no reward structure"),
+        ('"loop": 1 + "loop"', "in terms of itself"),
+        ("filter(mean, q)", "there is no filter mean"),
+        ("filter(count, q)", "what count filters is an integer"),
+        ("filter(state, q, q>1)", "2 states meet its condition"),
+        ("filter(max, q, q>K)", "no reachable state meets"),
+        ("1 + filter(range, q)", "use min or max"),
+        pytest.param("P>0 [ F " * 2000 + "q=1" + " ]" * 2000, "over 200 nested", id="deep"),
     ],
 )
-def test_an_unsupported_property_skips_only_its_row(cli, asked, name):
+def test_a_property_without_an_answer_skips_only_its_row(cli, asked, name):
     first, second = json.loads(run(cli, MODEL, f"S=? [ q=1 ];\n{asked};").stdout)["rows"]
     assert first["status"] == "ok"
     assert second["status"] == "skipped"
-    assert re.match(f"m.props, line 2: .*{name}", second["note"])
+    assert re.match(f"m.props, line 2[:,] .*{name}", second["note"])
 
 
 def test_syntax_errors_give_the_line_and_column(cli):
@@ -118,7 +136,7 @@ def test_syntax_errors_give_the_line_and_column(cli):
 JUNK = ["", "0", "-1", "1e999", "true", "null", "[]", "{}", '""', '"x1"', "x1", "(", ";", "\0", "é"]
 
 
-@pytest.mark.parametrize("part", ["m.prism", "m.props", "m.jani"])
+@pytest.mark.parametrize("part", ["m.prism", "m.jani"])
 def test_a_damaged_file_gives_a_message_and_never_a_traceback(part):
     modules, target, _ = random_modules(0)
     texts = {"m.prism": as_prism(modules, target), "m.jani": as_jani(modules, target)}
@@ -135,9 +153,7 @@ def test_a_damaged_file_gives_a_message_and_never_a_traceback(part):
         damaged[generator.choice(words)] = generator.choice([other, generator.choice(JUNK)])
         Path(part).write_text("".join(damaged), encoding="utf-8")
         try:
-            rare_sim.load(
-                part.replace("props", "prism"), {"parameters.constants": {"K": 3, "T": 1}}
-            )
+            rare_sim.load(part, {"parameters.constants": {"K": 3, "T": 1}})
         except rare_sim.SpecError as error:
             refused += 1
             assert re.search(r"m\.(prism|props|jani)", str(error))

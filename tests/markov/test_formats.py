@@ -158,7 +158,7 @@ def test_a_bound_holds_or_not_or_is_undecided():
     ("encoding", "ending"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
 )
 def test_the_short_command_reads_any_encoding(cli, encoding, ending):
-    properties = '// full\nconst int least;\n"full": S=? [ q >= least ]\nP=? [ X q=1 ]\n'
+    properties = '// full\nconst int least;\n"full": S=? [ q >= least ]\nP=? [ G F q=1 ]\n'
     for name, text in {"queue.sm": QUEUE, "asked.csl": properties}.items():
         Path(name).write_bytes(text.replace("\n", ending).encode(encoding))
     outcome = cli("run", "queue.sm", "asked.csl", "--const", "K=4,least=4", "--format", "json")
@@ -166,7 +166,7 @@ def test_the_short_command_reads_any_encoding(cli, encoding, ending):
     assert first["measure"] == "full"
     assert first["estimate"] == approx(full(4))
     assert second["status"] == "skipped"
-    assert second["note"][:26] == "asked.csl, line 4: the nex"
+    assert second["note"].startswith("asked.csl, line 4: LTL")
 
 
 def test_sweep_size_check_tilt_and_resume(cli):
@@ -234,5 +234,4 @@ def test_jani_locations_functions_and_like_automata():
     assert value.measure == "Share"
     assert value.estimate == approx(1 - 0.8**2)
     assert bounded.extras["holds"] == 1
-    assert nested.status == "skipped"
-    assert "two.jani, line 1: a nested operator" in nested.note
+    assert nested.estimate == approx(1)

@@ -167,7 +167,7 @@ def test_a_division_by_zero_fails_the_row(cli, model, off):
         ({"destinations": []}, "leads nowhere"),
         ({"assignments": assign(x=1)}, "x is updated twice"),
         ({"assignments": assign(cost=1) + assign(cost=2)}, "cost is updated twice"),
-        ({"assignments": [{"ref": "cost", "value": 1, "index": 1}]}, "an assignment with an index"),
+        ({"assignments": [{"ref": "cost", "value": 1, "index": "a"}]}, '"index" is wrong'),
         ({"rate": {"exp": op("+", 1, 2) | {"middle": 3}}}, 'the key "middle"'),
     ],
 )

@@ -1,12 +1,12 @@
 """The methods of `markov`, `prism` and `jani`."""
 
-import functools
 from dataclasses import replace
 
 from rare_sim.models.interface.contract import QUICK, Family, Method, Model, costs
 from rare_sim.models.interface.variety import deferring
 from rare_sim.models.markov import simulate
 from rare_sim.models.markov.exact import solver as exact
+from rare_sim.models.markov.formats.model import ImportedModel, for_properties
 from rare_sim.models.markov.formats.parameters import JaniParameters, PrismParameters
 from rare_sim.models.markov.guided import sampler as guided
 from rare_sim.models.markov.model import MarkovModel
@@ -59,8 +59,8 @@ MARKOV = Family(
 PRISM = Family(
     "prism",
     PrismParameters,
-    functools.partial(MarkovModel, is_patient=True),
-    TABLE,
+    ImportedModel,
+    tuple(map(for_properties, TABLE)),
     measures=(),
     probabilities=(),
     has_whole_levels=False,

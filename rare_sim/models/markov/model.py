@@ -12,7 +12,7 @@ from rare_sim.models.markov.chain import REWARD, STOP, TARGET, Chain
 from rare_sim.models.markov.exact.space import Space
 from rare_sim.models.markov.exact.values import Solver, Value
 from rare_sim.models.markov.kept import Keeper
-from rare_sim.models.markov.queries import AT_START, TIMED, Query, with_dead_ends
+from rare_sim.models.markov.queries import AT_START, NO_TIME, TIMED, Query, with_dead_ends
 
 Valuation = Callable[[Chain, Space, str, float], Value]  # the last two are a measure and seconds
 _ENDED_BY_TARGET = ("overflow", "within", "never", "not_within", "mean_time")
@@ -67,7 +67,7 @@ class MarkovModel:
             if measure == "at_horizon":
                 value = found[TARGET if chain.structure.reward is None else REWARD]
             log_value = math.log(abs(value)) if value else -math.inf
-            return Answer(level, log_value, "no time passes", is_negative=bool(value < 0))
+            return Answer(level, log_value, NO_TIME, is_negative=bool(value < 0))
         return None
 
     def tilt(self, route: str | None, measure: str, level: float) -> Tilt:

@@ -29,6 +29,8 @@ CYCLIC = ("stationary", "mean_time")
 AT_START = "the target holds at the start"
 UNAVOIDABLE = "no path can avoid the target"
 CERTAIN = (AT_START, UNAVOIDABLE)
+NO_TIME = "no time passes"
+SOLVER_ERROR = 1e-8  # the relative error that an exact value is trusted to
 _TINY = 1e-300  # keeps a dead end from dividing by zero
 IDLE = "(idle)"  # a constant that no model can name
 

@@ -23,7 +23,7 @@ class Limits(NamedTuple):
     seconds: float
 
 
-_WIDEST_LIMITS = Limits(2**23, 300)
+WIDEST_LIMITS = Limits(2**23, 300)
 _PATIENT_LIMITS = Limits(3 * 2**20, 40)
 _LONGER_LIMITS = Limits(2**21, 12)
 QUICK_LIMITS = Limits(2**18, 3)  # of the attempt by which `auto` decides
@@ -51,7 +51,7 @@ def solve(model: MarkovModel, measure: str, levels: Sequence[float]) -> list[Ans
         raise
     except OutOfReach:
         pass
-    return [_solve(question, _WIDEST_LIMITS)]
+    return [_solve(question, WIDEST_LIMITS)]
 
 
 def seconds(model: MarkovModel, measure: str, level: float, patience: float) -> float:
@@ -104,7 +104,7 @@ def _solve(question: Question, limits: Limits) -> Answer:
     if space:
         return _answer(question, question.value(chain, space, limits.seconds))
     may_guess = (
-        is_endless or limits is _WIDEST_LIMITS or question.kept(survey).longest_line > limits.states
+        is_endless or limits is WIDEST_LIMITS or question.kept(survey).longest_line > limits.states
     )
     if not may_guess and measure in (*TIMED, *CYCLIC):
         raise OutOfReach(_TOO_MANY)

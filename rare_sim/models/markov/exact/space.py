@@ -69,8 +69,13 @@ class _Found(NamedTuple):
     costs: Floats  # −log of the probability of the likeliest known path to each state
 
 
-def explore(chain: Chain, endings: int, most_states: int, depth: float = math.inf) -> Space | None:
-    """The reachable states, or None if too many. Those of the kinds `endings` have no moves."""
+def explore(
+    chain: Chain, endings: int, most_states: int, depth: float = math.inf, starts: Any = None
+) -> Space | None:
+    """The reachable states, or None if too many. Those of the kinds `endings` have no moves.
+
+    Rows of `starts` take the place of the chain's own start, as the first states.
+    """
     size = len(chain.start)
     code = evaluation_code(chain.structure)
     rules = len(chain.structure.rules)
@@ -88,11 +93,11 @@ def explore(chain: Chain, endings: int, most_states: int, depth: float = math.in
         depth=float(depth),
         decay=1 / chain.horizon if chain.horizon else 0.0,
     )
-    found = _start_alone(chain, search.factors)
+    found = _starts_alone([chain.start] if starts is None else starts, search.factors)
     progresses = np.zeros(1, _PROGRESS)
     progress = progresses[0]
-    progress["found"] = 1
-    room = _FIRST_ROOM // 4
+    progress["found"] = len(found.hashes)
+    room = max(_FIRST_ROOM // 4, len(found.hashes))
     table = np.zeros(0, np.int32)
     # A start that is a stop has not ended, so a path that comes back to it finds a copy.
     is_copied = endings & IS_STOP and chain.evaluate(chain.start[:, None]).conditions[STOP, 0]
@@ -116,8 +121,8 @@ def explore(chain: Chain, endings: int, most_states: int, depth: float = math.in
             return _filled_part(found.space, progress["found"], progress["moves"])
 
 
-def _start_alone(chain: Chain, hash_factors: Integers) -> _Found:
-    states = np.array([chain.start], np.int32)
+def _starts_alone(starts: Any, hash_factors: Integers) -> _Found:
+    states = np.array(starts, np.int32)
     space = Space(
         states=states,
         kinds=np.zeros(1, np.int8),
@@ -125,7 +130,7 @@ def _start_alone(chain: Chain, hash_factors: Integers) -> _Found:
         anchors=np.zeros(1, np.int32),
         moves=Moves(firsts=np.zeros(1, np.int64), targets=np.zeros(0, np.int32), rates=np.zeros(0)),
     )
-    return _Found(space, hashes=states @ hash_factors, costs=np.zeros(1))
+    return _Found(space, hashes=states @ hash_factors, costs=np.zeros(len(states)))
 
 
 def _with_room_for_states(found: _Found, room: int) -> _Found:

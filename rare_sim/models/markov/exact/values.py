@@ -10,7 +10,7 @@ from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.models.markov.chain import Chain
 from rare_sim.models.markov.exact.space import IS_CUT, IS_STOP, IS_TARGET, Space
 from rare_sim.models.markov.queries import TIMED, UNAVOIDABLE
-from rare_sim.numerics.arrays import Flags, Floats, Integers, log_of, log_sum
+from rare_sim.numerics.arrays import Flags, Floats, log_of, log_sum
 from rare_sim.solvers import long_run, transient
 from rare_sim.solvers.horizon import Horizon
 from rare_sim.solvers.subchain import Moves, Subchain, subchain
@@ -278,7 +278,7 @@ class Solver:
 
     def _log_over_classes(self, moves: Moves, inside: Flags, rewards: Sequence[Floats]) -> Floats:
         """Each closed class's means, weighted by the chance to end up in it."""
-        classes, is_closed = _communicating_classes(moves)
+        classes, is_closed = moves.classes()
         count = len(is_closed)
         is_recurrent = is_closed[classes] & inside
         logs = np.full((len(rewards), count), -math.inf)
@@ -311,17 +311,3 @@ def _with_source(moves: Moves, law: Floats) -> Moves:
         targets=np.append(moves.targets, reached.astype(np.int32)),
         rates=np.append(moves.rates, law[reached]),
     )
-
-
-def _communicating_classes(moves: Moves) -> tuple[Integers, Flags]:
-    """The class of each state, and whether each class is closed."""
-    from scipy import sparse
-    from scipy.sparse import csgraph
-
-    size = len(moves.firsts) - 1
-    graph = sparse.csr_matrix((moves.rates, moves.targets, moves.firsts), (size, size), copy=True)
-    graph.sum_duplicates()  # scipy's search for components needs that
-    count, classes = csgraph.connected_components(graph, connection="strong")
-    origins = np.repeat(classes, np.diff(moves.firsts))
-    exits = np.bincount(origins[origins != classes[moves.targets]], minlength=count)
-    return classes, exits == 0

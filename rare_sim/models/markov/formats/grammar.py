@@ -1,4 +1,4 @@
-"""The syntax of PRISM's models and properties, after the PRISM manual."""
+"""The syntax of PRISM's models and expressions, after the PRISM manual."""
 
 import functools
 import itertools
@@ -9,17 +9,11 @@ from lark import Lark, Token, Transformer, Tree, UnexpectedInput, v_args
 
 from rare_sim.models.validation.section import Invalid
 
-OPERATOR = (
-    r"\b(?:(?:[PSR]|LRA)(?:min|max)?|T(?=\s*=\s*\?))"
-    r"(?=\s*(?:\{[^{}]{0,200}\}\s*(?:min|max)?\s*)?(?:=\s*\?|[<>][^\[\]]{1,200}\[))"
-)
 # A rule whose name ends in _ gives a tuple of that name and its parts.
-_GRAMMAR = rf"""
-model: (kind_ | _definition | global_ | module_ | copy_ | rewards_ | init_ | system_)*
+_MODEL = r"""
+start: (kind_ | _definition | global_ | module_ | copy_ | rewards_ | init_ | system_)*
 kind_: KIND
 _definition: constant_ ";" | formula_ ";"
-constant_: "const" [TYPE] NAME ["=" expression] | TYPE NAME ["=" expression]
-formula_: ("formula" NAME | "label" LABEL) "=" expression
 global_: "global" variable_
 module_: "module" NAME (variable_ | command_)* "endmodule"
 copy_: "module" NAME "=" NAME "[" NAME "=" NAME ("," NAME "=" NAME)* "]" "endmodule"
@@ -34,18 +28,14 @@ item_: [action_] expression ":" expression ";"
 !init_: "init" expression "endinit"
 system_: SYSTEM
 
-?statement: constant_ | formula_ | query_ | "filter" "(" NAME "," query_ "," LABEL ")" -> filter_
-query_: OPERATOR [structure_] (ASKS | ORDER sum) "[" _path "]"
-structure_: "{{" (LABEL | NUMBER) "}}" [EXTREME]
-_path: until_ | eventually_ | always_ | cumulative_ | instant_ | steady_ | state_
-until_: expression "U" [time_] expression
-eventually_: "F" [time_] expression
-always_: "G" [time_] expression
-cumulative_: "C" ORDER sum
-instant_: "I" "=" sum
-steady_: "S" | "LRA"
-state_: expression
-!time_: (ORDER | "=") sum | "[" expression "," expression "]"
+KIND.2: /(dtmc|ctmc|probabilistic|stochastic|mdp|nondeterministic|p?o?(pta|mdp)|lts|smg|ma)\b/
+REWARDS.2: /rewards\b\s*("[^"\n]*")?/
+SYSTEM.2: /(system|player|observables?)\b/
+PRIMED.2: /[^\W\d]\w*\s*'/
+"""
+_EXPRESSIONS = r"""
+constant_: "const" [TYPE] NAME ["=" expression] | TYPE NAME ["=" expression]
+formula_: ("formula" NAME | "label" LABEL) "=" expression
 
 ?expression: implication | implication "?" expression ":" expression -> choice
 !?implication: equivalence | equivalence "=>" implication -> binary
@@ -63,16 +53,9 @@ state_: expression
     | "(" expression ")" | FUNCTION "(" expression ("," expression)* ")" -> call
     | "func" "(" NAME ("," expression)+ ")" -> call
 
-KIND.2: /(dtmc|ctmc|probabilistic|stochastic|mdp|nondeterministic|p?o?(pta|mdp)|lts|smg|ma)\b/
-TYPE.2: /(int|double|bool|rate|prob|clock)\b(?!\s*=)/
-REWARDS.2: /rewards\b\s*("[^"\n]*")?/
-SYSTEM.2: /(system|player|observables?)\b/
-OPERATOR.3: /{OPERATOR}/
+TYPE.2: /(int|double|bool|rate|prob|clock)\b(?!\s*([-+*=<>!&|?^]|$))/
 FUNCTION.2: /(min|max|floor|ceil|round|pow|mod|log)(?=\s*\()/
-EXTREME: "min" | "max"
-ASKS.2: /=\s*\?/
 ORDER: /<=?(?!=?>)|>=?/
-PRIMED.2: /[^\W\d]\w*\s*'/
 NAME: /[^\W\d]\w*/
 LABEL: /"[^"\n]*"/
 NUMBER: /([0-9]+(\.(?!\.)[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?/
@@ -87,13 +70,12 @@ _WORDS = {
     "$END": "the end",
     "ORDER": "a comparison",
     "ASKS": "'=?'",
-    "OPERATOR": "P, S or R",
     "TYPE": "a type",
 }
 
 
 @v_args(inline=True)
-class _Trees(Transformer[Token, Any]):
+class Trees(Transformer[Token, Any]):
     """Builds trees while the text is parsed, so that no depth of nesting leads to recursion."""
 
     def __default__(self, rule: str, parts: list[Any], _: Any) -> Any:
@@ -144,20 +126,29 @@ class _Trees(Transformer[Token, Any]):
         return False
 
 
-@functools.cache
-def _parser() -> Lark:
-    return Lark(_GRAMMAR, parser="lalr", start=["model", "statement"], transformer=_Trees())
+class Syntax:
+    """Some `rules` together with those of expressions, and what `trees` makes of them."""
+
+    def __init__(self, rules: str, trees: Trees) -> None:
+        self._rules = _EXPRESSIONS + rules
+        self._trees = trees
+
+    @functools.cached_property
+    def _parser(self) -> Lark:
+        return Lark(self._rules, parser="lalr", transformer=self._trees)
+
+    def parse(self, text: str, place: Callable[[int, int], str]) -> Any:
+        """The text as nested tuples. `place` names a line and a column of it."""
+        try:
+            return self._parser.parse(text)
+        except UnexpectedInput as error:
+            where = place(error.line, error.column)
+            wanted = _expected(error, self._parser)
+            remedy = f"write {' or '.join(sorted(wanted)[:8])}" if wanted else "check the syntax"
+            raise Invalid(f"{where}: {_unexpected(error)} is not expected here; {remedy}") from None
 
 
-def parse(text: str, start: str, place: Callable[[int, int], str]) -> Any:
-    """The text as nested tuples, by the rule `start`. `place` names a line and a column of it."""
-    try:
-        return _parser().parse(text, start)
-    except UnexpectedInput as error:
-        where = place(error.line, error.column)
-        wanted = _expected(error)
-        remedy = f"write {' or '.join(sorted(wanted)[:8])}" if wanted else "check the syntax"
-        raise Invalid(f"{where}: {_unexpected(error)} is not expected here; {remedy}") from None
+MODEL = Syntax(_MODEL, Trees())
 
 
 def _unexpected(error: UnexpectedInput) -> str:
@@ -167,9 +158,9 @@ def _unexpected(error: UnexpectedInput) -> str:
     return repr(str(getattr(error, "char", token))[:30])
 
 
-def _expected(error: UnexpectedInput) -> set[str]:
+def _expected(error: UnexpectedInput, parser: Lark) -> set[str]:
     """What could have stood there, in words, with like tokens named together."""
-    patterns = {one.name: one.pattern for one in _parser().terminals}
+    patterns = {one.name: one.pattern for one in parser.terminals}
     names = getattr(error, "accepts", None) or getattr(error, "allowed", None) or ()
     wanted = {
         _WORDS.get(name) or repr(patterns[name].value)
@@ -177,7 +168,7 @@ def _expected(error: UnexpectedInput) -> set[str]:
         if name in _WORDS or patterns[name].type == "str"
     }
     if "an expression" in wanted:
-        wanted -= {"a name", "'('", "'-'", "'!'", "'true'", "'false'", "'func'"}
+        wanted -= {"a name", "'('", "'-'", "'!'", "'true'", "'false'", "'func'", "'filter'"}
     if "'*'" in wanted:
         wanted -= {f"'{sign}'" for sign in (*"*/+-^&|=?", "!=", "=>", "<=>")}
         wanted.discard("a comparison")

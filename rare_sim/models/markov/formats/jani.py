@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from rare_sim.models.markov.expressions import Operation, Tree
 from rare_sim.models.markov.formats.jani_properties import PropertyReader
 from rare_sim.models.markov.formats.jani_schema import check_schema
-from rare_sim.models.markov.formats.jani_syntax import Expressions, Node, read_json
+from rare_sim.models.markov.formats.jani_syntax import Expressions, Node, operator_of, read_json
 from rare_sim.models.markov.formats.network import (
+    Assignment,
     Bindings,
     Branch,
     Command,
@@ -26,6 +27,7 @@ from rare_sim.models.validation.section import Invalid, suggestion
 
 _TYPES: dict[str, Type] = {"bool": "bool", "int": "int", "real": "double"}
 _MOST_AUTOMATA = 500
+_MOST_DIMENSIONS = 8
 
 
 class _Bounds(NamedTuple):
@@ -60,13 +62,39 @@ def read_jani(path: Path, name: str) -> Network:
     return _Reader().read(read_json(path, name))
 
 
-def _type(declaration: Node) -> Type:
+def _element_type(declaration: Node) -> tuple[Any, int]:
+    """The type within any arrays, and their dimensions."""
     kind = declaration.get_as("type")
+    dimensions = 0
+    while isinstance(kind, Node) and kind.get("kind") == "array":
+        kind = kind.get_as("base")
+        dimensions += 1
+    if dimensions > _MOST_DIMENSIONS:
+        raise unsupported(declaration.place, f"an array of over {_MOST_DIMENSIONS} dimensions")
+    return kind, dimensions
+
+
+def _type(declaration: Node) -> Type:
+    kind, _ = _element_type(declaration)
     if isinstance(kind, Node):
         kind = kind.get("base") if kind.get("kind") == "bounded" else kind.get("kind")
-    if str(kind) not in _TYPES:
-        raise unsupported(declaration.place, f"the type {str(kind)[:40]}", "use bool, int or real")
+    if not isinstance(kind, str) or kind not in _TYPES:
+        what = f"the type {kind[:40]}" if isinstance(kind, str) else "this type"
+        raise unsupported(declaration.place, what, "use bool, int, real or arrays of them")
     return _TYPES[kind]
+
+
+def _target(assignment: Node) -> tuple[str, list[Node]]:
+    """The name that is assigned to, and the accesses that lead from it to the element."""
+    target = assignment.get_as("ref")
+    accesses: list[Node] = []
+    while operator_of(target) == "aa" and len(accesses) < _MOST_DIMENSIONS:
+        target.check_keys("op", "exp", "index")
+        accesses.insert(0, target)
+        target = target.get_as("exp")
+    if not isinstance(target, str):
+        raise Invalid(f'{assignment.place}: "ref" is wrong; give a name, or an element of an array')
+    return target, accesses
 
 
 def _chosen(name: Any, choices: dict[str, Any], what: str, place: str) -> Any:
@@ -97,15 +125,24 @@ class _Reader:
         self._conditions: list[Tree] = []  # of the start
         self._cases: dict[str, list[_Case]] = {}  # by transient variable
         self._bounds: dict[str, _Bounds] = {}  # of the transient variables that have any
+        self._elements: list[tuple[Tree, Assignment]] = []  # of transient arrays, in a location
+        self._assigned_names: set[str] = set()  # as they are written
 
     def read(self, root: Node) -> Network:
         network = self._network
         kind = root.get_as("type", str)
-        if kind not in ("ctmc", "dtmc"):
+        edges = [edge for node in root.nodes("automata") for edge in node.nodes("edges")]
+        # A Markov automaton has no choice to make if every edge waits for a rate.
+        is_markovian = kind == "ma" and all("rate" in x and "action" not in x for x in edges)
+        if kind not in ("ctmc", "dtmc") and not is_markovian:
             what = f"nondeterminism (the model type {kind[:40]})"
             raise unsupported(root.place, what, "give a ctmc or a dtmc")
         check_schema(root)
         network.is_discrete = kind == "dtmc"
+        owners = [owner for edge in edges for owner in (edge, *edge.nodes("destinations"))]
+        self._assigned_names = {
+            _target(x)[0] for owner in owners for x in owner.nodes("assignments")
+        }
         self._actions = root.by_name("actions") or None
         self._trees.functions = self._functions(root, {})
         for node in root.nodes("constants"):
@@ -119,6 +156,11 @@ class _Reader:
         for name, cases in self._cases.items():
             usual = network.definitions[name]
             network.definitions[name] = usual._replace(value=("if", *_merged(cases), usual.value))
+        for when, (name, value, indices, _) in self._elements:
+            usual = network.definitions[name]
+            assert usual.value is not None
+            changed = Operation("stored", usual.value, value, *indices)
+            network.definitions[name] = usual._replace(value=("if", when, changed, usual.value))
         place = root.get_as("restrict-initial", Node, root).place
         network.initial = Definition(place, ("and", True, *self._conditions))
         reader = PropertyReader(network, self._trees)
@@ -136,10 +178,11 @@ class _Reader:
         if len(elements) > _MOST_AUTOMATA:
             raise Invalid(f"{system.place}: has over {_MOST_AUTOMATA} automata; count like parts")
         for number, element in enumerate(elements, 1):
-            if element.get("input-enable"):
-                raise unsupported(element.place, "input-enable")
+            names = element.get_as("input-enable", list, [])
+            inputs = [self._action(str(name), element.place) for name in names if name]
             node = _chosen(element.get("automaton"), automata, "automaton", element.place)
-            network.modules.append(self._automaton(node, f"{node['name']}#{number}", shared))
+            module = self._automaton(node, f"{node['name']}#{number}", shared)
+            network.modules.append(module._replace(input_enabled=tuple(inputs)))
             self._trees.functions = functions
         network.joint = [self._vector(node, len(elements)) for node in system.nodes("syncs")]
         labelled = [one for module in network.modules for one in module.commands if one.action]
@@ -156,7 +199,8 @@ class _Reader:
         return {name: (node, scope) for name, node in owner.by_name("functions").items()}
 
     def _range(self, declaration: Node, scope: Bindings) -> _Bounds:
-        kind = declaration["type"] if isinstance(declaration.get("type"), Node) else Node()
+        kind, _ = _element_type(declaration)
+        kind = kind if isinstance(kind, Node) else Node()
         keys = "lower-bound", "upper-bound"
         return _Bounds(*(self._trees.at(kind, x, scope) if x in kind else None for x in keys))
 
@@ -175,12 +219,16 @@ class _Reader:
                 if bounds != (None, None):
                     self._bounds[name] = bounds
             elif kind == "double":
-                what = "a real variable that is not transient"
-                raise unsupported(node.place, what, "use integers")
+                if written in self._assigned_names:
+                    what = "a real variable that changes and is not transient"
+                    raise unsupported(node.place, what, "use integers")
+                value = self._trees.at(node, "initial-value", scope)
+                self._network.define(name, Definition(node.place, value, kind, *bounds))
             else:
-                has_start = "initial-value" in node
+                _, dimensions = _element_type(node)
+                has_start = "initial-value" in node or dimensions > 0  # it gives the length
                 start = self._trees.at(node, "initial-value", scope) if has_start else None
-                found.append(Variable(name, node.place, kind, start, *bounds))
+                found.append(Variable(name, node.place, kind, start, *bounds, dimensions))
         self._conditions.append(self._trees.wrapped(owner, "restrict-initial", scope, True))
         return tuple(found)
 
@@ -192,17 +240,21 @@ class _Reader:
         locations = node.by_name("locations")
         numbers = {name: number for number, name in enumerate(locations)}
         firsts = node.get_as("initial-locations", list)
-        if len(firsts) != 1:
-            what = "a model with several initial states"
-            raise unsupported(node.place, what, "give one initial location")
-        first = _chosen(firsts[0], numbers, "location", node.place)
+        if not firsts:
+            raise Invalid(f"{node.place}: no location is initial; give one")
+        firsts = [_chosen(first, numbers, "location", node.place) for first in firsts]
         writable = {variable.name for variable in (*variables, *shared)} | {*transients}
         instance = _Instance(title, scope, numbers, writable)
         if len(locations) > 1:
-            variables += (Variable(title, node.place, "int", first, 0, len(locations) - 1),)
+            variables += (Variable(title, node.place, "int", None, 0, len(locations) - 1),)
+            self._conditions.append(("or", False, *map(instance.is_at, firsts)))
         for number, location in enumerate(locations.values()):
-            for name, value in self._assigned(location, "transient-values", scope, {*transients}):
-                self._cases.setdefault(name, []).append(_Case(instance.is_at(number), value))
+            is_here = instance.is_at(number)
+            for one in self._assigned(location, "transient-values", scope, {*transients}):
+                if one.indices:
+                    self._elements.append((is_here, one))
+                else:
+                    self._cases.setdefault(one.name, []).append(_Case(is_here, one.value))
         return Module(variables, tuple(self._edge(one, instance) for one in node.nodes("edges")))
 
     def _edge(self, edge: Node, instance: _Instance) -> Command:
@@ -220,35 +272,31 @@ class _Reader:
         rate = self._trees.wrapped(edge, "rate", instance.scope, 1)
         return Command(edge.place, action, guard, branches, rate)
 
-    def _destination(
-        self, node: Node, of_edge: list[tuple[str, Tree]], instance: _Instance
-    ) -> Branch:
-        transients = self._network.transients
-        pairs = of_edge + self._assigned(node, "assignments", instance.scope, instance.writable)
-        marks = [(name, value) for name, value in pairs if name in transients]
-        updates = [(name, value) for name, value in pairs if name not in transients]
+    def _destination(self, node: Node, of_edge: list[Assignment], instance: _Instance) -> Branch:
+        own = of_edge + self._assigned(node, "assignments", instance.scope, instance.writable)
         there = instance.location_of(node)
         if len(instance.locations) > 1:
-            updates.append((instance.title, there))
-        probability = self._trees.wrapped(node, "probability", instance.scope, 1)
-        return Branch(probability, tuple(updates), tuple(marks))
+            own.append(Assignment(instance.title, there))
+        return Branch(self._trees.wrapped(node, "probability", instance.scope, 1), tuple(own))
 
     def _assigned(
         self, owner: Node, key: str, scope: Bindings, writable: set[str]
-    ) -> list[tuple[str, Tree]]:
-        pairs = []
+    ) -> list[Assignment]:
+        found = []
         for node in owner.nodes(key):
-            if node.get("index"):
-                remedy = "write each new value in terms of the state before the edge"
-                raise unsupported(node.place, "an assignment with an index", remedy)
-            name = str(scope.get(node.get_as("ref", str), node["ref"]))
+            order = node.get("index", 0)
+            if type(order) is not int:
+                raise Invalid(f'{node.place}: "index" is wrong; give a whole number')
+            written, accesses = _target(node)
+            name = str(scope.get(written, written))
             if name not in writable:
                 _chosen(name, dict.fromkeys(sorted(writable)), "variable", node.place)
             value = self._trees.at(node, "value", scope)
             if name in self._bounds:
                 value = within(value, *self._bounds[name])
-            pairs.append((name, value))
-        return pairs
+            indices = tuple(self._trees.at(access, "index", scope) for access in accesses)
+            found.append(Assignment(name, value, indices, order))
+        return found
 
     def _action(self, name: str, place: str) -> str:
         """The name, once it is known to be declared: a misspelt action would block its edges."""

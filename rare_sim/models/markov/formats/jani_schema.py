@@ -14,7 +14,7 @@ _KEYS = {
     "variables": ("name", "type", "transient", "initial-value"),
     "functions": ("name", "type", "parameters", "body"),
     "parameters": ("name", "type"),
-    "type": ("kind", "base", "lower-bound", "upper-bound"),
+    **dict.fromkeys(("type", "base"), ("kind", "base", "lower-bound", "upper-bound")),
     "properties": ("name", "expression"),
     "automata": (
         *("name", "variables", "functions", "restrict-initial"),

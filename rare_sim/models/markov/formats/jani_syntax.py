@@ -4,16 +4,20 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from rare_sim.models.markov.expressions import DEEPEST, MOST_NODES, Operation, Tree
 from rare_sim.models.markov.formats.network import Bindings, read_text, unsupported
 from rare_sim.models.validation.section import Invalid, suggestion
 
 MOST_MEGABYTES = 64
-_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')
+_MOST_LEVELS = 900  # of JSON
+_LEAF_DEPTH = 3  # what an operator of a property counts for, in the nesting
+_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?')
 _REQUIRED: Any = object()
 _KINDS = {str: "text", list: "a list", bool: "true or false"}
 _SPELT_ALIKE = (
@@ -43,7 +47,6 @@ _OPERATORS = {
     "ite": "if",
     **{name: name for name in _SPELT_ALIKE},
 }
-ORDERS = {sign: _OPERATORS[sign] for sign in "<>≤≥"}
 _NUMBERS = {"e": math.e, "π": math.pi}
 _OF_ONE = ("¬", "floor", "ceil", "abs", "sgn", "trc", "exp", "ln")
 _OF_PROPERTIES = re.compile("[PES]m(in|ax)|filter|[UWRFG∀∃]")
@@ -86,6 +89,8 @@ class Node(dict[str, Any]):
 
 def read_json(path: Path, name: str) -> Node:
     text = read_text(path, name, MOST_MEGABYTES)
+    outline = _STRING.sub("", text)
+    _check_nesting(outline, name)
     nodes: list[Node] = []
     repeats = []
 
@@ -107,18 +112,29 @@ def read_json(path: Path, name: str) -> Node:
         raise Invalid(f"{name}: is nested too deeply; group long sums in brackets") from None
     if not isinstance(root, Node):
         raise Invalid(f'{name}, line 1: this is not JANI; give an object with "jani-version"')
-    _note_places(nodes, text, name)
+    _note_places(nodes, outline, name)
     if repeats:
         node, key = repeats[0]
         raise Invalid(f'{node.place}: the key "{key[:40]}" is given twice; keep one')
     return root
 
 
-def _note_places(nodes: list[Node], text: str, name: str) -> None:
+def _check_nesting(outline: str, name: str) -> None:
+    """The `outline` is the text without its strings."""
+    marks = np.frombuffer(re.sub(r"[^\[\]{}\n]+", "", outline).encode(), np.uint8)
+    steps = np.isin(marks, list(b"[{")).astype(np.int8) - np.isin(marks, list(b"]}"))
+    is_too_deep = steps.cumsum(dtype=np.int32) > _MOST_LEVELS
+    if is_too_deep.any():
+        line = np.count_nonzero(steps[: is_too_deep.argmax()] == 0) + 1
+        fault = f"the JSON is nested over {_MOST_LEVELS} deep"
+        raise Invalid(f"{name}, line {line}: {fault}; group long sums in brackets")
+
+
+def _note_places(nodes: list[Node], outline: str, name: str) -> None:
     """Give each object the line on which it opens. The `nodes` are in the order of their ends."""
     closing = iter(nodes)
     opened = []
-    for number, line in enumerate(_STRING.sub("", text).split("\n"), 1):
+    for number, line in enumerate(outline.split("\n"), 1):
         for brace in re.findall("[{}]", line):
             if brace == "{":
                 opened.append(number)
@@ -137,6 +153,7 @@ class Expressions:
         self.functions: Mapping[str, tuple[Node, Bindings]] = {}
         self._calls: dict[tuple[int, int, Operation], Tree] = {}
         self._scopes: list[Bindings] = []  # kept, so that their ids stay their own
+        self.of_property: Callable[[Node, int], Any] | None = None  # takes the depth too
 
     def at(self, node: Node, key: str, scope: Bindings, depth: int = 0) -> Tree:
         return self._tree(node.get_as(key), node.place, scope, depth + 1)
@@ -165,9 +182,13 @@ class Expressions:
             return '"init"' if operator == "initial" else '"deadlock"'
         if operator == "call":
             return self._call(data, scope, depth)
+        if operator in ("aa", "av", "ac"):
+            return self._array(operator, data, scope, depth)
+        if self.of_property and _OF_PROPERTIES.fullmatch(operator):
+            leaf: Tree = self.of_property(data, depth + _LEAF_DEPTH)
+            return leaf
         if operator not in _OPERATORS:
-            kind = "a nested operator" if _OF_PROPERTIES.fullmatch(operator) else "the operator"
-            raise unsupported(data.place, f"{kind} {operator[:40]}")
+            raise unsupported(data.place, f"the operator {operator[:40]}")
         return self._operation(operator, data, scope, depth)
 
     def _operation(self, operator: str, data: Node, scope: Bindings, depth: int) -> Tree:
@@ -181,6 +202,22 @@ class Expressions:
             data.check_keys("op", *keys)
         parts = [self.at(data, key, scope, depth) for key in keys]
         return Operation(_OPERATORS[operator], *parts, *reversed(later))
+
+    def _array(self, operator: str, data: Node, scope: Bindings, depth: int) -> Tree:
+        if operator == "aa":
+            data.check_keys("op", "exp", "index")
+            return Operation("element", *(self.at(data, x, scope, depth) for x in ("exp", "index")))
+        if operator == "av":
+            data.check_keys("op", "elements")
+            elements = data.get_as("elements", list)
+            return Operation(
+                "array", *(self._tree(x, data.place, scope, depth + 1) for x in elements)
+            )
+        data.check_keys("op", "var", "length", "exp")
+        index = f"(index {self._steps})"  # a name of its own, which no argument can mention
+        length = self.at(data, "length", scope, depth)
+        element = self.at(data, "exp", {**scope, data.get_as("var", str): index}, depth)
+        return Operation("constructor", index, length, element)
 
     def _call(self, call: Node, scope: Bindings, depth: int) -> Tree:
         call.check_keys("op", "function", "args")

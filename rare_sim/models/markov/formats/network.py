@@ -7,13 +7,13 @@ double quotes. A `place` is a file and a line.
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from rare_sim.decoding import decode
 from rare_sim.models.markov.expressions import Tree
 from rare_sim.models.validation.section import Invalid
 
-Type = Literal["bool", "int", "double"]
+Type = Literal["bool", "int", "double", "array"]
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Typed:
 
     tree: Tree
     type: Type
+    elements: tuple["Typed", ...] = ()  # of an array, which has no tree of its own
 
 
 Bindings = Mapping[str, Tree]
@@ -39,20 +40,29 @@ class Definition(NamedTuple):
 
 
 class Variable(NamedTuple):
+    """The type and the bounds of an array are those of its elements."""
+
     name: str
     place: str
     type: Type
     start: Tree | None
     low: Tree | None = None
     high: Tree | None = None
+    dimensions: int = 0
+
+
+class Assignment(NamedTuple):
+    """To a variable, or to the element at its `indices`. It reads what a lower `order` has set."""
+
+    name: str
+    value: Tree
+    indices: tuple[Tree, ...] = ()
+    order: int = 0
 
 
 class Branch(NamedTuple):
-    """`marks` are JANI's assignments to transient variables, which only rewards can read."""
-
     weight: Tree
-    updates: tuple[tuple[str, Tree], ...]
-    marks: tuple[tuple[str, Tree], ...] = ()
+    assignments: tuple[Assignment, ...]
 
 
 class Command(NamedTuple):
@@ -66,11 +76,15 @@ class Command(NamedTuple):
 
 
 class Module(NamedTuple):
-    """A copy shares its original's trees, and reads them through its `renaming`."""
+    """A copy shares its original's trees, and reads them through its `renaming`.
+
+    It never blocks an action that is `input_enabled`: without a command for it, it stays as it is.
+    """
 
     variables: tuple[Variable, ...]
     commands: tuple[Command, ...]
     renaming: Bindings = NOTHING
+    input_enabled: tuple[str, ...] = ()
 
 
 class Reward(NamedTuple):
@@ -86,30 +100,62 @@ class Reward(NamedTuple):
     on_leaving: Tree = 0
 
 
-class Bound(NamedTuple):
-    """What a property's value is compared with."""
+class Leaf:
+    """A part of a property's tree that has no value in a state alone. It equals only itself."""
 
-    sign: str
-    limit: Tree
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Chance(Leaf):
+    """The operator P: a path meets the `target` between `opens` and `horizon`.
+
+    It keeps to `holds` before that. Or else it does not do all this, if it `is_opposite`.
+    """
+
+    target: Any
+    holds: Any = True
+    opens: Any = 0
+    horizon: Any = None
+    excludes_opens: bool = False  # this and the next matter only where steps are counted
+    excludes_horizon: bool = False
+    counts_steps: bool = False  # even in continuous time
+    is_opposite: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mean(Leaf):
+    """The operators S and R. The `measure` is `stationary`, `total` or one of the rewards'."""
+
+    measure: str
+    reward: Reward | str = ""  # or its key among the network's
+    target: Any = False
+    horizon: Any = None
+    excludes_horizon: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Filtered(Leaf):
+    function: str
+    values: Any
+    states: Any = True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Beyond(Leaf):
+    """What is not supported."""
+
+    what: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Unread(Leaf):
+    """A property that could not be read."""
+
+    error: Invalid
 
 
 class Property(NamedTuple):
-    """The `measure` is `until`, `always`, `stationary` or one of the rewards' measures.
-
-    A path must meet the `target` between `opens` and `horizon`, and keep to `holds` before that.
-    """
-
     place: str
-    measure: str = ""
-    target: Tree = False
-    holds: Tree = True
-    opens: Tree = 0
-    horizon: Tree | None = None
-    excludes_opens: bool = False  # this and the next matter only in discrete time
-    excludes_horizon: bool = False
-    reward: Reward | None = None
-    bound: Bound | None = None
-    refusal: str = ""  # why it is not supported
+    tree: Any  # with leaves
 
 
 @dataclass
@@ -120,7 +166,7 @@ class Network:
     definitions: dict[str, Definition] = field(default_factory=dict)
     modules: list[Module] = field(default_factory=list)
     joint: list[tuple[str, dict[int, str]]] = field(default_factory=list)
-    initial: Definition | None = None  # a condition that must fix the start
+    initial: Definition | None = None  # a condition that the initial states meet
     transients: dict[str, Tree] = field(default_factory=dict)  # their values on a transition
     rewards: dict[str, Reward] = field(default_factory=dict)  # by name, and by number
     properties: dict[str, Property] = field(default_factory=dict)
@@ -133,13 +179,28 @@ class Network:
         self.definitions[name] = definition
 
 
+def weak_until(one: Any, other: Any, **times: Any) -> Chance:
+    """It fails just if the first condition ends before the second has held."""
+    waits = "and", one, ("not", other)
+    return Chance(("and", ("not", one), ("not", other)), waits, is_opposite=True, **times)
+
+
+def release(one: Any, other: Any, **times: Any) -> Chance:
+    """It fails just if the second condition ends before the first has held."""
+    return Chance(("not", other), ("not", one), is_opposite=True, **times)
+
+
 def within(value: Tree, low: Tree | None, high: Tree | None) -> Tree:
     """The value, which is undefined beyond those of the bounds that are given."""
     return "bounded", value, value if low is None else low, value if high is None else high
 
 
+class Unsupported(Invalid):
+    """The file may well be right."""
+
+
 def unsupported(place: str, what: str, remedy: str = "") -> Invalid:
-    return Invalid(f"{place}: {what} is not supported; {remedy or 'rewrite it without that'}")
+    return Unsupported(f"{place}: {what} is not supported; {remedy or 'rewrite it without that'}")
 
 
 def read_text(path: Path, name: str, megabytes: int) -> str:

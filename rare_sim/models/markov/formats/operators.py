@@ -3,7 +3,12 @@
 from rare_sim.models.markov.expressions import OPPOSITES, Tree, combined, joined, nodes
 from rare_sim.models.markov.formats.network import Type, Typed
 
-_WORDS = {"bool": "true or false", "int": "an integer", "double": "a real number"}
+_WORDS = {
+    "bool": "true or false",
+    "int": "an integer",
+    "double": "a real number",
+    "array": "an array",
+}
 _LOGIC = ("and", "or", "not", "=>", "<=>")
 _OF_ONE = ("not", "floor", "ceil", "round", "abs", "exp", "ln", "sgn", "trc")
 _OF_MANY = ("and", "or", "+", "*", "min", "max")

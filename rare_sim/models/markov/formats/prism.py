@@ -6,8 +6,9 @@ from typing import Any
 
 from lark import Token
 
-from rare_sim.models.markov.formats.grammar import parse
+from rare_sim.models.markov.formats.grammar import MODEL
 from rare_sim.models.markov.formats.network import (
+    Assignment,
     Branch,
     Command,
     Definition,
@@ -37,7 +38,7 @@ def read_prism(path: Path, name: str) -> Network:
     if beyond:
         line = text.count("\n", 0, beyond.start()) + 1
         raise _beyond(f"{name}, line {line}", beyond[1] or beyond[2])
-    _, *items = parse(text, "model", lambda line, column: f"{name}, line {line}, column {column}")
+    _, *items = MODEL.parse(text, lambda line, column: f"{name}, line {line}, column {column}")
     return _Reader(name).read(items)
 
 
@@ -130,7 +131,7 @@ class _Reader:
         for branch in branches:
             weight, updates = branch[1:] if branch[0] == "branch" else (1, branch)
             names = [name[:-1].strip() for name in updates[1::2]]
-            found.append(Branch(weight, tuple(zip(names, updates[2::2], strict=True))))
+            found.append(Branch(weight, tuple(map(Assignment, names, updates[2::2]))))
         return Command(self._place(action[1]), str(action[2] or ""), guard, tuple(found))
 
     def _copy(self, original: Token, *words: Token) -> Module:
@@ -146,7 +147,8 @@ class _Reader:
                 raise Invalid(f"{place}: {variable.name} keeps its name; rename every variable")
 
         def renamed(branch: Branch) -> Branch:
-            return branch._replace(updates=tuple((new.get(x, x), y) for x, y in branch.updates))
+            own = (one._replace(name=new.get(one.name, one.name)) for one in branch.assignments)
+            return branch._replace(assignments=tuple(own))
 
         commands = (
             one._replace(
@@ -176,7 +178,7 @@ class _Reader:
         for module in self._modules.values():
             own = [variable.name for variable in (*module.variables, *shared)]
             for command in module.commands:
-                updated = [name for branch in command.branches for name, _ in branch.updates]
+                updated = [one.name for branch in command.branches for one in branch.assignments]
                 for name in updated:
                     if name not in own:
                         fault = f"{name} is not a variable of this module, nor a global one"

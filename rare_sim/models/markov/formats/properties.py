@@ -1,44 +1,30 @@
-"""PRISM's properties. Each is read alone, so one that is not supported costs only its own row."""
+"""PRISM's properties. Each is read alone, so one that is at fault costs only its own row."""
 
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from rare_sim.models.markov.formats.grammar import OPERATOR, parse
-from rare_sim.models.markov.formats.network import Bound, Network, Property, Reward, unsupported
+from rare_sim.models.markov.formats.network import Beyond, Network, Property, Unread
 from rare_sim.models.markov.formats.prism import define
-from rare_sim.models.validation.section import Invalid, suggestion
+from rare_sim.models.markov.formats.property_syntax import STATEMENT
+from rare_sim.models.validation.section import Invalid
 
 _COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*')
-# Older files end a property with its line, and have no semicolons.
-_MARK = re.compile(r'"[^"\n]*"|[(\[{;]|[)\]}](?P<end>[ \t]*\n(?=\s*["\w]))?')
+_TOKEN = re.compile(r'"[^"\n]*"|[\w.]+|!=|\S')
 _NAME = re.compile(r'\s*"([^"\n]*)"\s*:')
-_IS_DEFINITION = re.compile(r"\s*(const|label|formula)\b")
+_IS_DEFINITION = re.compile(r"(const|label|formula)\b|(rate|prob|int|double|bool)\s+\w")
+# Older files end a property with its line, and have no semicolons. A line goes on with the next
+# unless its last token can end an expression, and the next one's first can only begin one.
+_LAST = re.compile(r'(?!(const|label|formula|int|double|bool)$)([\w.]+|".*"|[)\]])')
+_FIRST = re.compile(r'[\w.]+|".*"|!')
+_INTERVAL = re.compile(r"(?<=[FGUWR]) ?\[[^\[\],]*,[^\[\]]*\]")
+# What a property that does not parse may have meant.
 _BEYOND = {
-    r"\bfilter\s*\(|\{[^{}]*\}\s*(\{\s*\w+\s*\}\s*)*\]": "a filter",
     r"\b(multi|quantile)\s*\(|<<": "a property with several objectives",
-    rf"(?s){OPERATOR}.*\[.*{OPERATOR}": "a nested operator",
-    r"\b[EA]\s*\[": "a path quantifier (E or A)",
-    r"\[\s*X\b": "the next-step operator X",
-    r"[\w\")]\s+[WR]\b\s*([\w\"(!<>\[]|=(?!\s*\?))": "weak until (W) or release (R)",
-    r"\[\s*C\s*\]": "the total reward C without a time",
+    r"\b[EA]\s*\[": "CTL (the path quantifiers E and A)",
     r"\b[FGU]\s*[\^{]|\|\|": "a reward bound or a condition on a path",
-    r"(?s)\b[FGUX]\b.*\b[FGUX]\b|[!(]\s*[FGX]\b": "a nested path operator (LTL)",
-    rf"[-+*/&|!?(]\s*{OPERATOR}": "arithmetic on an operator",
-    rf"(?s){OPERATOR}.*\]\s*[-+*/&|?<>=][^\]]*$": "arithmetic on an operator",
-    r"^(?!.*\[)(?!.*=\s*\?)": "an expression without P, S or R",
-}
-_MEASURES = {
-    ("P", "until"): "until",
-    ("P", "eventually"): "until",
-    ("P", "always"): "always",
-    ("S", "state"): "stationary",
-    ("L", "state"): "stationary",
-    ("R", "steady"): "mean_reward",
-    ("R", "cumulative"): "reward_within",
-    ("R", "instant"): "reward_at",
-    ("R", "eventually"): "reward_until",
-    ("T", "eventually"): "reward_until",
+    r"\b[FGUWX]\b[^\[\]]*\b[FGUWX]\b|[&|>]\s*[!(]*\s*[FGX]\b": "LTL (a path operator in another)",
+    r"\b[FGUWX]\b[^\[\]]*\)\s*(&|\||=>|<=>)": "LTL (a path operator in another)",
 }
 
 
@@ -63,91 +49,59 @@ def add_properties(network: Network, text: str, source: str, name: str = "") -> 
             return f"{source}, line {line + row - 1}, column {column}"
 
         place = source if name else f"{source}, line {line}"
-        found = _read(network, statement, place, within)
-        if found:
-            key = name or (named and named[1]) or " ".join(statement.split())
-            if (name or named) and key in network.properties:
-                raise Invalid(f"{place}: two properties are named {key}; rename one")
-            network.properties[key] = found
+        if not named and _IS_DEFINITION.match(statement):
+            define(network, _definition(statement, place, within), place)
+            continue
+        key = name or (named and named[1]) or " ".join(statement.split())
+        if (name or named) and key in network.properties:
+            raise Invalid(f"{place}: two properties are named {key}; rename one")
+        network.properties[key] = Property(place, _tree(statement, place, within))
 
 
 def _statements(text: str) -> Iterator[tuple[int, int]]:
     """Where each statement starts and ends."""
     start = depth = 0
-    for mark in _MARK.finditer(text):
-        if mark[0] in "([{":
-            depth += 1
-        elif mark[0][0] in ")]}":
-            depth -= 1
-        if mark[0] == ";":
-            yield start, mark.start()
-            start = mark.end()
+    last = None
+    for token in _TOKEN.finditer(text):
+        if token[0] == ";":
+            yield start, token.start()
+            start = token.end()
             depth = 0
-        elif mark["end"] and not depth and not _IS_DEFINITION.match(text, start):
-            yield start, mark.end()
-            start = mark.end()
+        elif last and not depth and "\n" in text[last.end() : token.start()]:
+            is_first = _FIRST.fullmatch(token[0]) or (token[0] == "(" and last[0] in ")]")
+            if is_first and _LAST.fullmatch(last[0]):
+                yield start, last.end()
+                start = last.end()
+        if token[0] in "([{":
+            depth += 1
+        elif token[0] in ")]}":
+            depth -= 1
+        last = token
     yield start, len(text)
 
 
-def _read(
-    network: Network, text: str, place: str, within: Callable[[int, int], str]
-) -> Property | None:
+def _is_definition(item: Any) -> bool:
+    return isinstance(item, tuple) and item[0] in ("constant", "formula")
+
+
+def _definition(text: str, place: str, within: Callable[[int, int], str]) -> Any:
+    item = STATEMENT.parse(text, within)
+    if not _is_definition(item):
+        raise Invalid(f"{place}: this definition is incomplete; give a name and a value")
+    return item
+
+
+def _tree(text: str, place: str, within: Callable[[int, int], str]) -> Any:
     try:
-        item = parse(text, "statement", within)
-    except Invalid:
-        is_balanced = text.count("[") == text.count("]") and text.count("(") == text.count(")")
-        if text and is_balanced and not _IS_DEFINITION.match(text):
-            bare = re.sub(r'"[^"]*"', '""', " ".join(text[:1000].split()))
-            for pattern, what in _BEYOND.items():
-                if re.search(pattern, bare):
-                    return _refused(place, what)
-        raise
-    if item[0] in ("constant", "formula"):
-        define(network, item, place)
-        return None
-    if item[0] == "filter":
-        _, function, inner, states, *_ = item
-        if function not in ("state", "first", "min", "max", "avg", "sum") or states != '"init"':
-            return _refused(place, "a filter")
-        item = inner
-    return _property(network, place, *item[1:])
-
-
-def _refused(place: str, what: str) -> Property:
-    return Property(place, refusal=str(unsupported(place, what)))
-
-
-def _property(network: Network, place: str, operator: str, structure: Any, *rest: Any) -> Property:
-    *comparison, (path, *parts) = rest
-    measure = _MEASURES.get((operator[0], path))
-    if measure is None:
-        return _refused(place, f"this kind of formula inside {operator}")
-    bound = Bound(str(comparison[0]), comparison[1]) if len(comparison) > 1 else None
-    found = Property(place, measure, bound=bound)
-    if operator[0] == "T":
-        found = found._replace(reward=Reward(place, 1))
-    elif operator[0] == "R":
-        key = structure[1] if structure else "1"
-        if key not in network.rewards:
-            remedy = suggestion(key, network.rewards) if network.rewards else "add one to the model"
-            raise Invalid(f"{place}: there is no reward structure {key}; {remedy}")
-        found = found._replace(reward=network.rewards[key])
-    if path in ("cumulative", "instant"):
-        return found._replace(horizon=parts[-1], excludes_horizon=parts[0] == "<")
-    if path in ("steady", "state"):
-        return found._replace(target=parts[0]) if parts else found
-    *holds, time, target = parts
-    found = found._replace(target=target, holds=holds[0] if holds else True)
-    if time and found.reward:
-        return _refused(place, "a time bound on a reward until a target")
-    match time:
-        case _, "[", opens, _, horizon, _:
-            return found._replace(opens=opens, horizon=horizon)
-        case _, sign, moment:
-            return found._replace(
-                opens=0 if sign[0] == "<" else moment,
-                horizon=None if sign[0] == ">" else moment,
-                excludes_opens=sign == ">",
-                excludes_horizon=sign == "<",
-            )
-    return found
+        item = STATEMENT.parse(text, within)
+    except Invalid as error:
+        if text.count("[") != text.count("]") or text.count("(") != text.count(")"):
+            if "\n" in text.strip():  # it may have swallowed the properties that follow
+                raise
+            return Unread(error.with_traceback(None))
+        bare = _INTERVAL.sub("", re.sub(r'"[^"]*"', '""', " ".join(text[:1000].split())))
+        meant = (Beyond(what) for pattern, what in _BEYOND.items() if re.search(pattern, bare))
+        return next(meant, Unread(error.with_traceback(None)))
+    if _is_definition(item):
+        return Unread(Invalid(f"{place}: this is a definition; begin it with const, and no name"))
+    return item

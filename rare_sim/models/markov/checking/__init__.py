@@ -1,0 +1,1 @@
+"""Properties that are more than one query: nested operators, filters and arithmetic."""

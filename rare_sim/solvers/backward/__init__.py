@@ -1,0 +1,1 @@
+"""Values from every state of a large chain at once, by its backward equations."""
