@@ -167,7 +167,7 @@ def test_a_value_passes_between_automata_through_a_transient_variable():
 
 
 def test_many_listeners_never_block_a_broadcast():
-    """Listener n counts a signal only while the count is below n. Without input-enable it blocks."""
+    """Listener n hears only the first n signals. Without input-enable it blocks the others."""
     count = 14
     variables = [variable("sent", "int", 0), variable("heard", of("int"), built("k", count, 0))]
     again = edge(put("sent", op("+", "sent", 1)), there="a", rate=2, action="go")

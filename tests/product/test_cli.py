@@ -142,7 +142,7 @@ def test_every_example_is_listed(cli):
 def test_an_example_checks_and_its_resolved_form_is_a_spec(cli, name):
     Path(f"{name}.yaml").write_text(cli("examples", name).stdout, encoding="utf-8")
     resolved = cli("check", f"{name}.yaml").stdout
-    assert re.search(r"load: \d|model: (markov|prism)", resolved)
+    assert re.search(r"load: \d|model: (markov|prism|jani)", resolved)
     assert "; auto picks" in resolved
     Path("again.yaml").write_text(resolved, encoding="utf-8")
     assert cli("check", "again.yaml").stdout == resolved

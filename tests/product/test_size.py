@@ -85,7 +85,7 @@ def printed(cli, name, *options):
         if x in ("voice_calls", "request_log", "latency_target", "performability_tails")
         else x
         for x in bundled()
-        if x != "mirrored_disks"
+        if x not in ("mirrored_disks", "routed_queues")  # which have no level
     ],
 )
 def test_the_printed_level_of_every_example_meets_the_target(cli, name):
