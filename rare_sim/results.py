@@ -145,6 +145,7 @@ class Row:
     kind: Kind = "accelerated"
     made_by: tuple[Mapping[str, str], ...] = ()
     is_negative: bool = False
+    is_truth: bool = False  # then the estimate is 1 for true, or 0 for false
     input_error: float | None = None
     part: Part | None = None
     position: int | None = None  # among the rows of its measure and method, if it has a part

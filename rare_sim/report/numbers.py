@@ -43,6 +43,8 @@ def estimate_text(row: Row, digits: int) -> str:
     """Of a row that has an estimate. A time has its unit, if the spec has units."""
     log10 = row.log10_estimate
     assert log10 is not None
+    if row.is_truth:
+        return "false" if log10 == -math.inf else "true"
     if not row.time_unit or math.isinf(log10):
         return signed(scientific(log10, digits), row)
     unit = _unit_for(log10, row.time_unit)

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -116,6 +117,7 @@ def test_truths_in_each_form_of_output(cli):
     assert [float(row["estimate"]) for row in rows] == [1, 0, 1, 3]
     rows = json.loads(cli("run", "m.prism", "--format", "json").stdout)["rows"]
     assert [row["holds"] for row in rows] == [1, 0, 1, None]
+    assert re.search(r"yes +true\s+no +false", cli("run", "m.prism").stdout)
 
 
 def test_tiny_values_keep_their_digits():

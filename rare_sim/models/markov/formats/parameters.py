@@ -140,7 +140,7 @@ class ImportedParameters(ModelParameters):
         if isinstance(asked, str):
             return row
         if asked.formula.is_truth and row.estimate is not None:
-            return replace(row, extras={**row.extras, "holds": int(row.estimate)})
+            return replace(row, is_truth=True, extras={**row.extras, "holds": int(row.estimate)})
         if not asked.formula.bound:
             return row
         sign, limit = asked.formula.bound
