@@ -66,6 +66,7 @@ class Checker:
         self._variables = formula.system.structure.variables
         self._known: dict[tuple[Any, ...], Balls] = {}
         self._everywhere: dict[Term, Balls] = {}
+        self._listed = 0  # all states, once they are explored
         self.starts = np.arange(len(formula.system.starts))
         self.notes: dict[str, None] = {}
         self.has_tied = False
@@ -81,6 +82,7 @@ class Checker:
         if not space:
             fault = "this property needs every reachable state, and they are too many"
             raise OutOfReach(f"{fault}; bound the variables, or ask one plain operator")
+        self._listed = len(space.kinds)
         return space
 
     @functools.cached_property
@@ -141,8 +143,7 @@ class Checker:
                 return self._extremes(term, states)
             return self._filtered(term).at(np.zeros(len(states), int))
         query = self._formula.query(term)
-        is_whole = states is vars(self).get("_all")
-        if query and 0 < len(states) <= _MOST_QUERIES and not is_whole:
+        if query and 0 < len(states) <= _MOST_QUERIES and len(states) != self._listed:
             return balls.joined_up([self._answer(query, row) for row in self._rows(states)])
         if term not in self._everywhere:
             solve: Any = self._until if isinstance(term, Until) else self._reward
@@ -227,9 +228,9 @@ class Checker:
                 f"{len(states):,} states meet its condition; narrow that, or use min, max or avg"
             )
             raise self._refusal(term, fault)
-        if function == "range":
+        if function == "range" and len(states) > 1:
             raise self._refusal(term, "a range cannot be part of an expression; use min or max")
-        if function in ("state", "first"):
+        if function in ("state", "first", "range"):
             keys = self._rows(states)[:, self._system.order[::-1]].T
             return self.defined(term.values, states[np.lexsort(keys)[:1]])
         values = self.defined(term.values, states)

@@ -11,7 +11,7 @@ from rare_sim.models.markov.checking.formulas import (
     Until,
     comparison,
 )
-from rare_sim.models.markov.expressions import Earning, Tree, combined, shared
+from rare_sim.models.markov.expressions import Earning, Tree, combined, names_in, shared
 from rare_sim.models.markov.formats.composition import Composition, Transition, check_size_at
 from rare_sim.models.markov.formats.network import (
     NOTHING,
@@ -184,6 +184,8 @@ class Questions:
             if action is None:
                 after = self._composition.after(transition)
                 amounts.append(names.value(tree, "double", reward.place, after))
+                if not names_in(amounts[-1]).isdisjoint(self._terms):
+                    raise unsupported(reward.place, "an operator within a reward on steps")
             elif action == transition.action:
                 amounts.append(names.value(tree, "double", reward.place))
         return Impulse(transition.rule, combined("+", amounts), reward.place)
