@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import approx
+from helpers import approx, slow
 from scipy import sparse, special, stats
 
 from rare_sim.solvers import long_run
@@ -23,7 +23,7 @@ def line(size, up, down):
     return sparse.diags([np.full(size, up), np.full(size, down)], [1, -1], dtype=float)
 
 
-@pytest.mark.parametrize("size", [100, 1000])
+@pytest.mark.parametrize("size", [100, slow(1000)])
 @pytest.mark.parametrize("down", [1.5, 1e4])
 def test_the_mean_time_to_climb_a_line(size, down):
     log_steps = np.logaddexp.accumulate(np.arange(size) * math.log(down))
@@ -46,6 +46,7 @@ def test_elimination_on_a_grid():
     assert np.exp(found) == approx(wanted, 1e-9)
 
 
+@pytest.mark.verify
 def test_iteration_finds_the_time_until_all_parts_are_down(monkeypatch):
     monkeypatch.setattr(long_run, "LARGEST_FRONT", 0)
     parts = 9

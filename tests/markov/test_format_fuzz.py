@@ -93,7 +93,7 @@ def test_damaged_jani(seed, rounds):
 
 
 @pytest.mark.parametrize("opening", ["[", '{"exp": '])
-@pytest.mark.parametrize("depth", [1100, 10**6])
+@pytest.mark.parametrize("depth", [1100, slow(10**6)])
 def test_json_nested_without_end_is_refused(opening, depth):
     Path("m.jani").write_text('{"metadata": ' + opening * depth)
     with pytest.raises(rare_sim.SpecError, match=r"m.jani, line 1: .* over 900 deep"):

@@ -150,7 +150,7 @@ def test_a_wrong_index_or_value_fails_the_row(assignments, message):
         ([put(at("v", 0), 1), put(at("v", 0), 2)], "v is updated twice"),
         ([put("v", built("k", "i", 0))], "has no fixed value"),
         ([put("v", built("k", 10**9, 0))], "give 1 to 10,000"),
-        ([put("v", built("k", 9999, built("n", 9999, "k")))], "give 1 to 10,000"),
+        ([put("v", built("k", 101, built("n", 100, "k")))], "give 1 to 10,000"),
         ([put(at("rates", 0), 1)], "a real variable that changes"),
     ],
 )
@@ -166,6 +166,7 @@ def test_a_value_passes_between_automata_through_a_transient_variable():
     assert in_the_end(network(variables, taker, sender), "got", "sent") == approx([7, 0])
 
 
+@pytest.mark.verify
 def test_many_listeners_never_block_a_broadcast():
     """Listener n hears only the first n signals. Without input-enable it blocks the others."""
     count = 14
@@ -185,6 +186,7 @@ def test_many_listeners_never_block_a_broadcast():
     assert in_the_end(network(variables, sender, *listeners), "sent") == [0]
 
 
+@pytest.mark.verify
 def test_the_bundled_queues_match_their_twin_in_prism():
     Path("m.prism").write_text(ROUTED)
     asked = ["P=? [ F<=10 c=3 ]", "S=? [ (turn=0 ? a : turn=1 ? b : c) = 3 ]"]

@@ -50,7 +50,7 @@ def assert_values(rows, cases, wanted):
         assert row.estimate == approx(value, 1e-8, 1e-10), (case.text, row.note)
 
 
-@pytest.mark.parametrize("seed", [0, 1, *map(slow, range(2, 60))])
+@pytest.mark.parametrize("seed", [2, *map(slow, [0, 1, *range(3, 60)])])
 def test_nested_operators_are_right_in_every_state(seed):
     chain = Explicit(seed)
     cases = [chain.operator(seed // 2 % 3, kind) for kind in KINDS]
@@ -59,7 +59,7 @@ def test_nested_operators_are_right_in_every_state(seed):
     assert_values(answers(chain.as_prism("true"), asked), cases, wanted)
 
 
-@pytest.mark.parametrize("seed", [2, *map(slow, range(3, 60))])
+@pytest.mark.parametrize("seed", [1, *map(slow, range(2, 60))])
 def test_operators_are_right_at_the_start(seed):
     chain = Explicit(seed)
     cases = [chain.operator(seed // 2 % 2, kind) for kind in KINDS]
@@ -120,6 +120,7 @@ def test_truths_in_each_form_of_output(cli):
     assert re.search(r"yes +true\s+no +false", cli("run", "m.prism").stdout)
 
 
+@pytest.mark.verify
 def test_tiny_values_keep_their_digits():
     asked = {
         "1 - S=? [ q<K ]": -1501 * LOG10_2,
@@ -133,6 +134,11 @@ def test_tiny_values_keep_their_digits():
     }
     found = [row.log10_estimate for row in answers(queue(1500), asked)]
     assert dict(zip(asked, found, strict=True)) == approx(asked, 0, 1e-8)
+
+
+def test_one_less_a_chance_keeps_its_digits():
+    asked = ["1 - S=? [ q<K ]", "filter(min, 1 - P=? [ q<K U q=0 ], q>0)"]
+    assert [row.estimate for row in answers(queue(100), asked)] == approx([2.0**-101, 2.0**-100])
 
 
 def test_a_bound_near_one_is_judged_by_the_opposite_event():
@@ -179,7 +185,7 @@ def test_initial_states_are_found_among_unbounded_variables(condition, count):
     assert answer(text, 'filter(count, "init")').estimate == approx(count)
 
 
-@pytest.mark.parametrize("method", ["standard", slow("splitting")])
+@pytest.mark.parametrize("method", [slow("standard"), slow("splitting")])
 def test_simulators_take_next_weak_until_and_release(method):
     asked = ["P=? [ X X q=2 ]", "P=? [ q<2 W<=1 q=2 & false ]", "P=? [ q=2 R<=3 q<K ]"]
     asked += ["P=? [ !(q<K U<=2 q=2) ]", "P=? [ !(q!=1 U<=2 q=2) ]"]

@@ -98,8 +98,8 @@ def by_iteration(chain: Subchain, earnings: Floats, seconds: float) -> Floats | 
     """Bounds from below and above, until they meet. None if that takes over about `seconds`.
 
     Paths are followed only until they exit or reach a *hub*, the state that is entered most often.
-    So rare exits do not slow it down. The bounds are those of Quatmann and Katoen, "Sound value
-    iteration".
+    So rare exits do not slow it down. A path that is still on its way will earn no more than the
+    largest ratio, in any state, of what is earned so far to the chance of having ended.
     """
     hub = _find_hub(chain)
     chances = chain.rates / chain.leaving[chain.origins]

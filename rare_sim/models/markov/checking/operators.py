@@ -1,7 +1,7 @@
 """The operators P, S and R in every state of a finite chain, as logarithms.
 
-The algorithms are those of Baier, Haverkort, Hermanns and Katoen, "Model-checking algorithms for
-continuous-time Markov chains". A chance and its opposite are each found directly.
+Searches of the graph find the exact zeros, ones and infinities, and the backward equations the
+rest. A chance and its opposite are each found directly.
 """
 
 import math

@@ -8,6 +8,7 @@ from typing import Any
 from lark import Lark, Token, Transformer, Tree, UnexpectedInput, v_args
 
 from rare_sim.models.validation.section import Invalid
+from rare_sim.numerics.kernel_cache import cache_folder
 
 # A rule whose name ends in _ gives a tuple of that name and its parts.
 _MODEL = r"""
@@ -129,13 +130,17 @@ class Trees(Transformer[Token, Any]):
 class Syntax:
     """Some `rules` together with those of expressions, and what `trees` makes of them."""
 
-    def __init__(self, rules: str, trees: Trees) -> None:
+    def __init__(self, name: str, rules: str, trees: Trees) -> None:
+        self._name = name
         self._rules = _EXPRESSIONS + rules
         self._trees = trees
 
     @functools.cached_property
     def _parser(self) -> Lark:
-        return Lark(self._rules, parser="lalr", transformer=self._trees)
+        """Its tables take longer to build than most files to solve, so they are cached."""
+        folder = cache_folder()
+        cache = str(folder / f"{self._name}.lark") if folder else False
+        return Lark(self._rules, parser="lalr", transformer=self._trees, cache=cache)
 
     def parse(self, text: str, place: Callable[[int, int], str]) -> Any:
         """The text as nested tuples. `place` names a line and a column of it."""
@@ -148,7 +153,7 @@ class Syntax:
             raise Invalid(f"{where}: {_unexpected(error)} is not expected here; {remedy}") from None
 
 
-MODEL = Syntax(_MODEL, Trees())
+MODEL = Syntax("model", _MODEL, Trees())
 
 
 def _unexpected(error: UnexpectedInput) -> str:

@@ -4,11 +4,12 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 
+from rare_sim.cancellation import OutOfTime
+from rare_sim.errors import ModelFault
 from rare_sim.models.interface.contract import Answer, Method, OutOfReach
 from rare_sim.models.markov.checking.formulas import Formula
 from rare_sim.models.markov.formats.parameters import ImportedParameters
 from rare_sim.models.markov.model import MarkovModel
-from rare_sim.sampling.sampler import Sampler
 
 
 class ImportedModel(MarkovModel):
@@ -21,7 +22,10 @@ class ImportedModel(MarkovModel):
         formula = self.parameters.compound(measure)
         if formula is None:
             return super().certainty(measure, level)
-        return None if formula.needs_terms(formula.tree) else _answer(formula)
+        if not formula.needs_terms(formula.tree):
+            with contextlib.suppress(ModelFault):  # `exact` will report it
+                return _answer(formula)
+        return None
 
 
 def _answer(formula: Formula) -> Answer:
@@ -37,16 +41,13 @@ def for_properties(method: Method) -> Method:
 
     def prepare(model: ImportedModel, measure: str, levels: Sequence[float]) -> list[Answer]:
         formula = model.parameters.formula(measure)
-        found: list[Answer] | Sampler
-        if model.parameters.compound(measure):
-            found = [_answer(formula)]
-        else:
-            found = method.prepare(model, measure, levels)
+        is_compound = model.parameters.compound(measure) is not None
+        found = [_answer(formula)] if is_compound else method.prepare(model, measure, levels)
         assert isinstance(found, list)
         if formula.bound:
             from rare_sim.models.markov.checking import answers
 
-            with contextlib.suppress(OutOfReach):  # then the bound stays undecided
+            with contextlib.suppress(OutOfReach, OutOfTime):  # then the bound stays undecided
                 return [answers.with_verdict_near_one(formula, *found)]
         return found
 

@@ -126,7 +126,7 @@ class ImportedParameters(ModelParameters):
         for message in self._network.warnings:
             yield Invalid(message, "file")
         for measure in filter(self._wrong.__contains__, self._asked):
-            yield Invalid(f"the property is skipped: {self._asked[measure]}", "file")
+            yield Invalid(f"a property is skipped: {self._asked[measure]}")
         definitions = self._network.definitions
         unknown = [name for name in self.constants if name not in definitions]
         for name in unknown:

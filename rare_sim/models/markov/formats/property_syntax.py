@@ -128,4 +128,4 @@ def _operator(name: str, reward: str, path: Any) -> Leaf:
     return Beyond(f"this kind of formula inside {name}")
 
 
-STATEMENT = Syntax(_RULES, _PropertyTrees())
+STATEMENT = Syntax("property", _RULES, _PropertyTrees())
