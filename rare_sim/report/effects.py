@@ -151,7 +151,7 @@ def _elasticity(slope: Estimate | None) -> str:
     if margin < 1e-8 and abs(slope.value) < 1e-8:
         return "0"
     decimals = max(1 - math.floor(math.log10(margin)), 0)
-    return f"{slope.value:+.{decimals}f} ± {margin:.{decimals}f}"
+    return f"{slope.value:+z.{decimals}f} ± {margin:.{decimals}f}"
 
 
 def factor_text(log10_ratio: Estimate | None) -> str:

@@ -85,8 +85,11 @@ class ScoreSums:
 
     @property
     def errors(self) -> Floats:
-        """The standard errors of the `means`: by the delta method, and from the finite `STEP`."""
+        """The standard errors of the `means`: by the delta method, and from the finite `STEP`.
+
+        They also allow for a rare move that few paths, or none, happened to take.
+        """
         _, products, squares = self._moments
         spread = squares - 2 * self.means * products + self.means**2 * self._squares
-        errors: Floats = np.sqrt(spread.clip(0)) / self._total + _STEP_ERROR * abs(self.means)
-        return errors
+        errors: Floats = np.hypot(np.sqrt(spread.clip(0)) / self._total, 1 / self.effective_hits)
+        return errors + _STEP_ERROR * abs(self.means)

@@ -10,7 +10,8 @@ from rare_sim.results import Row
 _ROUGH_ERROR = 0.03  # of each estimate in a first stage
 _LEAST_FLOOR = 3.0
 _SHARE_OF_LARGEST = 0.25
-_CHEAP_EVENTS = 5e7  # in all; they take about a second
+_CHEAP_EVENTS = 5e7  # in all; they take a second or a few
+_USUAL_ERROR = 0.01  # for which so many are cheap; a rougher target gets fewer
 _EVENTS_OF_A_START = 16  # that starting a replication is worth
 _LEAST_GROWTH = 0.3
 _MOST_GROWTH = 8.0
@@ -39,6 +40,7 @@ class Effort(NamedTuple):
         variance = done * min(row.relative_error or 0, 1) ** 2
         first = variance / max(_ROUGH_ERROR, budget.relative_error) ** 2
         cheap = _CHEAP_EVENTS / sharers * done / max(row.events or 0, _EVENTS_OF_A_START * done)
+        cheap *= (_USUAL_ERROR / budget.relative_error) ** 2
         most = max(first, estimates * variance / budget.relative_error**2, cheap)
         return Effort(
             math.ceil(min(first, limit)), math.ceil(min(most, limit)), limit, budget.relative_error

@@ -98,10 +98,12 @@ class _Rounds:
         signed = np.multiply(weights, signs)
         residuals = sum(weight * self._residuals(leg) for leg, weight in enumerate(signed))
         variance = float(np.sum(np.square(residuals))) * (1 + 1 / self.freedom)
-        # An allowance for a heavy tail is for weights that were not seen, so it cannot cancel.
+        # What was not seen cannot cancel: a heavy tail, or one path that parts from its twins.
         for weight, sampler, total in zip(signed, self._samplers, self.totals, strict=True):
-            widened = sampler.estimator.relative_error(total)
-            variance += weight**2 * (widened**2 - total.relative_error**2)
+            error = total.relative_error
+            heavy_tail = sampler.estimator.relative_error(total) ** 2 - error**2
+            one_path = max(error**2, error / math.sqrt(total.replications))
+            variance += weight**2 * (heavy_tail + one_path**2)
         return _Sum(float(signed @ [total.log_mean for total in self.totals]), math.sqrt(variance))
 
     def _residuals(self, leg: int) -> Floats:
