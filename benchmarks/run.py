@@ -12,6 +12,7 @@ BENCHMARKS = {
     "against_plain_loop": "simulation",
     "threads": "simulation",
     "sources": "simulation",
+    "elasticities": "effects",
     "tandem_loop": "tandems",
     "network_events": "tandems",
     "ciw_tandem": "ciw_queue",

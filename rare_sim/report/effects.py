@@ -14,15 +14,21 @@ from rare_sim.results import Estimate, SensitivityResult
 _FIELDS = ("path", "value", "rank", "elasticity", "factor", "low", "high", "status", "note")
 _ROW_FIELDS = ("method", "estimate", "log10_estimate", "relative_error")
 _EVENTS = {
-    "waiting_time": "a wait over {}",
-    "sojourn_time": "a stay over {}",
-    "unanswered": "an unanswered call",
-    "unfinished": "an unfinished job",
+    "waiting_time": "a long wait",
+    "sojourn_time": "a long stay",
+    "unanswered": "a late answer",
+    "unfinished": "a late finish",
     "blocking": "a refusal",
     "abandonment": "an abandonment",
     "overflow": "an overflow",
     "loss": "a loss",
-    "tail": "a backlog of {} or more",
+    "tail": "a large backlog",
+    "at_least": "so high an output",
+    "at_most": "so low an output",
+    "within": "reaching the target",
+    "not_within": "missing the target",
+    "stationary": "being in the target",
+    "at_horizon": "ending in the target",
 }
 _SENTENCES = 3
 _EXACT_DIGITS = 4
@@ -183,9 +189,9 @@ def _sentence(effect: SensitivityResult) -> str:
         cause = f"Raising {name} from {effect.value:g} to {effect.value + 1:g}"
         cause = f"Raising {name} by one" if effect.is_several else cause
     event = _EVENTS.get(subject.measure)
-    outcome = event.format(subject.level_label) if event else subject.measure
+    outcome = event or subject.measure
     if subject.class_name:
-        outcome += f" in {subject.class_name}"
+        outcome += f" for {subject.class_name}"
     return f"{cause} makes {outcome} {_comparison(effect.log10_ratio.value, bool(event))}."
 
 

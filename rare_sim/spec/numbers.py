@@ -12,9 +12,10 @@ from rare_sim.models.validation.section import Section, Where
 from rare_sim.spec.paths import assigned
 from rare_sim.spec.reader import dotted
 
-# These name a state, a node or a column, or say where a path starts and ends.
+# These name a state, a node or a column, say where a path starts and ends, or cut up a day.
 _LABELS = re.compile(
-    r".*\b(from|to|target|start|measured|column|sheet|where|year|variables|update|when|stop|score)\b.*"
+    r".*\b(from|to|target|start|measured|column|sheet|where|year|interval"
+    r"|variables|update|when|stop|score)\b.*"
 )
 _RAISE_TRAFFIC = re.compile(
     r"(.*\.)?(arrivals(\.(rate|rates|counts|generator|d0|d1))?|arrival_rates?|input_rates"

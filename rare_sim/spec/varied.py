@@ -64,6 +64,9 @@ class VariedParameter:
         found = variant.parameters.is_count(first.where[1:])
         return isinstance(first.value, int) if found is None else found
 
+    def is_rounded(self, variant: Variant) -> bool:
+        return variant.parameters.is_rounded(self._checked_members(variant)[0].where[1:])
+
     def with_value(self, variant: Variant, value: float | list[int]) -> Variant | None:
         """None if the spec would be wrong with that value."""
         data = as_data(variant)

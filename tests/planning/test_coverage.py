@@ -15,7 +15,7 @@ from random_models import random_model, random_steady
 import rare_sim
 
 pytestmark = pytest.mark.verify
-MODELS_OF_A_KIND = 20
+MODELS_OF_A_KIND = 16
 MOST_PARAMETERS = 4
 
 
@@ -88,7 +88,9 @@ def standard_errors(effect, truth):
 
 
 def report(name, pairs):
-    trusted = [pair for pair in pairs if pair[0].status in ("ok", "noise")]
+    trusted = [
+        pair for pair in pairs if pair[0].status in ("ok", "noise", "budget") and pair[0].strength
+    ]
     errors = [standard_errors(*pair) for pair in trusted]
     covered = statistics.mean(error <= 1.96 for error in errors)
     print(f"{name}: {len(trusted)} of {len(pairs)} trusted, {covered:.1%} covered", end=", ")

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from rare_sim.models.validation.fields import Number, Rate
 from rare_sim.models.validation.parameters import ModelParameters
-from rare_sim.models.validation.section import Invalid, Limits
+from rare_sim.models.validation.section import Invalid, Limits, Where
 
 
 class GaussianParameters(ModelParameters):
@@ -16,6 +16,9 @@ class GaussianParameters(ModelParameters):
     hurst: Annotated[Number, Limits(gt=0, lt=1)] = 0.5
     step: Rate = 1.0
     horizon: Rate | None = None
+
+    def is_rounded(self, where: Where) -> bool:
+        return self.horizon is not None and where in (("horizon",), ("step",))
 
     def check(self) -> None:
         for key in ("mean_rate", "variance", "step"):

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from rare_sim.models.validation.fields import Count, NonNegative, Number, Rate
 from rare_sim.models.validation.parameters import ModelParameters
-from rare_sim.models.validation.section import Before, Either, Invalid, Limits, Section
+from rare_sim.models.validation.section import Before, Either, Invalid, Limits, Section, Where
 
 MOST_NODES = 1000
 _ROUNDING = 1e-12  # a row of routing that is this close to 1 lets nobody leave
@@ -53,6 +53,9 @@ class TandemParameters(ModelParameters):
     slowdown: Slowdown | None = None
     target: Target | None = None
     switch_back: bool = False
+
+    def is_rounded(self, where: Where) -> bool:
+        return where == ("slowdown", "fraction")
 
     def check(self) -> None:
         if not self.arrival_rate:

@@ -56,6 +56,10 @@ class ModelParameters(Section):
         """Whether a number, or ("level",), is a count; None leaves that to its type."""
         return None
 
+    def is_rounded(self, where: Where) -> bool:
+        """Whether the model turns a real number into a count, so that it acts only in steps."""
+        return False
+
     def warnings(self) -> Iterator[Invalid]:
         """Warnings about values that are allowed, but seldom meant."""
         return iter(())

@@ -13,6 +13,8 @@ _SHARE_OF_LARGEST = 0.25
 _CHEAP_EVENTS = 5e7  # in all; they take a second or a few
 _USUAL_ERROR = 0.01  # for which so many are cheap; a rougher target gets fewer
 _EVENTS_OF_A_START = 16  # that starting a replication is worth
+_PATIENCE = 4  # times the usual work, or that of the `_FEWEST`, for a sample in doubt
+_FEWEST = 256
 _LEAST_GROWTH = 0.3
 _MOST_GROWTH = 8.0
 
@@ -22,7 +24,7 @@ class Effort(NamedTuple):
 
     first: int
     most: int
-    limit: float  # the spec's own, which also binds a sample that is still in doubt
+    limit: int  # for a sample that is still in doubt
     relative_error: float | None
 
     @staticmethod
@@ -36,14 +38,14 @@ class Effort(NamedTuple):
         if not budget.relative_error:
             count = budget.replications or done
             return Effort(count, count, count, None)
-        limit = budget.replications or math.inf
         variance = done * min(row.relative_error or 0, 1) ** 2
         first = variance / max(_ROUGH_ERROR, budget.relative_error) ** 2
         cheap = _CHEAP_EVENTS / sharers * done / max(row.events or 0, _EVENTS_OF_A_START * done)
         cheap *= (_USUAL_ERROR / budget.relative_error) ** 2
         most = max(first, estimates * variance / budget.relative_error**2, cheap)
+        limit = min(math.ceil(_PATIENCE * max(most, done, _FEWEST)), budget.replications or 10**15)
         return Effort(
-            math.ceil(min(first, limit)), math.ceil(min(most, limit)), limit, budget.relative_error
+            min(math.ceil(first), limit), min(math.ceil(most), limit), limit, budget.relative_error
         )
 
     def aim(self, elasticity: float, largest: float) -> float:
@@ -54,7 +56,7 @@ class Effort(NamedTuple):
     def more(self, done: int, error_over_aim: float, is_in_doubt: bool) -> int:
         """The size of the next stage; 0 if there is none."""
         if is_in_doubt:
-            return max(int(min(done, 4 * self.most - done, self.limit - done)), 0)
+            return max(min(done, self.limit - done), 0)
         if error_over_aim <= 1:
             return 0
         growth = min(max(1.1 * error_over_aim**2 - 1, _LEAST_GROWTH), _MOST_GROWTH)

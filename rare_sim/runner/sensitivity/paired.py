@@ -189,7 +189,7 @@ def _sampled(
     """The slope, and whether the measure bends too much over these steps to trust it."""
     weights = derivative_weights(steps)
     activity = f"differentiating by {neighbours.parameter.path}"
-    stage = int(min(max(effort.first, _ROUNDS), effort.limit))
+    stage = min(max(effort.first, _ROUNDS), effort.limit)
     is_on_time = True
     while stage and is_on_time:
         is_on_time = rounds.extend(evaluator, stage, activity)

@@ -19,12 +19,13 @@ from rare_sim.runner.sensitivity.effort import rougher
 from rare_sim.runner.sensitivity.neighbours import OUT_OF_TIME, Neighbours, Slope
 from rare_sim.runner.sensitivity.paired import paired_slope
 from rare_sim.runner.sensitivity.scored import scored_slopes
-from rare_sim.runner.sensitivity.solved import replayed_slope, solved_slope
+from rare_sim.runner.sensitivity.solved import SOLVED, replayed_slope, solved_slope
 from rare_sim.runner.verdict import LOG_10
 
 _SHARE_OF_CHANGE = 0.25  # of a real parameter's time, the rest of which is for its derivative
-_PROBING_CHANGE = 0.1  # for a first guess at an elasticity, if no other change has given one
-_NO_EFFECT = 1e-9  # in log10 of a ratio
+_PROBING_CHANGES = (0.1, -0.1, 0.01)
+_NEARBY = 0.05  # in the logarithm of a parameter
+_NO_EFFECT = 4e-9  # the width of an interval that is only rounding
 _NOISE = "the effect is lost in noise; to see it, lower relative_error or raise replications"
 
 
@@ -82,9 +83,13 @@ class _Effects:
 
     def completed(self, blanks: dict[Parameter, SensitivityResult]) -> list[SensitivityResult]:
         effects = {one: self._with_ratio(one, blank) for one, blank in blanks.items()}
-        reals = [Neighbours(self._variant, one) for one in effects if not effects[one].is_count]
-        reals = [one for one in reals if one.parameter.value(self._variant)]
-        slopes = self._slopes(reals, effects)
+        reals = [one for one, effect in effects.items() if effect.value and not effect.is_count]
+        rounded = [one for one in reals if one.is_rounded(self._variant)]
+        smooth = [Neighbours(self._variant, one) for one in reals if one not in rounded]
+        slopes = self._slopes(smooth, effects)
+        for one in reals:
+            if one in rounded or slopes[one.path].estimate == (0, 0, 0):
+                slopes[one.path] = self._over_steps(one, effects[one])
         return [self._judged(effect, slopes.get(effect.path)) for effect in effects.values()]
 
     def _with_ratio(self, parameter: Parameter, effect: SensitivityResult) -> SensitivityResult:
@@ -143,18 +148,28 @@ class _Effects:
     def _turn(self) -> Evaluator:
         return self._evaluator.within(self._seconds * (1 - _SHARE_OF_CHANGE))
 
-    def _guess(self, parameter: Parameter, effect: SensitivityResult) -> float:
-        """The size of the elasticity, by a secant."""
-        for change in (_PROBING_CHANGE, -_PROBING_CHANGE, _PROBING_CHANGE / 10, None):
+    def _secant(self, parameter: Parameter, effect: SensitivityResult) -> Slope:
+        """The elasticity over the effect's own change, or else over the first that can be made."""
+        for change in (*_PROBING_CHANGES, None):
             ratio = effect.log10_ratio
             if ratio and effect.change and math.isfinite(ratio.value):
-                size = max(min(abs(ratio.low), abs(ratio.high)), 0.0) * (ratio.low * ratio.high > 0)
-                return size * LOG_10 / abs(math.log1p(effect.change))
+                value, *ends = (log10 / math.log10(1 + effect.change) for log10 in ratio)
+                note = f"it acts only in steps, so this is over {effect.change_words}"
+                return Slope(Estimate(value, min(ends), max(ends)), note=note)
             if change:
-                effect = self._with_ratio(
-                    parameter, replace(effect, change=change, log10_ratio=None)
-                )
-        return 0.0
+                unchanged = replace(effect, change=change, log10_ratio=None)
+                effect = self._with_ratio(parameter, unchanged)
+        return Slope(None, status="skipped", note=effect.note)
+
+    def _over_steps(self, parameter: Parameter, effect: SensitivityResult) -> Slope:
+        """For a parameter of which a small change does nothing at all."""
+        slope = self._secant(parameter, effect)
+        return slope._replace(note="") if slope.estimate == (0, 0, 0) else slope
+
+    def _guess(self, parameter: Parameter, effect: SensitivityResult) -> float:
+        """The size that the elasticity surely has, over a large step."""
+        secant = self._secant(parameter, effect).estimate
+        return max(secant.low, -secant.high, 0) if secant else 0.0
 
     def _solved(self, neighbours: Neighbours) -> Slope:
         turn = self._turn()
@@ -170,9 +185,26 @@ class _Effects:
 
         try:
             find = replayed_slope if self._row.kind == "replay" else solved_slope
-            return find(neighbours, self._row, solve)
+            slope = find(neighbours, self._row, solve)
         except OutOfBudget:
             return Slope(None, status="budget", note=OUT_OF_TIME)
+        if slope.status == "skipped":
+            return self._simulated_nearby(neighbours) or slope
+        return slope
+
+    def _simulated_nearby(self, neighbours: Neighbours) -> Slope | None:
+        """Where only the spec's own value can be solved, another of its methods may serve."""
+        near = neighbours.at(_NEARBY) or neighbours.at(-_NEARBY)
+        if near is None:
+            return None
+        turn = self._turn()
+        activity = f"changing {neighbours.parameter.path}"
+        (row,) = turn.best_rows(near, activity, _SHARE_OF_CHANGE * turn.seconds_left)
+        if not row.relative_error:
+            return None
+        ratio = self._log10_ratio(row)
+        guess = max(ratio.low, -ratio.high, 0) * LOG_10 / _NEARBY
+        return paired_slope(turn, neighbours, row, guess, largest=0.0, rivals=1)
 
     def _judged(self, effect: SensitivityResult, slope: Slope | None) -> SensitivityResult:
         notes = [effect.note]
@@ -183,16 +215,13 @@ class _Effects:
         known = effect.strength
         if known is None:
             return replace(effect, note="; ".join(filter(None, notes)))
-        ratio = effect.log10_ratio
         is_flat = known.low <= 0 <= known.high
         if self._row.status == "unreliable":
             effect = replace(effect, status="unreliable")
             notes.append(f"{self._row.measure} itself is unreliable")
-        elif is_flat and known.high - known.low > 4 * _NO_EFFECT and effect.status == "ok":
+        elif is_flat and known.high - known.low > _NO_EFFECT and effect.status == "ok":
             effect = replace(effect, status="noise")
-            notes.append(_NOISE if self._row.relative_error else "")
-        elif is_flat and ratio and not self._row.relative_error and abs(ratio.value) > _NO_EFFECT:
-            notes.append("the measure changes only in steps")
+            notes.append("" if slope and slope.technique == SOLVED else _NOISE)
         return replace(effect, note="; ".join(filter(None, notes)))
 
 

@@ -59,7 +59,7 @@ def _sampled(
         return scorer.sample(stream, count)
 
     sums = ScoreSums(len(scorer.served))
-    wanted = int(min(max(effort.first, _BATCH), effort.limit))
+    wanted = min(max(effort.first, _BATCH), effort.limit)
     while sums.paths < wanted:
         firsts = range(sums.paths, wanted, _BATCH)[:_MOST_BATCHES_AT_ONCE]
         batches = [(first, min(_BATCH, wanted - first)) for first in firsts]

@@ -18,7 +18,7 @@ from rare_sim.runner.sensitivity.neighbours import (
 )
 from rare_sim.runner.verdict import LOG_10
 
-_TECHNIQUE = "differences"
+SOLVED = "differences"
 _FIRST_STEP = 1 / 64
 _MOST_HALVINGS = 9
 _PATIENCE = 4  # halvings that gain little
@@ -100,14 +100,14 @@ def solved_slope(neighbours: Neighbours, row: Row, solve: Solve) -> Slope:
             curve.extend([side * length for side in sides])
             lengths.append(length)
             if (guess := curve.best(sides, lengths)).is_precise:
-                return Slope(guess.estimate, _TECHNIQUE, note=edge_note(sides))
+                return Slope(guess.estimate, SOLVED, note=edge_note(sides))
             errors.append(guess.error)
             if len(errors) > _PATIENCE and errors[-1] > errors[-1 - _PATIENCE] / 4:
                 break
     except OutOfBudget:
         guess = curve.best(sides, lengths)
         estimate = guess.estimate if guess.error < math.inf else None
-        return Slope(estimate, _TECHNIQUE, "budget", OUT_OF_TIME)
+        return Slope(estimate, SOLVED, "budget", OUT_OF_TIME)
     return _unsettled(curve, sides, lengths)
 
 
@@ -116,21 +116,21 @@ def _unsettled(curve: _Curve, sides: tuple[int, ...], lengths: Sequence[float]) 
     up, down = (curve.best([side], lengths) if side in sides else None for side in BOTH_SIDES)
     if up and down and up.is_precise and down.is_precise:
         if abs(up.value - down.value) <= 2 * (up.error + down.error) + _PRECISION * abs(up.value):
-            return Slope(up.estimate, _TECHNIQUE)
+            return Slope(up.estimate, SOLVED)
         corner = "the measure has a corner here, so this is for an increase"
-        return Slope(up.estimate, _TECHNIQUE, note=f"{corner}; for a decrease, {down.value:+.4g}")
+        return Slope(up.estimate, SOLVED, note=f"{corner}; for a decrease, {down.value:+.4g}")
     guess = curve.best(sides, lengths)
     for own, word in ((up, "an increase"), (down, "a decrease")):
         if own and own.is_precise:
             note = f"the measure is not smooth on the other side, so this is for {word}"
-            return Slope(own.estimate, _TECHNIQUE, note=note)
+            return Slope(own.estimate, SOLVED, note=note)
     if guess.error == math.inf:
         note = curve.refusal or "the measure is 0 or infinite at values nearby"
         return Slope(None, status="skipped", note=note)
     note = "the solver's own error leaves fewer than four digits"
     if guess.error <= 1e-4 * abs(guess.value):
         note = ""
-    return Slope(guess.estimate, _TECHNIQUE, note="; ".join(filter(None, [edge_note(sides), note])))
+    return Slope(guess.estimate, SOLVED, note="; ".join(filter(None, [edge_note(sides), note])))
 
 
 def replayed_slope(neighbours: Neighbours, row: Row, solve: Solve) -> Slope:
@@ -143,4 +143,4 @@ def replayed_slope(neighbours: Neighbours, row: Row, solve: Solve) -> Slope:
         return Slope(None, status="skipped", note=curve.refusal or STUCK)
     estimate = Estimate(sum(secants) / len(secants), min(secants), max(secants))
     note = "from single passes of the log; the range is that of 5% less and 5% more"
-    return Slope(estimate, _TECHNIQUE, note=note)
+    return Slope(estimate, SOLVED, note=note)
