@@ -61,6 +61,14 @@ def _write_access_log(requests: pandas.DataFrame, path: Path) -> None:
             )
 
 
+def _write_uneven_access_log(requests: pandas.DataFrame, path: Path) -> None:
+    """One line in a hundred has one more field, as after a retry."""
+    _write_access_log(requests, path)
+    lines = path.read_text().splitlines(keepends=True)
+    lines[50::100] = [line.replace("\n", " 0.001\n") for line in lines[50::100]]
+    path.write_text("".join(lines))
+
+
 def _write_workbook(requests: pandas.DataFrame, path: Path) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
@@ -75,7 +83,7 @@ def _read_csv(path: Path) -> Any:
 
 
 def _read_access_log(path: Path) -> Any:
-    fields = pandas.read_csv(path, sep=" ", header=None)
+    fields = pandas.read_csv(path, sep=" ", header=None, on_bad_lines="skip")
     return pandas.to_datetime(fields[3] + " " + fields[4], format=f"[{_CLOCK_OF_SERVERS}]")
 
 
@@ -92,6 +100,7 @@ _FORMATS = {
     ),
     "parquet": _Format("Parquet", pandas.DataFrame.to_parquet, pandas.read_parquet, rounds=15),
     "log": _Format("access log", _write_access_log, _read_access_log),
+    "uneven": _Format("access log, uneven", _write_uneven_access_log, _read_access_log),
     "xlsx": _Format(
         "workbook", _write_workbook, functools.partial(pandas.read_excel, engine="calamine")
     ),

@@ -4,7 +4,8 @@ import numpy as np
 
 from rare_sim.numerics.arrays import Floats
 
-_STEPS = (3600.0, 900.0, 300.0, 60.0, 1.0, 0.1, 0.01, 0.001)
+# In seconds, or in the smaller unit of a column that has a scale.
+_STEPS = (1e9, 1e6, 3600.0, 1000.0, 900.0, 300.0, 60.0, 1.0, 0.1, 0.01, 0.001)
 _SAMPLED = 20_000
 
 
@@ -12,8 +13,8 @@ def step_of(moments: Floats) -> float:
     """The coarsest of a clock's usual steps to which they are rounded, or 0 if there is none."""
     elapsed = moments[:: len(moments) // _SAMPLED + 1] - moments[0]
     for step in _STEPS:
-        counts = elapsed / step
-        if counts.any() and (abs(counts - counts.round()) < 1e-3).all():
+        rounded = step * (elapsed / step).round()
+        if rounded.any() and (abs(elapsed - rounded) < 1e-3 * min(step, 1)).all():
             return step
     return 0.0
 

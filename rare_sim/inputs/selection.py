@@ -1,8 +1,8 @@
 """The rows that `where` and `skip_empty` keep."""
 
-import contextlib
+import re
 from collections.abc import Sequence
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from rare_sim.inputs.table import Rows, Table
 
 Mask = NDArray[np.bool_]
 _MOST_LISTED = 20
+_NUMBER = re.compile(r"[-+]?[0-9]++(\.[0-9]*+)?([eE][-+]?[0-9]{1,3})?")
 
 
 class Selection(NamedTuple):
@@ -68,13 +69,11 @@ def _filtered(table: Table, rows: Rows, where: Sequence[Condition]) -> Selection
     for condition in where:
         cells = rows.cells[table.place(condition.column)]
         codes, texts = _distinct(cells)
-        keys = [_key(text) for text in texts]
-        wanted = {_key(value) for value in condition.values}
-        masks.append(np.array([key in wanted for key in keys])[codes])
-        if not masks[-1].any():
+        matches = {value: _matching(value, texts) for value in condition.values}
+        if not any(matches.values()):
             raise _no_such_value(table, condition, codes, texts)
-        absent = wanted.difference(keys)
-        missing = [value for value in condition.values if _key(value) in absent]
+        masks.append(np.isin(codes, [code for found in matches.values() for code in found]))
+        missing = [value for value, found in matches.items() if not found]
         unmatched += [f"{value!r} in column {condition.column}" for value in missing]
     kept = np.logical_and.reduce(masks)
     if not kept.any():
@@ -89,12 +88,26 @@ def _distinct(cells: Cells) -> tuple[NDArray[np.intp], list[str]]:
     return codes, list(map(text_of, values))
 
 
-def _key(text: str) -> str | Decimal:
-    """Equal for 200 and 200.0, and in any letter case."""
-    with contextlib.suppress(InvalidOperation):
-        if text[-1:].isdigit() and (number := Decimal(text)).is_finite():
-            return number
-    return text.strip().casefold()
+def _matching(value: str, texts: list[str]) -> list[int]:
+    """Those with the same spelling, or failing that the same number: 1.1 is not version 1.10."""
+    wanted = _spelling(value)
+    if not wanted:
+        return [code for code, text in enumerate(texts) if text in ("", "-", "null")]
+    if found := [code for code, text in enumerate(texts) if _spelling(text) == wanted]:
+        return found
+    number = _number(value)
+    return [code for code, text in enumerate(texts) if _number(text) == number]
+
+
+def _spelling(text: str) -> str:
+    """The same in any letter case, and for 200 and 200.0."""
+    text = text.strip().casefold()
+    return text[:-2] if text.endswith(".0") and text[:-2].isdecimal() else text
+
+
+def _number(text: str) -> Decimal:
+    """NaN, which equals nothing, for any other text."""
+    return Decimal(text if _NUMBER.fullmatch(text) else "NaN")
 
 
 def _no_such_value(

@@ -35,19 +35,16 @@ class Text:
         decoded = decode(file.read(_HEAD_BYTES))
         self.start = decoded.text
         self._file = file
-        self.encoding = decoded.encoding
+        self._encoding = decoded.encoding
         self.first_lines = _lines(self.start)
         likely_rows = len(self.first_lines) * self.size / _HEAD_BYTES
         if likely_rows > 1.25 * MOST_ROWS:
             raise _too_many_rows(title, f"about {likely_rows:.2g}")
 
-    def raw(self) -> IO[bytes]:
-        self._file.seek(0)
-        return self._file
-
     @contextlib.contextmanager
     def opened(self) -> Iterator[IO[str]]:
-        reader = io.TextIOWrapper(self.raw(), self.encoding, "replace")
+        self._file.seek(0)
+        reader = io.TextIOWrapper(self._file, self._encoding, "replace")
         try:
             yield reader
         finally:
@@ -71,7 +68,7 @@ class Text:
         self._file.seek(0)
         mark = self._file.read(4)  # which may give the byte order
         self._file.seek((self.size - _TAIL_BYTES) // 4 * 4)
-        return _lines((mark + self._file.read()).decode(self.encoding, "replace"))[1:]
+        return _lines((mark + self._file.read()).decode(self._encoding, "replace"))[1:]
 
 
 def _lines(text: str) -> list[str]:

@@ -1,26 +1,21 @@
 """A first spec for a log that has none, with the reasons for its choices."""
 
 import math
-import re
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.decoding import decode
 from rare_sim.errors import SpecError
 from rare_sim.inputs import rounding, units
 from rare_sim.inputs.recording import TableError
 from rare_sim.spec.schema import file_name_from
+from rare_sim.spec.sources import is_log
 
 if TYPE_CHECKING:
     from rare_sim.inputs.guessing import Guess
 
-_KEY_OF_A_SPEC = re.compile(
-    r"""(^|[{,])[ \t]*+["']?(parameters|format_version)["']?\s*:""", re.I | re.M
-)
-_RECORDS = re.compile(r"\s*(\[|\{.*\}\s*\n\s*\{)")
 _PLACEHOLDER_LOAD = 0.5
 _MOST_LOAD = 100_000
 
@@ -34,7 +29,7 @@ class FirstSpec(NamedTuple):
 
 def first_spec(source: object) -> FirstSpec | None:
     """None unless the source is a file of data."""
-    if not isinstance(source, str | PathLike) or not _is_log(Path(source)):
+    if not isinstance(source, str | PathLike) or not is_log(Path(source)):
         return None
     from rare_sim.inputs.guessing import guess_columns
 
@@ -46,19 +41,6 @@ def first_spec(source: object) -> FirstSpec | None:
     except OSError as error:
         raise SpecError(f"{path}: cannot be read ({error.strerror}); check the file") from None
     return _spec_of(guess, path)
-
-
-def _is_log(path: Path) -> bool:
-    if path.suffix.lower() in (".yaml", ".yml", ".jani", ".prism", ".sm", ".pm", ".nm"):
-        return False
-    try:
-        if not path.is_file():
-            return False
-        with path.open("rb") as file:
-            start = decode(file.read(2**16)).text
-    except (OSError, ValueError):
-        return False  # the reading of a spec gives the reason
-    return bool(_RECORDS.match(start)) or not _KEY_OF_A_SPEC.search(start)
 
 
 def _spec_of(guess: "Guess", path: Path) -> FirstSpec:

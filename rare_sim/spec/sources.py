@@ -3,6 +3,7 @@
 import difflib
 import json
 import os
+import re
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -20,6 +21,11 @@ from rare_sim.spec.spelling import respelt
 PROPERTY_SUFFIXES = (".props", ".csl", ".pctl", ".prop", ".prctl")
 _MODEL_OF_SUFFIX = {".jani": "jani"} | dict.fromkeys((".prism", ".sm", ".pm", ".nm"), "prism")
 _SUFFIXES = (".yaml", ".yml", ".json", *_MODEL_OF_SUFFIX)
+_LOG_SUFFIXES = re.compile(r"\.([ct]sv|log|jsonl|ndjson|parquet|xlsx?|ods|gz|bz2|xz|zst|zip)", re.I)
+_KEY_OF_A_SPEC = re.compile(
+    r"""(^|[{,])[ \t]*+["']?(parameters|format_version)["']?\s*:""", re.I | re.M
+)
+_RECORDS = re.compile(r"\s*(\[|\{.*\}\s*\n\s*\{)")
 _LARGEST_SPEC = 2**22
 _LARGEST_RECORD = 2**30
 
@@ -43,6 +49,8 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
     model = _MODEL_OF_SUFFIX.get(path.suffix.lower())
     if model and path.is_file():
         return Source(Document(str(path), _spec_of_model(model, path)), file_name_from(path.stem))
+    if _LOG_SUFFIXES.fullmatch(path.suffix) and is_log(path):
+        raise SpecError(f"{path}: this is not a spec; for a log, rare-sim fit {path} prints one")
     try:
         with found.open("rb") as file:
             raw = file.read(_LARGEST_SPEC + 1)
@@ -74,6 +82,20 @@ def read(source: str | PathLike[str] | Mapping[str, Any]) -> Source:
         remedy = "write keys such as model, parameters and levels; see rare-sim examples"
         raise SpecError(f"{document.place(())}: this is not a spec; {remedy}")
     return Source(document, file_name_from(path.stem), warnings=warnings, folder=found.parent)
+
+
+def is_log(path: Path) -> bool:
+    """Whether it is a file of data, and neither a spec, a model nor a recorded run."""
+    if path.suffix.lower() in set(_SUFFIXES) - {".json"}:
+        return False
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            start = decode(file.read(2**16)).text
+    except (OSError, ValueError):
+        return False  # the reading of a spec gives the reason
+    return bool(_RECORDS.match(start)) or not _KEY_OF_A_SPEC.search(start)
 
 
 def spec_path(source: str | PathLike[str]) -> Path | None:

@@ -110,6 +110,11 @@ def test_a_file_without_times_lists_its_columns(cli):
     assert "no column looks like times of arrival, among name, age" in outcome.stderr
 
 
+def test_another_command_points_to_fit(cli):
+    Path("access.log").write_bytes(as_access_log(REQUESTS))
+    assert "for a log, rare-sim fit access.log prints one" in cli("run", "access.log").stderr
+
+
 def test_a_spec_is_not_taken_for_a_log_nor_a_log_for_a_spec():
     given = spec("queue", queue({"rate": 1}, law("exponential", 0.5)), 1, "exact")
     Path("spec.json").write_text(json.dumps(given))

@@ -9,6 +9,7 @@ from helpers import slow
 from logfiles import FORMATS, PACKINGS, as_lines, random_requests, records, workbook_of
 
 import rare_sim
+from rare_sim.inputs.formats import access_tidy
 from rare_sim.inputs.formats.detection import opened_table
 from rare_sim.inputs.reading import read_columns
 from rare_sim.inputs.recording import Condition, Request, TableError
@@ -24,6 +25,8 @@ ODD_VALUES = [
     *("0001-01-01T00:00:00", "99999999999h", "12:00", "1e400", "NaN", "1,5", "²", "3 ms"),
 ]
 SIZES = [8, slow(1000)]
+
+pytestmark = pytest.mark.filterwarnings("error")  # which covers tracebacks that a library prints
 
 
 def damaged(content, random):
@@ -82,16 +85,21 @@ def test_odd_values(form, count, tmp_path):
 
 
 @pytest.mark.parametrize("count", [150, slow(5000)])
-def test_the_quick_reading_of_an_access_log_agrees_with_the_careful_one(count, tmp_path):
+def test_the_quick_reading_of_an_access_log_agrees_with_the_careful_one(
+    count, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(access_tidy, "_BLOCK", 400)
     random = np.random.default_rng(count)
-    lines = FORMATS["access log"](random_requests(2, 6)).splitlines(keepends=True)
+    lines = FORMATS["access log"](random_requests(2, 8)).splitlines(keepends=True)
     compared = 0
     for _ in range(count):
-        last = damaged(lines[-1], random)
-        (tmp_path / "log").write_bytes(b"".join([*lines[:-1], last]))
+        changed = lines.copy()
+        for index in random.integers(1, len(lines), 2):
+            changed[index] = b"\n" * random.integers(2) + damaged(lines[index], random)
+        (tmp_path / "log").write_bytes(b"".join(changed))
         with contextlib.suppress(TableError), opened_table(tmp_path / "log") as table:
             readings = list(table.readings(range(6), ()))
             for place in range(6):
-                assert readings[0].cells[place].tolist() == readings[-1].cells[place].tolist(), last
+                assert readings[0].cells[place].tolist() == readings[-1].cells[place].tolist()
             compared += len(readings) - 1
     assert compared > count / 20

@@ -27,6 +27,7 @@ from logfiles import (
     workbook_of,
     zipped,
 )
+from pages import ROOT, follow
 from queues import law, queue, replayed
 
 import rare_sim
@@ -256,6 +257,12 @@ def test_a_last_request_is_no_total_for_a_word_in_it(word):
     assert_is_read(logged(as_csv([*REQUESTS[:-1], REQUESTS[-1]._replace(path=word)])))
 
 
+def test_a_note_in_the_last_row_makes_it_no_total():
+    lines = as_csv(REQUESTS).decode().splitlines()
+    noted = [f"{lines[0]},note", *(f"{line}," for line in lines[1:-1]), f"{lines[-1]},max retries"]
+    assert_is_read(logged("\n".join(noted)))
+
+
 def test_a_row_of_units_is_reported_and_heeded():
     content = workbook_of(Log=[COLUMNS, [None, None, None, "(min)"], *CELLS[1:]])
     with pytest.warns(rare_sim.SpecWarning, match="seems to be in min; add scale: 60"):
@@ -296,6 +303,9 @@ def test_a_workbook_or_parquet_file_that_unpacks_to_a_huge_one(monkeypatch):
     assert "unpacks to over" in refusal(logged(zipped(**{"xl/workbook.xml": b" " * 2 * 10**6})))
     frame = pandas.DataFrame({"time": np.zeros(10**6), "duration": 1.0})
     assert "unpacks to over" in refusal(logged(frame.to_parquet()))
+    repeated = parquet_of({"time": range(25), "duration": ["x" * 10**5] * 25})
+    monkeypatch.setattr(packing, "MOST_RATIO", 10)
+    assert "unpacks to over" in refusal(logged(repeated))
 
 
 def test_a_stray_cell_far_away_is_refused():
@@ -316,3 +326,14 @@ def test_files_that_hold_no_table():
     assert "holds a.csv, b.csv; unpack it" in refusal(logged(zipped(**{"a.csv": "", "b.csv": ""})))
     assert "is an SQLite database" in refusal(logged(b"SQLite format 3\0"))
     assert "is damaged" in refusal(logged(gzip.compress(as_csv(REQUESTS))[:-20]))
+
+
+def test_the_manual_has_a_spec_that_runs_for_each_format(cli):
+    list(follow(ROOT / "docs/formats.md", cli))
+    spans = [{"elapsed": datetime.timedelta(seconds=one)} for one in DURATIONS]
+    starts = [one.time for one in without_zones(REQUESTS)]
+    Path("spans.parquet").write_bytes(parquet_of({"start": starts, "http": spans}))
+    calls = [["Call start", "Talk time"], *zip(starts, DURATIONS, strict=True)]
+    Path("report.xlsx").write_bytes(workbook_of(Calls=calls))
+    counts = {one.stem: rare_sim.run(one).rows[0].replications for one in Path().glob("*.yaml")}
+    assert counts == {"calls": 3, "gateway": 3, "jobs": 2, "access": 2, "spans": 30, "report": 30}

@@ -62,13 +62,20 @@ def test_where_keeps_the_rows_that_meet_every_condition(where, times):
         ({"verb": "GET"}, "no column 'verb'; the choices are: time, method"),
         ({"method": "POST", "status": 304}, "no row has method = POST and status = 304 together"),
         ({"status": []}, "where.status: the list is empty"),
-        ({"http": {"status": 1}}, "like http.status"),
+        ({"http": {"status": 1}}, "no column 'http.status'"),
+        ({"status": [[200]]}, "where.status: is not a list of values"),
         ("status = 200", "where: is not a mapping"),
     ],
 )
 def test_a_wrong_filter_is_refused(where, words):
     with pytest.raises(rare_sim.SpecError, match=words):
         arrivals_where(where)
+
+
+def test_a_number_matches_its_own_spelling_first():
+    Path("log.csv").write_text("time,version\n1.5,1.1\n2,1.10\n4,1.1\n5,2.50\n9,2.50\n")
+    assert values(arrivals_where({"version": 1.1}), "arrivals") == [1.5, 4]
+    assert values(arrivals_where({"version": 2.5}), "arrivals") == [5, 9]
 
 
 def test_a_listed_value_that_no_row_has_is_a_warning():

@@ -1,16 +1,22 @@
 """The fields of a line in the common or the combined log format, and any that follow them."""
 
 import re
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas
+from numpy.typing import NDArray
+
+from rare_sim.inputs.cells import Cells
 
 # No part gives back what it has matched, so a line takes time in proportion to its length.
 _QUOTED = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
-_TIME = r"(?:\d\d?/\w{3}/\d{4}|\d{4}-\d\d-\d\d)[^\]]{6,40}+"
+_TIME = r"(?:\d\d?/\w{3}/\d{4}|\d{4}-\d\d-\d\d)[^\[\]]{6,40}+"
 LINE = re.compile(
-    rf"(?>(?P<before>(?:[^\[]*+\[)+?)(?P<time>{_TIME})\])"
+    rf"(?!#)(?>(?P<before>(?:[^\[]*+\[)+?)(?P<time>{_TIME})\])"
     rf'[^"]*+"(?P<request>{_QUOTED})" ++(?P<status>\d{{3}}|-) ++(?P<bytes>\d++|-)'
-    rf'(?: "(?P<referer>{_QUOTED})" "(?P<agent>{_QUOTED})")?+(?P<rest>\s.*+)?+$'
+    rf'(?: "(?P<referer>{_QUOTED})" "(?P<agent>{_QUOTED})")?+(?P<rest>[ \t].*+)?+$'
 )
 MOST_FURTHER = 40
 _FIELD = re.compile(rf'(?:([A-Za-z_][\w.-]{{0,60}}+)=)?+(?:"({_QUOTED})"|(\S++))')
@@ -25,6 +31,11 @@ class Field(NamedTuple):
 
     def of(self, line: re.Match[str]) -> str:
         return self.extract(line[self.group] or "")
+
+    def cells(self, distinct: Sequence[str], codes: NDArray[np.integer[Any]]) -> Cells:
+        """Each row's group is the one of the `distinct` texts that its code gives."""
+        extracted = np.array(list(map(self.extract, distinct)), object)
+        return pandas.Series(extracted[codes], dtype=object)
 
 
 def further_fields(rest: str) -> dict[str, str]:

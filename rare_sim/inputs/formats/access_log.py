@@ -1,10 +1,12 @@
-"""A web server's access log. pyarrow reads one whose lines are alike, and a pattern any other."""
+"""A web server's access log. It is split quickly if it can be, and else read line by line."""
 
 import itertools
+import operator
 import re
 from array import array
 from collections.abc import Collection, Iterator, Sequence
 
+import numpy as np
 import pandas
 
 from rare_sim.inputs import text
@@ -71,30 +73,39 @@ class AccessLog(Table):
 
     def rows(self, places: Collection[int]) -> Rows:
         numbers = array("q")
-        columns: dict[int, list[str]] = {place: [] for place in places}
-        for matches in self._batches():
-            numbers.extend(matches)
+        groups: dict[str, list[str | None]] = {self._fields[place].group: [] for place in places}
+        for batch_numbers, matches in self._batches():
+            numbers.extend(batch_numbers)
             text.check_row_count(self.title, len(numbers))
-            for place, cells in columns.items():
-                cells += map(self._fields[place].of, matches.values())
-        series = {place: pandas.Series(cells, dtype=object) for place, cells in columns.items()}
-        return Rows(series, numbers)
+            for group, texts in groups.items():
+                texts += map(operator.itemgetter(group), matches)
+        cells = {}
+        for place in places:
+            field = self._fields[place]
+            codes, distinct = pandas.factorize(np.array(groups[field.group], object))
+            cells[place] = field.cells([*distinct, ""], codes)  # a missing group has the code -1
+        return Rows(cells, numbers)
 
-    def _batches(self) -> Iterator[dict[int, re.Match[str]]]:
-        """The lines that hold requests, by their numbers."""
+    def _batches(self) -> Iterator[tuple[Sequence[int], list[re.Match[str]]]]:
+        """The lines that hold requests, with their numbers."""
         with self._file.opened() as file:
-            numbered = enumerate(file, 1)
-            while lines := list(itertools.islice(numbered, _BATCH)):
-                matches = {}
-                for number, line in lines:
-                    if (found := LINE.match(line.rstrip())) and line[0] != "#":
-                        matches[number] = found
-                    elif _holds_data(line):
-                        raise TableError(
-                            f"{self.title}, line {number}: {line.strip()[:60]!r} is not a request "
-                            "as the other lines are; correct it, or remove the line"
-                        )
-                yield matches
+            first = 1
+            while lines := list(itertools.islice(file, _BATCH)):
+                numbers: Sequence[int] = range(first, first + len(lines))
+                matches = list(filter(None, map(LINE.match, lines)))
+                if len(matches) < len(lines):
+                    pairs = zip(numbers, lines, strict=True)
+                    numbers = [number for number, line in pairs if self._is_request(line, number)]
+                yield numbers, matches
+                first += len(lines)
+
+    def _is_request(self, line: str, number: int) -> bool:
+        if _holds_data(line) and not LINE.match(line):
+            raise TableError(
+                f"{self.title}, line {number}: {line.strip()[:60]!r} is not a request "
+                "as the other lines are; correct it, or remove the line"
+            )
+        return _holds_data(line)
 
 
 def _holds_data(line: str) -> bool:

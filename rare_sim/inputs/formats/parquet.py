@@ -7,6 +7,7 @@ from typing import IO, Any
 
 import pandas
 import pyarrow
+import pyarrow.compute
 import pyarrow.parquet
 from pyarrow import types
 
@@ -69,7 +70,9 @@ class Parquet(Table):
 
     def _cells(self, table: Any, place: int) -> Cells:
         first, *inner = self._paths[place]
-        return _cells(functools.reduce(_field, inner, table.column(first)))
+        column = functools.reduce(_field, inner, table.column(first))
+        packing.check_size(self.title, _size_of_texts(column), self._size)
+        return _cells(column)
 
 
 def _paths(fields: Any, parent: _Path) -> Iterator[_Path]:
@@ -83,6 +86,17 @@ def _paths(fields: Any, parent: _Path) -> Iterator[_Path]:
 def _field(structs: Any, name: str) -> Any:
     """Empty wherever the struct itself is."""
     return structs.flatten()[structs.type.get_field_index(name)]
+
+
+def _size_of_texts(column: Any) -> int:
+    """In bytes, with each repeat of a text that the file stores once."""
+    if not types.is_dictionary(column.type) or types.is_primitive(column.type.value_type):
+        return 0
+    size = 0
+    for chunk in column.chunks:
+        lengths = pyarrow.compute.binary_length(chunk.dictionary).take(chunk.indices)
+        size += pyarrow.compute.sum(lengths).as_py() or 0
+    return size
 
 
 def _cells(column: Any) -> Cells:

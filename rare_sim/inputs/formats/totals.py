@@ -16,6 +16,7 @@ _LABEL = re.compile(
     r"([ :.(].*)?",
     re.IGNORECASE,
 )
+_MAY_BE_A_NAME = re.compile(r"\s*(max|min|count)", re.IGNORECASE)  # of an agent or an operation
 _FEWEST_SUMMED = 3
 
 
@@ -46,18 +47,14 @@ def _is_summary(row: Row, layout: Layout, end_of_values: int) -> bool:
     for place, cell in enumerate(row.cells):
         if not has_label([cell]):
             continue
-        column = [other.cells[place] for other in above if place < len(other.cells)]
-        is_among_words = any(text and not is_value(text) for text in column)
-        if not is_among_words:
+        column = [one.cells[place] for one in above if place < len(one.cells) and one.cells[place]]
+        if has_label(column):
+            continue
+        stands_for_a_value = bool(column) and all(map(is_value, column))
+        begins_the_row = place == 0 and not _MAY_BE_A_NAME.match(cell)
+        if stands_for_a_value or begins_the_row or _has_gap(row, above):
             return True
-        if not has_label(column) and (place == 0 or _has_gap(row, above)):
-            return not _may_be_a_name(cell) or _has_gap(row, above)
     return False
-
-
-def _may_be_a_name(label: str) -> bool:
-    """Max may be an agent, and count an operation."""
-    return label.strip().lower().startswith(("max", "min", "count"))
 
 
 def _has_gap(row: Row, others: Sequence[Row]) -> bool:
@@ -68,9 +65,9 @@ def _has_gap(row: Row, others: Sequence[Row]) -> bool:
 
 
 def _ends_in_sum(columns: Iterable[Cells], last: Row, layout: Layout) -> bool:
-    """A row of totals without a label has a gap, and the sum of a column."""
+    """Without a clear label, a row of totals is known by the sum of a column."""
     above = [row for row in layout.first_rows if row.line < last.line]
-    if len(above) < _FEWEST_SUMMED or not _has_gap(last, above):
+    if len(above) < _FEWEST_SUMMED or not (_has_gap(last, above) or has_label(last.cells)):
         return False
     for column in columns:
         try:

@@ -49,6 +49,8 @@ class Files:
                 self._contents[key] = reader(path, *options)
                 if name not in self.records:
                     self._record(name, path)
+            except MemoryError:
+                raise Invalid(f"{name} does not fit in memory; give a shorter stretch") from None
             except (OSError, RuntimeError, ValueError) as error:
                 if isinstance(error, Invalid | TableError):
                     raise

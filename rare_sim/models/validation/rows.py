@@ -3,6 +3,7 @@
 from typing import Annotated, Any, Protocol
 
 from rare_sim.inputs.recording import Condition, Recording, Request, TableError
+from rare_sim.models.validation.fields import faults_within
 from rare_sim.models.validation.files import Files
 from rare_sim.models.validation.section import Before, Invalid
 
@@ -17,24 +18,29 @@ def _as_filter(where: Any) -> Any:
     found: dict[str, str | list[str]] = {}
     for column, wanted in where.items():
         name = str(column)
-        if wanted == []:
+        if wanted in ([], {}):
             raise Invalid("the list is empty; give at least one value", name)
-        is_list = isinstance(wanted, list)
-        found[name] = [_as_cell(one, name) for one in wanted] if is_list else _as_cell(wanted, name)
+        if isinstance(wanted, dict):  # as --set and a sweep make of a dotted key
+            with faults_within(name):
+                found |= {f"{name}.{key}": inner for key, inner in _as_filter(wanted).items()}
+        elif isinstance(wanted, list):
+            found[name] = [_as_cell(one, name) for one in wanted]
+        else:
+            found[name] = _as_cell(wanted, name)
     return found
 
 
 def _as_cell(value: Any, column: str) -> str:
     if isinstance(value, dict | list):
-        remedy = f"give a value or a list of them, and write a nested key like {column}.status"
-        raise Invalid(f"is not a value of a cell; {remedy}", column)
+        raise Invalid("is not a list of values; write one like [200, 304]", column)
     if isinstance(value, bool):
         return str(value).lower()
     return "" if value is None else str(value)
 
 
 Filter = Annotated[
-    dict[str, str | list[str]], Before(_as_filter, accepts=dict[str, _Value | list[_Value]])
+    dict[str, str | list[str]],
+    Before(_as_filter, accepts=dict[str, _Value | list[_Value] | dict[str, Any]]),
 ]
 
 
