@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rare_sim.errors import SpecError
-from rare_sim.experiment import TIME_TAILS, Variant
+from rare_sim.experiment import TIME_TAILS, TRAFFIC, Variant
 from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.numerics.boundary import PRECISION, Boundary, Excess, Search
 from rare_sim.results import Row, SizeResult, Target, Unit
@@ -24,6 +24,7 @@ from rare_sim.runner.verdict import LOG_10
 
 _LEVEL_WITHOUT_TILT = 4
 _NEAR_FACTOR = 1.2
+_TRAFFIC_SLOPE = 4  # a likely elasticity, over the logarithm of the measure
 
 
 class _GivenUp(Exception):
@@ -75,6 +76,8 @@ class Sizing:
             start = self._parameter.value(variant)
             slope = 0.0
             improving = 0
+            if self._varied == TRAFFIC:  # a short first step, which overloads no queue
+                slope = self._sign * _TRAFFIC_SLOPE * max(abs(math.log(self._target.bound)), 1)
         else:
             start, slope = self._first_level(self._is_whole)
             falls = -1 if self._measure in variant.family.rising_measures else 1

@@ -13,6 +13,7 @@ from rare_sim.runner.scheduling import STAFF, find_schedule
 from rare_sim.runner.sizing import Sizing
 
 _HEADROOM_PRECISION = 1e-4  # in the logarithm of a measure
+_ROUGH_HEADROOM = 0.25  # the widest range for it, relative to itself
 _HEADROOM_SECONDS = 10.0  # or as long as the search took
 _SHARE_FOR_CHECKS = 0.5  # of one target's time, which several leave for their values at the answer
 
@@ -43,8 +44,20 @@ def find_size(
         at_answer = parameter and parameter.with_value(variant, size.value)
         if at_answer and isinstance(size.value, int) and traffic.exists(variant):
             results = _with_headroom(evaluator, at_answer, traffic, results)
+        size = _with_tightest(size, results)
     evaluations = sum(one.evaluations for one in sizes.values())
-    return replace(size, targets=tuple(results), binding=binding, evaluations=evaluations)
+    return replace(size, targets=tuple(results), evaluations=evaluations)
+
+
+def _with_tightest(size: SizeResult, results: Sequence[TargetResult]) -> SizeResult:
+    """Of several targets that need the same count, the one with the least headroom binds."""
+    tied = [one for one in results if (one.value, one.bound) == (size.value, size.bound)]
+    tightest = min(tied, key=lambda one: math.inf if one.headroom is None else one.headroom)
+    target = tightest.target
+    row = tightest.row
+    if row is None or tightest.headroom is None:
+        return size
+    return replace(size, binding=target, measure=row.measure, target=target.bound, row=row)
 
 
 def _combined(sizes: dict[Target, SizeResult]) -> tuple[Target, SizeResult]:
@@ -126,11 +139,16 @@ def _with_headroom(
     for number, result in enumerate(results):
         turn = evaluator.within(evaluator.seconds_left / (len(results) - number))
         sizing = Sizing(turn, variant, result.target, traffic, None, _HEADROOM_PRECISION)
-        most = sizing.result()
-        if most.status == "always_met":
-            result = result._replace(headroom=math.inf)
-        elif most.value and most.bound == "most" and most.status in ("ok", "budget"):
-            is_known = most.low is not None
-            result = result._replace(headroom=max(most.value - 1, 0.0) if is_known else None)
-        completed.append(result)
+        completed.append(result._replace(headroom=_headroom(sizing.result())))
     return completed
+
+
+def _headroom(most: SizeResult) -> float | None:
+    """From a search for the most traffic. One that was cut short counts only if it came close."""
+    if most.status == "always_met":
+        return math.inf
+    if most.value is None or most.low is None or most.high is None or most.bound != "most":
+        return None
+    is_close = most.high - most.low <= _ROUGH_HEADROOM * max(most.value - 1, 0.01)
+    is_known = most.status == "ok" or (most.status == "budget" and is_close)
+    return max(most.value - 1, 0.0) if is_known else None

@@ -159,3 +159,13 @@ def test_traffic_scales_the_load(model, parameters):
     (variant,) = rare_sim.load(spec(model, parameters, 5, "auto")).variants
     busier = VariedParameter("traffic").with_value(variant, 1.25)
     assert busier.build().load == approx(1.25 * variant.build().load)
+
+
+def test_of_two_targets_that_need_the_same_count_the_tighter_binds():
+    targets = [
+        f"waiting_time@0<={1.2 * erlang_tail(15, 0)}",
+        f"waiting_time@1ms<={erlang_tail(15, 0)}",
+    ]
+    (found,) = rare_sim.size(spec("queue", SERVICE, None), targets, vary=SERVERS)
+    assert [one.value for one in found.targets] == [15, 15]
+    assert found.binding.text == targets[1]

@@ -155,3 +155,14 @@ def test_a_long_search_shows_progress_unless_it_is_quiet(cli, simulator):
     assert "trying level" in outcome.stderr
     assert json.loads(outcome.stdout)[0]["value"] > 0
     assert cli(*command, "--quiet").stderr == ""
+
+
+def test_a_search_for_headroom_that_is_cut_short_gives_none(simulator):
+    def use_up_the_time(progress):
+        if "trying traffic" in progress.activity and "met at" in progress.activity:
+            simulator.now += 1000
+
+    given = spec("queue", CALLS, 1, "is")
+    (found,) = rare_sim.size(given, math.exp(-20.5), vary=SERVERS, progress=use_up_the_time)
+    assert found.value == 21
+    assert found.headroom is None
