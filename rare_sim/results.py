@@ -36,6 +36,7 @@ _PUBLISHED_COLUMNS = ("published", "published_relative_error")
 # With a station's name after them, the columns that say where the time of late requests went.
 WAIT_SHARE = "wait_share."
 SERVICE_SHARE = "service_share."
+UNSTABLE = "the queue would be unstable"  # ends the note of a change that overloads it
 # From how many seconds on each is used, its own seconds, and its name.
 _UNITS_OF_TIME = (
     (1e-9, 1e-9, "ns"),

@@ -9,7 +9,7 @@ from rare_sim.report.numbers import estimate_text, interval_digits, rounded
 from rare_sim.report.records import csv_cell, csv_table, to_json
 from rare_sim.report.terminal import Console, print_grid, raised
 from rare_sim.report.text import one_line, variant_label
-from rare_sim.results import Estimate, SensitivityResult
+from rare_sim.results import UNSTABLE, Estimate, SensitivityResult
 
 _FIELDS = ("path", "value", "rank", "elasticity", "factor", "low", "high", "status", "note")
 _ROW_FIELDS = ("method", "estimate", "log10_estimate", "relative_error")
@@ -171,23 +171,27 @@ def factor_text(log10_ratio: Estimate | None) -> str:
 
 def _sentences(effects: Sequence[SensitivityResult]) -> list[str]:
     """On the largest effects, and on that of the traffic."""
-    telling = [one for one in effects if one.rank and _is_telling(one.log10_ratio)]
+    telling = [one for one in effects if one.rank and _is_telling(one)]
     chosen = [one for n, one in enumerate(telling) if n < _SENTENCES or one.is_traffic]
     return list(map(_sentence, chosen))
 
 
-def _is_telling(log10_ratio: Estimate | None) -> bool:
-    return log10_ratio is not None and (log10_ratio.low > 1e-6 or log10_ratio.high < -1e-6)
+def _is_telling(effect: SensitivityResult) -> bool:
+    ratio = effect.log10_ratio
+    if ratio is None:
+        return effect.note.endswith(UNSTABLE)
+    return ratio.low > 1e-6 or ratio.high < -1e-6
 
 
 def _sentence(effect: SensitivityResult) -> str:
-    assert effect.log10_ratio
     subject = effect.subject
     cause = f"{effect.change_words} {'traffic' if effect.is_traffic else name_of(effect)}"
     if effect.is_count:
         name = name_of(effect)
         cause = f"Raising {name} from {effect.value:g} to {effect.value + 1:g}"
         cause = f"Raising {name} by one" if effect.is_several else cause
+    if effect.log10_ratio is None:
+        return f"{cause} makes the queue unstable."
     event = _EVENTS.get(subject.measure)
     outcome = event or subject.measure
     if subject.class_name:

@@ -108,6 +108,8 @@ class Sizing:
 
     def _unit(self, value: float | None) -> Unit | None:
         units = self._variant.units
+        if self._parameter and self._parameter.is_several(self._variant) and not self._is_whole:
+            return Unit(1.0, " times the spec's")
         if self._parameter:
             return units.of_parameters.get(self._varied)
         if value and units.seconds and self._measure in TIME_TAILS:

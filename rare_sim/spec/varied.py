@@ -139,14 +139,20 @@ def _listed(variant: Variant, numbers: Sequence[Number]) -> list[str]:
         if len(members) > _MOST_APART or (is_of_a_day and len(members) > 1):
             paths.append(dotted(where))
         else:
-            paths += [one.path for one in members]
+            paths += [_plain_path(one) for one in members]
     return paths
+
+
+def _plain_path(number: Number) -> str:
+    """The scale of a log stretches its gaps, which is clearer as a change in the traffic."""
+    is_of_log = number.keys == "parameters.arrivals.scale"
+    return TRAFFIC if is_of_log else number.path
 
 
 def _unknown(path: str, variant: Variant) -> SpecError:
     numbers = [one for one in numbers_of(variant) if not one.is_label]
     paths = _listed(variant, numbers)[:_MOST_LISTED]
-    if any(one.traffic_power for one in numbers):
+    if TRAFFIC not in paths and any(one.traffic_power for one in numbers):
         paths.append(TRAFFIC)
     remedy = suggestion(path, paths) if paths else "name it among the spec's constants"
     return SpecError(f"--vary {path}: the spec has no such number; {remedy}")

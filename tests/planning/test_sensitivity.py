@@ -201,3 +201,11 @@ def test_the_bars_are_the_elasticities():
     found = rare_sim.sensitivity(spec("queue", ONE_SERVER, 30))
     axes = draw_effects(found).axes[0]
     assert [bar.get_width() for bar in axes.patches[1:]] == approx([31, 25], 1e-5)
+
+
+def test_an_overload_is_said_in_words(cli):
+    options = "--levels", "20 s", "--vary", "traffic", "--change", "50%"
+    assert (
+        "50% more traffic makes the queue unstable."
+        in cli("sensitivity", "staffing", *options).stdout
+    )

@@ -6,7 +6,7 @@ from dataclasses import replace
 from statistics import NormalDist
 
 from rare_sim.experiment import Variant
-from rare_sim.results import Estimate, Row, SensitivityResult, Subject
+from rare_sim.results import UNSTABLE, Estimate, Row, SensitivityResult, Subject
 from rare_sim.runner.evaluation import (
     Evaluator,
     OutOfBudget,
@@ -104,7 +104,7 @@ class _Effects:
         variant = parameter.with_value(self._variant, changed)
         doubt = "the spec would be wrong"
         if variant and is_overloaded(variant):
-            doubt = "the queue would be unstable"
+            doubt = UNSTABLE
         elif variant:
             seconds = self._seconds
             if not effect.is_count:
