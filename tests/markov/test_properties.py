@@ -185,6 +185,19 @@ def test_initial_states_are_found_among_unbounded_variables(condition, count):
     assert answer(text, 'filter(count, "init")').estimate == approx(count)
 
 
+@pytest.mark.verify
+def test_a_token_ring_stabilises_from_every_state():
+    """In Herman's ring of N, the worst mean time is 4abc / N for three tokens a, b and c apart."""
+    text = """dtmc module p1  x1 : [0..1];
+      [step] x1 = x7 -> 0.5 : (x1' = 0) + 0.5 : (x1' = 1);  [step] x1 != x7 -> (x1' = x7);
+    endmodule  rewards true : 1; endrewards  init true endinit"""
+    text += "".join(f" module p{n} = p1 [x1=x{n}, x7=x{n - 1}] endmodule" for n in range(2, 8))
+    tokens = " + ".join(f"(x{n} = x{n % 7 + 1} ? 1 : 0)" for n in range(1, 8))
+    time, surely = answers(text, [f"R=? [ F {tokens} = 1 ]", f"P>=1 [ F {tokens} = 1 ]"])
+    assert time.estimate == approx(4 * 2 * 2 * 3 / 7)
+    assert surely.extras["holds"] == 1
+
+
 @pytest.mark.parametrize("method", [slow("standard"), slow("splitting")])
 def test_simulators_take_next_weak_until_and_release(method):
     asked = ["P=? [ X X q=2 ]", "P=? [ q<2 W<=1 q=2 & false ]", "P=? [ q=2 R<=3 q<K ]"]

@@ -32,6 +32,7 @@ _KEEP_INFINITY = (*_ARITHMETIC, "**", "log", "min", "max", "if")
 _EXACT_INTEGERS = 2.0**53
 _LONGEST_DISTANCE = 1e300  # so that a sum of distances stays finite
 _MOST_INSTRUCTIONS = 300_000  # more would take minutes to compile, which no budget can interrupt
+_MOST_OPTIMISED_STORES = 4000  # LLVM would spend minutes on ordering many more, for little gain
 
 
 class Compiled(NamedTuple):
@@ -115,6 +116,7 @@ class Code:
         self._known: dict[tuple[Any, ...], Any] = {}
         self._evaluated: dict[tuple[int, int], Any] = {}
         self._distances: dict[tuple[int, int, bool], Any] = {}
+        self._stores = 0
         self._may_be_infinite: set[int] = set()  # the ids of trees
 
     def _place(self, matrix: Any, row: int) -> Any:
@@ -125,6 +127,7 @@ class Code:
         return Vector(self, self._ir.load(self._place(matrix, row), align=8))
 
     def store(self, matrix: Any, row: int, value: Value) -> None:
+        self._stores += 1
         self._ir.store(self.number(value).llvm, self._place(matrix, row), align=8)
 
     def setting(self, index: int) -> Value:
@@ -339,6 +342,9 @@ class Code:
         has_more = self._ir.icmp_signed("<", following, self._function.args[3])
         self._ir.cbranch(has_more, self._loop, end)
         ir.IRBuilder(end).ret_void()
+        if self._stores > _MOST_OPTIMISED_STORES:
+            self._function.attributes.add("noinline")
+            self._function.attributes.add("optnone")
         engine = machine.load(kernel_cache.cached_assembly(str(self._module)).content)
         address = engine.get_function_address("run")
         return Compiled(address, engine)
