@@ -16,6 +16,7 @@ FOLDERS = {
     "gaussian": "gaussian",
     "finite_source": "finite_source",
     "queue": "queue",
+    "stations": "queue",
     "markov": "markov",
     "prism": "markov",
     "jani": "markov",

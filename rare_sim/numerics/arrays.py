@@ -57,3 +57,9 @@ def log_difference(log_gains: Any, log_losses: Any) -> tuple[Any, Any]:
     with np.errstate(invalid="ignore", divide="ignore"):
         log_share = np.log(-np.expm1(np.where(smaller > -math.inf, smaller - larger, -math.inf)))
     return larger + log_share, np.greater(log_losses, log_gains)
+
+
+def record_type(integers: str, floats: str = "") -> np.dtype[Any]:
+    """A record of 64-bit fields, whose names are separated by spaces."""
+    whole = [(name, np.int64) for name in integers.split()]
+    return np.dtype([*whole, *((name, np.float64) for name in floats.split())])

@@ -23,8 +23,21 @@ _HOLDING_NAMES = (
     "formulas",
     "properties",
     "where",
+    "classes",
+    "stations",
 )
-_PROSE = ("name", "description", "source", "case", "file", "path", "sha256", "properties", "sheet")
+_PROSE = (
+    "name",
+    "description",
+    "source",
+    "case",
+    "file",
+    "path",
+    "sha256",
+    "properties",
+    "sheet",
+    "station",
+)
 _CHOICES = (
     "model",
     "measure",
@@ -33,6 +46,7 @@ _CHOICES = (
     "distribution",
     "service",
     "discipline",
+    "balance",
     "measured",
     "server",
     "time",

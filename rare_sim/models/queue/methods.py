@@ -17,6 +17,7 @@ from rare_sim.models.queue import (
 from rare_sim.models.queue.model import QueueModel
 from rare_sim.models.queue.parameters import QueueParameters
 from rare_sim.models.queue.splitting import method as splitting
+from rare_sim.models.queue.stations.parameters import StationsParameters
 from rare_sim.models.queue.system import COUNTS, TIMES, WAITS, WITHOUT_LEVEL
 from rare_sim.results import Row
 
@@ -27,6 +28,8 @@ def _sharing(model: QueueModel, measure: str, levels: Sequence[float]) -> int:
 
 
 def _build(parameters: QueueParameters) -> Model:
+    if parameters.classes or parameters.discipline == "processor_sharing":
+        return _build_network(parameters)
     if not parameters.interval:
         return QueueModel(parameters)
     from rare_sim.models.queue.day.model import DayModel
@@ -34,11 +37,20 @@ def _build(parameters: QueueParameters) -> Model:
     return DayModel(parameters)
 
 
+def _build_network(parameters: QueueParameters | StationsParameters) -> Model:
+    from rare_sim.models.queue.stations.building import Blueprint
+    from rare_sim.models.queue.stations.methods import METHODS
+    from rare_sim.models.queue.stations.model import NetworkModel
+
+    if isinstance(parameters, QueueParameters):
+        return NetworkModel(Blueprint.of_queue(parameters), METHODS)
+    return NetworkModel(Blueprint.of_stations(parameters), METHODS)
+
+
 def _annotate(model: Any, row: Row) -> Row:
     if not isinstance(model, QueueModel):
-        from rare_sim.models.queue.day.notes import annotate
-
-        return annotate(model, row)
+        annotated: Row = model.annotate(row)
+        return annotated
     system = model.outline
     row = extrapolation.annotate(model, row)
     return unserved.annotate(row, system.is_abandoned, system.turns_away)
@@ -46,7 +58,9 @@ def _annotate(model: Any, row: Row) -> Row:
 
 def _fit(model: Model) -> Fitted:
     if not isinstance(model, QueueModel):
-        raise OutOfReach("this spec is a day already; remove interval to fit a process instead")
+        raise OutOfReach(
+            "a process is fitted to one steady queue; remove interval, classes and discipline"
+        )
     from rare_sim.models.queue.day.rhythm import daily_advice
 
     return extrapolation.describe(model)._replace(advice=daily_advice(model.trace.parameters))
@@ -102,4 +116,25 @@ QUEUE = Family(
     annotate=_annotate,
     fit=_fit,
     schedule=lambda model, *question: model.schedule(*question),
+    describe=lambda model: getattr(model, "lines", []),
+)
+
+STATIONS = Family(
+    "stations",
+    StationsParameters,
+    _build_network,
+    tuple(method for method in QUEUE.table if method.name != "splitting"),
+    measures=("sojourn_time", "mean_sojourn_time"),
+    probabilities=("sojourn_time",),
+    has_whole_levels=False,
+    meanings={
+        "sojourn_time": "P(the whole way takes longer than level)",
+        "mean_sojourn_time": "mean time of the whole way",
+    },
+    routes=("formula",),
+    measures_without_level=("mean_sojourn_time",),
+    overload=QUEUE.overload,
+    capacity_key="stations",
+    annotate=_annotate,
+    describe=QUEUE.describe,
 )

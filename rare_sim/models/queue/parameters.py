@@ -1,162 +1,86 @@
 """The `parameters` of `queue`, as a spec gives them. Units have become seconds by now."""
 
 import functools
-import math
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
-import numpy as np
+from pydantic import Field
 
-from rare_sim.inputs.recording import Request
 from rare_sim.models.queue import logs, units
-from rare_sim.models.queue.day.forecast import (
-    DAY,
-    MOST_INTERVALS,
-    ClockTime,
-    Column,
-    mean_counts,
-    moments_of,
-    parts_of,
-)
-from rare_sim.models.validation.fields import (
-    WITH_UNIT,
-    Count,
-    NonNegative,
-    Number,
-    Whole,
-    check_generator,
-    check_row,
-    one_of,
-)
+from rare_sim.models.queue.arrivals import OF_A_DAY, Arrivals, is_mapping
+from rare_sim.models.queue.classes import CLASSES, Customers, Discipline, Name, class_notices
+from rare_sim.models.queue.day.forecast import ClockTime, Column, moments_of, parts_of
+from rare_sim.models.queue.day.profile import MOST_SERVERS, Profile, profile_of
+from rare_sim.models.validation.fields import Count, Whole
 from rare_sim.models.validation.files import Files
 from rare_sim.models.validation.parameters import ModelParameters
-from rare_sim.models.validation.section import Either, Invalid, Limits
-from rare_sim.models.validation.times import LAW_KEYS, Amount, Time
+from rare_sim.models.validation.section import Either, Invalid, Limits, Where
+from rare_sim.models.validation.times import Amount, Time
 from rare_sim.numerics.arrays import Floats
 from rare_sim.results import Part
 
-MOST_SERVERS = 1_000_000
-_MOST_PHASES = 200
-_ARRIVAL_KEYS = LAW_KEYS | {"poisson": ("rate",)}
-Matrix = list[list[Annotated[Number, WITH_UNIT]]]
-
-
-_OF_A_DAY = Limits(min_length=1, max_length=MOST_INTERVALS)
-_Counts = Annotated[list[Annotated[NonNegative, Limits(le=1e9)]], _OF_A_DAY]
-_Staff = Annotated[list[Annotated[Whole, Limits(le=MOST_SERVERS)]], _OF_A_DAY]
-
-
-def _is_mapping(value: Any) -> bool:
-    return isinstance(value, dict)
-
-
-_Schedule = Annotated[_Staff | Column, Either(_is_mapping)]
-
-
-class Arrivals(Time):
-    """Poisson at a `rate`, a law of the gaps, a Markovian process, or times in a `file`.
-
-    A day has `counts`, or a file whose arrivals are averaged over each `period`.
-    """
-
-    needed: ClassVar = _ARRIVAL_KEYS
-    forms: ClassVar = "{rate}, {distribution, mean, ...}, {d0, d1}, {counts} or {file, column}"
-
-    distribution: one_of(_ARRIVAL_KEYS) | None = None  # type: ignore[valid-type]
-    d0: Annotated[Matrix, Limits(min_length=1, max_length=_MOST_PHASES)] | None = None
-    d1: Matrix | None = None
-    day_first: bool | None = None
-    year: Annotated[Count, Limits(ge=1900, le=2200)] | None = None
-    spread: bool | None = None
-    counts: Annotated[_Counts | Column | None, Either(_is_mapping)] = None
-    period: Amount | None = None
-
-    @property
-    def request(self) -> Request:
-        return super().request._replace(
-            are_moments=True,
-            has_scale=self.scale is not None,
-            day_first=self.day_first,
-            year=self.year,
-            spread=bool(self.spread),
-        )
-
-    @property
-    def own_keys(self) -> tuple[str, ...]:
-        if self.rate is not None and self.distribution is None:
-            return ("rate",)
-        if self.counts is not None:
-            return ("counts",)
-        if self.file is not None:
-            return (*super().own_keys, "spread", "period")
-        return super().own_keys if self.d0 is None and self.d1 is None else ("d0", "d1")
-
-    def check(self) -> None:
-        super().check()
-        if self.d0 is not None or self.d1 is not None:
-            self.require_form(("d0", "d1"))
-            _check_markovian(self.d0 or [], self.d1 or [])
-
-    def _check_column(self) -> None:
-        if isinstance(self.column, list) and len(self.column) != 2:
-            raise Invalid("give one column, or a date's and a clock's, like [day, clock]", "column")
-
-
-def _check_markovian(d0: list[list[float]], d1: list[list[float]]) -> None:
-    size = len(d0)
-    generator = []
-    if len(d1) != size:
-        raise Invalid(f"has {len(d1)} rows; give {size}, as d0 has", "d1")
-    for index, (silent, arriving) in enumerate(zip(d0, d1, strict=True)):
-        check_row(silent, index, size, "d0")
-        check_row(arriving, index, size, "d1")
-        if arriving[index] < 0:
-            raise Invalid("cannot be negative; give a rate", "d1", index, index)
-        leaving = math.fsum(silent[:index] + silent[index + 1 :] + arriving)
-        if not math.isclose(-silent[index], leaving, rel_tol=1e-9):
-            remedy = f"make this row's diagonal entry {-leaving:.15g}"
-            raise Invalid(f"a row of d0 and d1 together must sum to 0; {remedy}", "d0", index)
-        row = [one + other for one, other in zip(silent, arriving, strict=True)]
-        row[index] = -math.fsum(row[:index] + row[index + 1 :])
-        generator.append(row)
-    try:
-        check_generator(generator, size)
-    except Invalid as fault:
-        raise Invalid(str(fault), "d0") from None
-    _check_arrivals_continue(d0, d1)
-
-
-def _check_arrivals_continue(d0: list[list[float]], d1: list[list[float]]) -> None:
-    """From every state, some chain of silent moves must lead to an arrival."""
-    states = range(len(d0))
-    leads_to_arrival = {state for state in states if any(d1[state])}
-    for _ in states:
-        leads_to_arrival |= {i for i in states if any(d0[i][j] > 0 for j in leads_to_arrival)}
-    for state in states:
-        if state not in leads_to_arrival:
-            fault = "nobody ever arrives from this state; give it a positive rate"
-            raise Invalid(fault, "d1", state)
+_Staff = Annotated[list[Annotated[Whole, Limits(le=MOST_SERVERS)]], OF_A_DAY]
+_Schedule = Annotated[_Staff | Column, Either(is_mapping)]
+Servers = Annotated[Count, Limits(le=MOST_SERVERS)]
 
 
 class QueueParameters(ModelParameters):
-    """Without `waiting_places` there is no limit, and without `patience` nobody leaves."""
+    """Without `waiting_places` there is no limit, and without `patience` nobody leaves.
 
-    arrivals: Arrivals
-    service: Time
-    servers: Annotated[
-        Annotated[Count, Limits(le=MOST_SERVERS)] | _Schedule,
-        Either(lambda value: isinstance(value, list | dict)),
-    ] = 1
+    `classes` take the place of `arrivals`, `service` and `patience`.
+    """
+
+    given_arrivals: Arrivals | None = Field(None, alias="arrivals")
+    given_service: Time | None = Field(None, alias="service")
+    classes: Annotated[dict[Name, Customers], CLASSES] | None = None
+    servers: Annotated[Servers | _Schedule, Either(lambda x: isinstance(x, list | dict))] = 1
+    discipline: Discipline | None = None
     waiting_places: Annotated[Whole, Limits(le=10**15)] | None = None
     patience: Time | None = None
     interval: Amount | None = None
     start: Literal["empty"] | None = None
     opens: ClockTime | None = None
 
+    @property
+    def arrivals(self) -> Arrivals:
+        """Of a queue without classes."""
+        assert self.given_arrivals
+        return self.given_arrivals
+
+    @property
+    def service(self) -> Time:
+        assert self.given_service
+        return self.given_service
+
+    @property
+    def _times(self) -> dict[str, Time]:
+        given = {
+            "arrivals": self.given_arrivals,
+            "service": self.given_service,
+            "patience": self.patience,
+        }
+        return {key: time for key, time in given.items() if time}
+
+    @property
+    def _all_arrivals(self) -> dict[Where, Arrivals]:
+        """By their places in the parameters."""
+        if not self.classes:
+            return {("arrivals",): self.arrivals}
+        return {("classes", name, "arrivals"): one.arrivals for name, one in self.classes.items()}
+
     def check(self) -> None:
-        of_a_day = {
-            ("arrivals", "counts"): self.arrivals.counts,
-            ("arrivals", "period"): self.arrivals.period,
+        for key in ("arrivals", "service", "patience"):
+            if self.classes and key in self._times:
+                raise Invalid(f"does not go with classes; give each class its own {key}", key)
+            if not self.classes and key not in self._times and key != "patience":
+                raise Invalid("this key is missing; add it, or give classes", key)
+        self._check_day()
+
+    def _check_day(self) -> None:
+        of_a_day: dict[Where, Any] = {}
+        for where, arrivals in self._all_arrivals.items():
+            of_a_day |= {(*where, "counts"): arrivals.counts, (*where, "period"): arrivals.period}
+        of_a_day |= {
             ("servers",): None if isinstance(self.servers, int) else self.servers,
             ("start",): self.start,
             ("opens",): self.opens,
@@ -167,10 +91,10 @@ class QueueParameters(ModelParameters):
                 raise Invalid(f"this is for a day of intervals; {remedy}", *where)
         if self.interval == 0:
             raise Invalid("cannot be 0; give a positive time", "interval")
-        arrivals = self.arrivals
-        is_poisson = arrivals.rate and arrivals.distribution != "deterministic"
-        if self.interval and not (is_poisson or arrivals.counts is not None or arrivals.file):
-            raise Invalid("those of a day are Poisson; give {counts}, {rate} or a log", "arrivals")
+        for where, arrivals in self._all_arrivals.items():
+            is_poisson = arrivals.rate and arrivals.distribution != "deterministic"
+            if self.interval and not (is_poisson or arrivals.counts is not None or arrivals.file):
+                raise Invalid("those of a day are Poisson; give {counts}, {rate} or a log", *where)
 
     @property
     def server_count(self) -> int:
@@ -179,32 +103,17 @@ class QueueParameters(ModelParameters):
         return self.servers
 
     @functools.cached_property
-    def profile(self) -> dict[str, list[float]]:
+    def day(self) -> Profile:
         """Raises `Invalid` if the lists do not go together."""
+        assert self.interval
+        staff = self.servers.values if isinstance(self.servers, Column) else self.servers
+        return profile_of(self._all_arrivals, staff, self.interval, self.opens)
+
+    @functools.cached_property
+    def profile(self) -> dict[str, list[float]]:
         if not self.interval:
             return {}
-        arrivals = self.arrivals
-        staff = self.servers.values if isinstance(self.servers, Column) else self.servers
-        counts = arrivals.counts.values if isinstance(arrivals.counts, Column) else arrivals.counts
-        if arrivals.recording:
-            counts = mean_counts(self.moments, self.interval, arrivals.period or DAY)
-        elif counts is None:
-            counts = [(arrivals.rate or 0) * self.interval] * np.size(staff)
-        staff = [staff] * len(counts) if isinstance(staff, int) else staff
-        if len(staff) != len(counts):
-            fault = (
-                f"has {len(staff):,} entries, but there are arrivals for {len(counts):,} intervals"
-            )
-            raise Invalid(f"{fault}; give one for each, or a single number", "servers")
-        if len(counts) > MOST_INTERVALS:
-            raise Invalid(f"give at most {MOST_INTERVALS:,} intervals", "arrivals", "counts")
-        if not any(counts):
-            raise Invalid("nobody arrives all day; give a count above 0", "arrivals", "counts")
-        for number, servers in enumerate(staff, 1):
-            if servers % 1 or servers > MOST_SERVERS:
-                fault = f"interval {number} has {servers:g} servers"
-                raise Invalid(f"{fault}; give whole numbers up to {MOST_SERVERS:,}", "servers")
-        return {"arrivals": list(counts), "servers": list(staff)}
+        return {"arrivals": self.day.counts.sum(axis=0).tolist(), "servers": self.day.staff}
 
     @property
     def moments(self) -> Floats:
@@ -215,13 +124,12 @@ class QueueParameters(ModelParameters):
     @property
     def parts(self) -> list[Part]:
         if not self.interval:
-            return []
-        has_clock = self.has_units or bool(self.arrivals.recording)
-        return parts_of(len(self.profile["arrivals"]), self.interval, self.opens, has_clock)
-
-    @property
-    def _times(self) -> dict[str, Time]:
-        return {key: time for key, time in self if isinstance(time, Time)}
+            return [Part(name) for name in self.classes or {}]
+        has_clock = self.has_units or any(one.recording for one in self._all_arrivals.values())
+        of_day = parts_of(len(self.day.staff), self.interval, self.opens, has_clock)
+        if not self.classes:
+            return of_day
+        return [part._replace(class_name=name) for name in self.classes for part in of_day]
 
     def read_files(self, files: Files | None) -> None:
         logs.read(self._times, files)
@@ -229,14 +137,17 @@ class QueueParameters(ModelParameters):
 
     def notices(self) -> list[str]:
         """A line for each file, on how it was read."""
-        lines = logs.notices(self._times)
+        lines = logs.notices(self._times) + class_notices(self.classes or {})
         if self.interval:
             counts = self.profile["arrivals"]
             lines.append(f"the day has {len(counts):,} intervals and {sum(counts):,.6g} arrivals")
         return lines
 
     def warnings(self) -> Iterator[Invalid]:
-        return logs.warnings(self._times)
+        yield from logs.warnings(self._times)
+        for name, one in (self.classes or {}).items():
+            for doubt in one.warnings():
+                yield Invalid(str(doubt), "classes", name, *doubt.where)
 
     @classmethod
     def without_units(cls, spec: dict[str, Any]) -> dict[str, Any]:

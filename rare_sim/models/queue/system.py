@@ -8,7 +8,7 @@ import numpy as np
 from rare_sim.laws.arrivals import Arrivals, Markovian, Renewal
 from rare_sim.laws.distributions import Gamma
 from rare_sim.laws.law import Law
-from rare_sim.models.queue import parameters as given
+from rare_sim.models.queue import arrivals as given
 from rare_sim.models.validation.times import law_of
 
 WAITS = ("waiting_time", "unanswered")

@@ -10,6 +10,7 @@ from rare_sim.models.validation.section import Invalid, Where
 
 # A number, and then a word or a clock.
 _LOOKS_LIKE_QUANTITY = re.compile(r"[\d.][\d.,/ ]*(?:[^\W\deE]|:|[eE][^\W\d])")
+_LAWS = ("arrivals", "service", "patience")
 _TIME_MEASURES = ("waiting_time", "sojourn_time", "unanswered", "unfinished")
 
 
@@ -62,19 +63,27 @@ def _parameter_fields(spec: dict[str, Any]) -> Iterator[_Field]:
     parameters = spec.get("parameters")
     if not isinstance(parameters, dict):
         return
-    for name, law in parameters.items():
-        if name == "interval":
-            yield _Field(("parameters", name), law, is_rate=False, needs_unit=True)
-        if not isinstance(law, dict):
-            continue
+    if "interval" in parameters:
+        interval = parameters["interval"]
+        yield _Field(("parameters", "interval"), interval, is_rate=False, needs_unit=True)
+    for place, law in _laws(parameters, ("parameters",)):
         for key, value in law.items():
             is_rate = key in ("rate", "rates", "generator", "d0", "d1")
             if not is_rate and key not in ("mean", "low", "high", "scale", "period"):
                 continue
             # Beside a mean, the rates of phases give only the shape of the law.
             is_shape = key in ("rates", "generator") and law.get("mean") is not None
-            for where, entry in entries(value, ("parameters", name, key)):
+            for where, entry in entries(value, (*place, key)):
                 yield _Field(where, entry, is_rate, needs_unit=not is_shape and key != "scale")
+
+
+def _laws(data: Any, where: Where) -> Iterator[tuple[Where, dict[str, Any]]]:
+    """The arrivals, services and patience at any depth. A class may have one of those names."""
+    if isinstance(data, dict) and where[-1] in _LAWS and where[:-1] != ("parameters", "classes"):
+        yield where, data
+    elif isinstance(data, dict | list):
+        for key, item in data.items() if isinstance(data, dict) else enumerate(data):
+            yield from _laws(item, (*where, key))
 
 
 def _level_fields(spec: dict[str, Any]) -> Iterator[_Field]:

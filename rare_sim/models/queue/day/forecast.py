@@ -85,14 +85,15 @@ def moments_of(log: Recording, scale: float | None, opens: str | None) -> Floats
     return moments
 
 
-def mean_counts(moments: Floats, interval: float, period: float) -> list[float]:
-    """For each interval of the period, over the times that the log has passed through it."""
+def mean_counts(moments: Floats, interval: float, period: float, log: Floats) -> list[float]:
+    """For each interval of the period, over the times that the whole `log` passes through it."""
     count = round(period / interval)
     if not math.isclose(count * interval, period) or not 0 < count <= MOST_INTERVALS:
         fault = f"the period of {period:g} s is not 1 to {MOST_INTERVALS:,} whole intervals"
         raise Invalid(f"{fault}; give an interval that divides it", "interval")
     numbers = (moments // interval).astype(np.int64)
-    rounds, rest = divmod(int(np.ptp(numbers)) + 1, count)
-    passes = rounds + ((np.arange(count) - numbers.min()) % count < rest)
+    first = int(log.min() // interval)
+    rounds, rest = divmod(int(log.max() // interval) - first + 1, count)
+    passes = rounds + ((np.arange(count) - first) % count < rest)
     means: list[float] = (np.bincount(numbers % count, minlength=count) / passes.clip(1)).tolist()
     return means

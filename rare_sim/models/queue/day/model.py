@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from rare_sim.laws.arrivals import Renewal
-from rare_sim.laws.distributions import Gamma
 from rare_sim.models.interface.contract import (
     DOUBTFUL,
     QUICK,
@@ -20,17 +18,17 @@ from rare_sim.models.interface.contract import (
     Schedule,
     Tilt,
 )
-from rare_sim.models.queue import exact as steady_solver
-from rare_sim.models.queue.day import ample, exact, staffing, standard
+from rare_sim.models.queue.day import ample, exact, notes, staffing, standard
 from rare_sim.models.queue.day.day import OF_THE_ADMITTED, Day
 from rare_sim.models.queue.day.exact import Share
 from rare_sim.models.queue.day.importance import Tagging
 from rare_sim.models.queue.day.run import Customers
 from rare_sim.models.queue.parameters import QueueParameters
-from rare_sim.models.queue.system import OF_ALL_ARRIVALS, SOJOURNS, TIMES, System
+from rare_sim.models.queue.system import OF_ALL_ARRIVALS, SOJOURNS, TIMES
 from rare_sim.models.queue.trace import Trace
 from rare_sim.models.validation.times import law_of
 from rare_sim.numerics.arrays import Floats
+from rare_sim.results import Row
 from rare_sim.sampling.sampler import Sampler
 from rare_sim.sampling.streams import pilot_stream
 
@@ -110,21 +108,14 @@ class DayModel:
             seconds.append(needed * _CUSTOMER_SECONDS if tally.hits >= _FEWEST_PILOT_HITS else SLOW)
         return np.minimum(seconds, SLOW)
 
+    def annotate(self, row: Row) -> Row:
+        return notes.annotate(self.day, self.parameters, row)
+
     def schedule(self, measure: str, level: float, target: float) -> Schedule:
         day = self.day.for_row(measure, level)
-        twin = day.with_exponential_times()
-
-        def steady_value(rate: float, servers: int) -> float:
-            system = System(
-                Renewal(Gamma(1, rate)), twin.service, servers, twin.places, twin.patience
-            )
-            if measure != "loss" and system.is_overloaded:
-                return math.inf
-            return math.exp(steady_solver.answers(system, measure, [level])[0].log_value or 0.0)
-
         if _impossibility(day, measure, level):
             raise OutOfReach(f"{measure} is 0 under any staff; choose another measure")
-        steady = staffing.steady_staff(day, target, steady_value)
+        steady = staffing.steady_staff(day, measure, level, target)
         return staffing.schedule(day, measure, level, target, steady)
 
 

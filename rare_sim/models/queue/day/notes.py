@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from rare_sim.models.queue import unserved
-from rare_sim.models.queue.day.model import DayModel
+from rare_sim.models.queue.day.day import Day
+from rare_sim.models.queue.parameters import QueueParameters
 from rare_sim.models.queue.system import SOJOURNS
 from rare_sim.results import Row
 
@@ -11,9 +12,7 @@ _FEWEST_LONGER = 5  # measurements beyond a level, for an answer not to rest on 
 _RARE = -4  # as a power of ten; a rarer wait is often caused by one very long service
 
 
-def annotate(model: DayModel, row: Row) -> Row:
-    day = model.day
-    given = model.parameters
+def annotate(day: Day, given: QueueParameters, row: Row) -> Row:
     row = unserved.annotate(row, is_abandoned=day.patience is not None, turns_away=day.turns_away)
     if row.kind == "replay":
         return row

@@ -6,10 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rare_sim.laws.arrivals import Renewal
+from rare_sim.laws.distributions import Gamma
 from rare_sim.models.interface.contract import NoAnswer, Schedule
+from rare_sim.models.queue import exact as steady_solver
 from rare_sim.models.queue.day.day import Day
 from rare_sim.models.queue.day.exact import Course
-from rare_sim.models.queue.system import TIMES
+from rare_sim.models.queue.system import TIMES, System
 
 _FLOOR = 1e-14  # of the target
 _MOST_DAYS = 200  # for which a change is followed
@@ -139,8 +142,15 @@ class _Search:
         return True
 
 
-def steady_staff(day: Day, target: float, value: Callable[[float, int], float]) -> list[int]:
-    """What each interval would need if it lasted for ever. `value` takes a rate and a staff."""
+def steady_staff(day: Day, measure: str, level: float, target: float) -> list[int]:
+    """What each interval would need if it lasted for ever."""
+    twin = day.with_exponential_times()
+
+    def value(rate: float, servers: int) -> float:
+        system = System(Renewal(Gamma(1, rate)), twin.service, servers, twin.places, twin.patience)
+        if measure != "loss" and system.is_overloaded:
+            return math.inf
+        return math.exp(steady_solver.answers(system, measure, [level])[0].log_value or 0.0)
 
     @functools.cache
     def needed(count: float) -> int:

@@ -1,0 +1,1 @@
+"""The method `exact`, where theory gives a network's answer."""

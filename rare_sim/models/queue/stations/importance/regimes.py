@@ -1,0 +1,317 @@
+"""The changes of measure that a mixture is made of: one for each cause of a late request."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+
+import numpy as np
+
+from rare_sim.laws.arrivals import Markovian
+from rare_sim.laws.law import Law
+from rare_sim.models.queue.stations.importance import hazards
+from rare_sim.models.queue.stations.importance.causes import Causes, Way
+from rare_sim.models.queue.stations.importance.congestion import Congestion
+from rare_sim.models.queue.stations.simulator.rules import NONE, jump_chances
+from rare_sim.models.queue.stations.simulator.state import AHEAD, BEFORE, BEHIND, OWN
+from rare_sim.models.queue.system import OF_ALL_ARRIVALS
+from rare_sim.numerics.arrays import Floats
+
+_NEARLY_SURE = 0.95
+_OWN_TILT_WITHIN = 1.25  # a queue whose decay is this near the least keeps its own tilt
+_RELEVANT_WITHIN = 3.0  # and one beyond this adds little to the time
+_MOST_SETS_OF_COPIES = 256
+
+Queues = Mapping[int, tuple[int, ...]]  # by station, some of its copies
+
+
+class Cause(Enum):
+    NOTHING = auto()
+    OWN_SERVICE = auto()  # under an exponential tilt
+    FROZEN_SERVICE = auto()  # which lasts until the regime is left
+    QUEUES = auto()
+
+
+@dataclass
+class Regime:
+    """By source: the key of a delay's table in the group, or a choice's tilted and own chances."""
+
+    delays: dict[int, Hashable] = field(default_factory=dict)
+    choices: dict[int, tuple[Floats, Floats]] = field(default_factory=dict)
+
+
+@dataclass
+class Group:
+    """Regimes that are alike but for their copies or branches. They share their tables."""
+
+    stage: int
+    cause: Cause
+    weight: float = 1.0  # against the others of its cause
+    information_rate: float = 0.0
+    regimes: list[Regime] = field(default_factory=list)
+    factors: dict[Hashable, Floats] = field(default_factory=dict)
+    memoryless: set[Hashable] = field(default_factory=set)
+
+
+def groups_of(causes: Causes, strength: float) -> list[Group]:
+    """The first tilts nothing. All tilts are `strength` times the theory's."""
+    groups = []
+    for stage, ways in enumerate(causes.stages):
+        groups.append(Group(stage, Cause.NOTHING, regimes=[Regime()]))
+        if causes.has_own_service:
+            groups += _own_groups(causes, stage, ways, strength)
+        groups += _queue_groups(causes, stage, ways, strength)
+    return groups
+
+
+def _parts(way: Way) -> list[Way]:
+    """Those that suffice for a hold-up: one visit, or all that must be slow together."""
+    together = tuple(delay for delay in way if delay.share < 1)
+    return [(delay,) for delay in way if delay.share == 1] + [together] * bool(together)
+
+
+def _own_groups(causes: Causes, stage: int, ways: list[Way], strength: float) -> list[Group]:
+    decay = strength * causes.saddle[0]
+    groups: dict[Hashable, Group] = {}
+
+    def add(cause: Cause, way: Way) -> None:
+        key = cause, frozenset(Counter(causes.visit(delay.node) for delay in way).items())
+        writer = _Writer(causes, groups.setdefault(key, Group(stage, cause)))
+        for delay in way:
+            tilt = math.inf if cause is Cause.FROZEN_SERVICE else decay * delay.share
+            writer.own_visit(delay.node, tilt)
+
+    def can_last(part: Way) -> bool:
+        visits = [causes.visit(delay.node) for delay in part]
+        times = [causes.horizon / causes.stretch(visit.station) / 2 for visit in visits]
+        hazard = sum(hazards.hazard_at(x.service, t) for x, t in zip(visits, times, strict=True))
+        return hazard < decay * causes.horizon + 3
+
+    for way in ways:
+        add(Cause.OWN_SERVICE, way)
+    for part in filter(can_last, dict.fromkeys(part for way in ways for part in _parts(way))):
+        add(Cause.FROZEN_SERVICE, part)
+    return list(groups.values())
+
+
+def _queue_groups(causes: Causes, stage: int, ways: list[Way], strength: float) -> Iterator[Group]:
+    nodes = sorted({delay.node for way in ways for delay in way})
+    for copies in _slowed_stations(causes, ways):
+        own_nodes = [node for node in nodes if causes.visit(node).station in copies]
+        for congestion, weight in _tilted(causes, copies):
+            congestion = congestion.times(strength)
+            may_leave = causes.network.classes[causes.class_number].patience
+            is_either = may_leave and causes.measure in OF_ALL_ARRIVALS
+            for hastens in (False, True) if is_either else (causes.measure == "abandonment",):
+                group = Group(stage, Cause.QUEUES, weight, congestion.information_rate)
+                for queues in _sets_of_copies(causes, copies):
+                    writer = _Writer(causes, group)
+                    writer.others(congestion, queues)
+                    writer.own_stay(congestion, queues, own_nodes, hastens)
+                yield group
+
+
+def _slowed_stations(causes: Causes, ways: list[Way]) -> list[dict[int, int]]:
+    """Sets of stations, with the number of copies of each, whose queues can hold a request up."""
+    found = {}
+    for part in (part for way in ways for part in _parts(way)):
+        visits = Counter(causes.visit(delay.node).station for delay in part)
+        queued = [number for number in visits if not causes.network.stations[number].is_unlimited]
+        copies = {number: causes.slowed_copies(number, visits[number]) for number in queued}
+        one_each = {number: causes.slowed_copies(number) for number in queued}
+        is_random = any(causes.network.stations[number].balance == "random" for number in queued)
+        for one in (copies, one_each) if is_random else (copies,):
+            found[tuple(sorted(one.items()))] = one
+    return [copies for copies in found.values() if copies]
+
+
+def _tilted(causes: Causes, copies: dict[int, int]) -> Iterator[tuple[Congestion, float]]:
+    """Those that matter, each at the tilt that suits the whole route, and with a weight."""
+    found = causes.congestions(copies)
+    least = causes.saddle[0] if causes.has_own_service else min(one.decay for one in found)
+    least = max(least, 1 / causes.horizon)
+    for congestion in found:
+        ratio = max(congestion.decay / least, 1.0)
+        if ratio <= _OWN_TILT_WITHIN:
+            yield congestion, 1.0
+        elif ratio <= _RELEVANT_WITHIN:
+            yield congestion.with_decay(least), 0.25 / (ratio - 1)
+    if found[0].blocking:  # lower classes may be what fills the servers
+        yield replace(found[0], counts_all=True).likeliest(), 0.5
+
+
+def _sets_of_copies(causes: Causes, copies: dict[int, int]) -> list[Queues]:
+    """If there are too many ways to choose them, all the copies are slowed at once."""
+    every = {number: range(causes.network.stations[number].copies) for number in copies}
+    count = math.prod(math.comb(len(every[number]), copies[number]) for number in copies)
+    if count > _MOST_SETS_OF_COPIES and max(copies.values()) > 1:
+        return [{number: tuple(every[number]) for number in copies}]
+    choices = [itertools.combinations(every[number], copies[number]) for number in copies]
+    return [dict(zip(copies, one, strict=True)) for one in itertools.product(*choices)]
+
+
+class _Writer:
+    """Adds a regime to a group, and states its tilts."""
+
+    def __init__(self, causes: Causes, group: Group) -> None:
+        self._causes = causes
+        self._rules = causes.tables.rules
+        self._group = group
+        self._regime = Regime()
+        group.regimes.append(self._regime)
+
+    def _delay(
+        self, form: int, source: int, key: Hashable, law: Law | None, factors: Floats
+    ) -> None:
+        """Without a `law`, the delay is exponential."""
+        if law and not law.variance:
+            return
+        self._regime.delays[form * self._rules.sources + source] = form, key
+        self._group.factors[form, key] = factors
+        if not law or law.is_exponential:
+            self._group.memoryless.add((form, key))
+
+    def _choice(self, form: int, source: int, chances: Floats, factors: Floats) -> None:
+        tilted = chances * factors
+        self._regime.choices[form * self._rules.sources + source] = tilted / tilted.sum(), chances
+
+    def _include(self, form: int, node: int, factor: float) -> None:
+        chance = self._rules.nodes["probability"][node]
+        if chance < 1 and factor != 1:
+            source = self._rules.nodes["inclusion_source"][node]
+            self._choice(form, source, np.array([chance, 1 - chance]), np.array([factor, 1]))
+
+    def _send_to(self, form: int, node: int, copies: tuple[int, ...], factor: float) -> None:
+        station = self._causes.network.stations[self._causes.visit(node).station]
+        if station.balance == "random" and len(copies) < station.copies:
+            factors = np.ones(station.copies)
+            factors[list(copies)] = factor
+            source = self._rules.nodes["copy_source"][node]
+            self._choice(form, source, np.full(station.copies, 1 / station.copies), factors)
+
+    def own_visit(self, node: int, tilt: float, copies: tuple[int, ...] = ()) -> None:
+        """The tagged request goes there, and its service is tilted in time, or else frozen."""
+        causes = self._causes
+        visit = causes.visit(node)
+        stretch = 1.0 if copies else causes.stretch(visit.station)
+        factors = self._group.factors.get((OWN, visit))
+        if factors is None and tilt == math.inf:
+            factors = hazards.frozen(visit.service, causes.horizon / stretch)
+        elif factors is None:
+            factors = hazards.tilted(visit.service, tilt * stretch, causes.horizon / stretch)
+        for copy in copies or range(causes.network.stations[visit.station].copies):
+            source = self._rules.nodes["source"][node] + copy
+            self._delay(OWN, source, visit, visit.service, factors)
+        while node != NONE:
+            chance = self._rules.nodes["probability"][node]
+            odds = _NEARLY_SURE / (1 - _NEARLY_SURE)
+            self._include(OWN, node, max(odds * (1 - chance) / chance, 1))
+            node = self._rules.nodes["fork"][node]
+
+    def own_stay(
+        self, congestion: Congestion, queues: Queues, nodes: list[int], hastens: bool
+    ) -> None:
+        """The tagged request joins the congested queues. If it `hastens`, it gives up sooner."""
+        causes = self._causes
+        visits = Counter(causes.visit(node).station for node in nodes)
+        for node in nodes:
+            number = causes.visit(node).station
+            station = causes.network.stations[number]
+            is_alone = visits[number] <= station.copies
+            tilt = congestion.service_tilt(number)
+            if is_alone:
+                tilt = max(tilt, congestion.decay / max(len(queues), 1))
+            is_shared = station.discipline == "processor_sharing"
+            self.own_visit(node, math.inf if is_shared and is_alone else tilt, queues[number])
+            odds = _NEARLY_SURE / (1 - _NEARLY_SURE) * station.copies if visits[number] == 1 else 1
+            self._send_to(OWN, node, queues[number], odds)
+        patience = causes.network.classes[causes.class_number].patience
+        if not patience:
+            return
+        if hastens:
+            factors = hazards.tilted(patience, -max(congestion.decay, 0))
+        elif causes.measure in OF_ALL_ARRIVALS or not causes.level:
+            factors = hazards.flat(1)
+        else:
+            factors = hazards.frozen(patience, causes.horizon)
+        source = self._rules.classes["patience_source"][causes.class_number]
+        self._delay(OWN, source, "patience", patience, factors)
+
+    def others(self, congestion: Congestion, queues: Queues) -> None:
+        for form, classes in ((BEFORE, congestion.counted), (BEHIND, congestion.overtaking)):
+            for number in classes:
+                self._arrivals(form, number, congestion)
+                self._services(form, number, congestion, queues)
+                self._patience(form, number, congestion)
+                self._choices(form, number, congestion, queues)
+        for number in congestion.blocking:
+            self._services(BEFORE, number, congestion, queues)
+        for number in (*congestion.counted, *congestion.blocking):
+            self._services(AHEAD, number, congestion.ahead, queues)
+            self._patience(AHEAD, number, congestion)
+
+    def _nodes_at(self, class_number: int, queues: Queues) -> list[int]:
+        nodes = self._rules.nodes
+        is_there = np.isin(nodes["station"], list(queues))
+        found: list[int] = np.flatnonzero(
+            is_there & (nodes["class_number"] == class_number)
+        ).tolist()
+        return found
+
+    def _services(self, form: int, number: int, congestion: Congestion, queues: Queues) -> None:
+        for node in self._nodes_at(number, queues):
+            visit = self._causes.visit(node)
+            factors = self._group.factors.get((form, visit))
+            if factors is None:
+                tilt = congestion.service_tilt(visit.station)
+                factors = hazards.tilted(visit.service, tilt, congestion.cap_of(visit))
+            for copy in queues[visit.station]:
+                source = self._rules.nodes["source"][node] + copy
+                self._delay(form, source, visit, visit.service, factors)
+
+    def _choices(self, form: int, number: int, congestion: Congestion, queues: Queues) -> None:
+        on_the_way = set()
+        for node in self._nodes_at(number, queues):
+            visit = self._causes.visit(node)
+            if self._causes.network.stations[visit.station].balance == "random":
+                factor = math.exp(congestion.log_moment(visit))
+                self._send_to(form, node, queues[visit.station], factor)
+            while node != NONE:
+                on_the_way.add(node)
+                node = self._rules.nodes["fork"][node]
+        for node in on_the_way:
+            step = self._causes.tables.steps[node]
+            if step.probability < 1:
+                self._include(form, node, math.exp(min(congestion.log_step_factor(step), 30)))
+
+    def _patience(self, form: int, number: int, congestion: Congestion) -> None:
+        patience = self._causes.network.classes[number].patience
+        if patience and number in congestion.counted:
+            factors = hazards.flat(math.exp(-congestion.log_factor(number)))
+            source = self._rules.classes["patience_source"][number]
+            self._delay(form, source, (number, "patience"), patience, factors)
+
+    def _arrivals(self, form: int, number: int, congestion: Congestion) -> None:
+        one = self._causes.network.classes[number]
+        of_class = self._rules.classes[number]
+        arrivals = one.arrivals
+        theta = congestion.gap_tilt(number)
+        if not theta:
+            return
+        if not isinstance(arrivals, Markovian):
+            is_poisson = one.is_poisson
+            gap = arrivals.gap
+            factors = (
+                hazards.flat(1 + theta * gap.mean) if is_poisson else hazards.tilted(gap, -theta)
+            )
+            self._delay(form, of_class["gap_source"], (number, 0), gap, factors)
+            return
+        chances = jump_chances(arrivals)
+        tilted = jump_chances(arrivals.tilt(theta)[0])
+        for phase, leaving in enumerate((-arrivals.d0.diagonal()).tolist()):
+            factors = hazards.flat(1 + theta / leaving)
+            self._delay(form, of_class["gap_source"] + phase, (number, phase), None, factors)
+            source = form * self._rules.sources + of_class["jump_source"] + phase
+            self._regime.choices[source] = tilted[phase], chances[phase]
