@@ -17,6 +17,7 @@ from rare_sim.spec.examples import bundled
 from rare_sim.spec.varied import VariedParameter
 
 SINGLE = {"sources": [{"rate": 0.8}], "server": {"rate": 1}}
+SLOW_EXAMPLES = ("voice_calls", "request_log", "latency_target", "performability_tails")
 
 
 def size(given, target, vary=None):
@@ -81,11 +82,10 @@ def printed(cli, name, *options):
 @pytest.mark.parametrize(
     "name",
     [
-        slow(x)
-        if x in ("voice_calls", "request_log", "latency_target", "performability_tails")
-        else x
+        slow(x) if x in SLOW_EXAMPLES else x
         for x in bundled()
         if x not in ("mirrored_disks", "routed_queues")  # which have no level
+        and x not in ("three_tiers", "triage")  # which have tests of their own
     ],
 )
 def test_the_printed_level_of_every_example_meets_the_target(cli, name):
