@@ -41,7 +41,10 @@ def interval_records(schedule: ScheduleResult) -> list[dict[str, Any]]:
         }
         record |= {"steady_servers": steady_servers, "steady_estimate": steady and steady.estimate}
         if len(schedule.targets) > 1:
-            record["binding"] = schedule.target_of(row).text
+            target = schedule.target_of(row)
+            record |= {"measure": row.measure, "level": row.level, "target": target.bound}
+            record["binding"] = target.text
+            record["steady_binding"] = steady and schedule.target_of(steady).text
         records.append(record)
     return records
 

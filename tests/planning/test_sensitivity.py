@@ -155,6 +155,7 @@ def test_an_effect_in_the_noise_is_not_ranked():
     assert not any(ranks[ranks.index(None) :])
 
 
+@pytest.mark.verify
 def test_a_neighbour_that_cannot_be_solved_is_simulated():
     """With one step, the tail is that of a normal variable of variance step^(2 hurst)."""
     parameters = {"mean_rate": 1, "service_rate": 2, "step": 2, "horizon": 2}

@@ -108,6 +108,7 @@ def test_a_bare_service_level_is_not_taken_for_its_opposite(size):
     assert "give the rest: <=0.1%" in size(["99.9%"]).stderr
 
 
+@pytest.mark.verify
 def test_a_schedule_meets_every_target():
     parameters = day([4, 30, 42, 9], 1)
     targets = ["waiting_time@0.2<=20%", "waiting_time@1<=0.5%"]
