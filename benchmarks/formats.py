@@ -6,6 +6,7 @@ a process of its own, above that of one that reads a thousand rows.
 
 import functools
 import multiprocessing
+import statistics
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -111,8 +112,8 @@ def _read(path: Path) -> None:
     read_columns(path, Request(("time",), are_moments=True), Request(("duration",)))
 
 
-def _timer(reader: Callable[[Path], Any], path: Path) -> Callable[[], float]:
-    return lambda: cpu_seconds(lambda: reader(path))[0]
+def _timer(reader: Callable[[Path], Any], path: Path, repeats: int = 1) -> Callable[[], float]:
+    return lambda: statistics.mean(cpu_seconds(lambda: reader(path))[0] for _ in range(repeats))
 
 
 def _own_peak(path: Path) -> float:
@@ -135,7 +136,8 @@ def _figures(kind: _Format, tiny: Path, small: Path, large: Path) -> Iterator[Fi
     )
     detail = f"{ours:.3g} s against {theirs:.3g} s"
     yield Figure(f"{kind.name}: a million rows / pandas", ratio, detail, at_most=2)
-    ratio, _, _ = paired(_timer(_read, large), _timer(_read, small), kind.rounds)
+    # Two timings of about the same length suffer alike from a busy host.
+    ratio, _, _ = paired(_timer(_read, large), _timer(_read, small, repeats=10), kind.rounds)
     yield Figure(f"{kind.name}: time for ten times the rows", ratio, "linear is 10", at_most=12)
     least, few, many = map(_peak_megabytes, (tiny, small, large))
     ratio = (many - least) / (few - least)

@@ -1,6 +1,7 @@
 """Reading, replaying and fitting a log, against pandas alone."""
 
 import functools
+import statistics
 import tempfile
 import tracemalloc
 from collections.abc import Iterator
@@ -61,9 +62,12 @@ def logs() -> Iterator[Figure]:
         )
         detail = f"{ours:.1f} s against {theirs:.1f} s"
         yield Figure("10 million rows: read and replay / pandas", ratio, detail, at_most=1.5)
-        yield Figure(
-            "time: 10 million rows / 1", ours / _seconds(small), "linear is 10", at_most=13
+        growth, _, _ = paired(
+            functools.partial(_seconds, large),
+            lambda: statistics.mean(map(_seconds, [small] * 10)),
+            3,
         )
+        yield Figure("time: 10 million rows / 1", growth, "linear is 10", at_most=13)
         many = _peak_megabytes(large)
         few = _peak_megabytes(small)
         yield Figure("memory: 10 million rows / 1", many / few, f"{many:.0f} MB", at_most=13)
