@@ -27,6 +27,7 @@ from rare_sim.runner.targets import find_size
 from rare_sim.runner.tilts import find_tilts
 from rare_sim.spec.first_spec import first_spec
 from rare_sim.spec.loading import load_experiment
+from rare_sim.spec.numbers import in_full
 from rare_sim.spec.spelling import respelt_path
 from rare_sim.spec.targets import change_of, names_measure, subjects_of, targets_of
 from rare_sim.spec.varied import VariedParameter, varied_parameters
@@ -128,7 +129,7 @@ def size(
     if not isinstance(spec, Experiment):
         needs_levels = vary is not None and not all(map(names_measure, written))
         spec = _load(spec, {}, needs_levels=needs_levels, will_vary=vary is not None)
-    parameter = VariedParameter(respelt_path(vary)) if vary else None
+    parameter = VariedParameter(in_full(respelt_path(vary))) if vary else None
     questions = [(one, targets_of(one, written, not parameter)) for one in spec.variants]
     sizes = []
     for variant, answers in questions:
@@ -168,7 +169,7 @@ def sensitivity(
     if not isinstance(spec, Experiment):
         spec = _load(spec, {}, needs_levels=not measure)
     listed = [vary] if isinstance(vary, str) else vary or []
-    paths = [respelt_path(path) for text in listed for path in text.split(",")]
+    paths = [in_full(respelt_path(path)) for text in listed for path in text.split(",")]
     fraction = change_of(change)
     questions = [
         (variant, subject, varied_parameters(variant, paths))

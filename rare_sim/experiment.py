@@ -87,7 +87,8 @@ class Variant:
     units: Units = Units()
     common_streams: bool = False
     sets_levels: bool = True  # false if its one level only stands in for that which is sought
-    wanted_parts: frozenset[Part] | None = None  # if not all are to have rows
+    only_class: str = ""  # if the others are to have no rows
+    has_intervals: bool = True  # false if a day is to have only the row of its whole
 
     @property
     def classes(self) -> list[str]:
@@ -107,9 +108,11 @@ class Variant:
         """What a method is given for each row of the measure: its level, or else a `PartLevel`."""
         pairs = itertools.product(self.levels_of(measure), self.parameters.parts)
         keys = [PartLevel(n, level, part) for n, (level, part) in enumerate(pairs, 1)]
-        if self.wanted_parts is not None:
-            keys = [key for key in keys if key.part in self.wanted_parts]
-        return tuple(keys) or self.levels_of(measure)
+        return tuple(key for key in keys if self._wants(key.part)) or self.levels_of(measure)
+
+    def _wants(self, part: Part) -> bool:
+        is_of_class = self.only_class in ("", part.class_name)
+        return is_of_class and (self.has_intervals or part.interval is None)
 
     def has_level(self, measure: str) -> bool:
         return bool(self.levels) and self.family.has_level(measure)

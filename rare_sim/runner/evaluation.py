@@ -148,10 +148,9 @@ def about(variant: Variant, subject: Subject) -> Variant:
     units = variant.units
     if subject.level and subject.level_text:
         units = replace(units, level_texts={subject.level: subject.level_text})
-    parts = (x for x in variant.parameters.parts if (x.class_name or "") == subject.class_name)
-    wanted = frozenset(parts) or None
+    measures = (subject.measure,)
     return replace(
-        variant, measures=(subject.measure,), levels=levels, units=units, wanted_parts=wanted
+        variant, measures=measures, levels=levels, units=units, only_class=subject.class_name
     )
 
 
@@ -164,6 +163,9 @@ def annotated(variant: Variant, row: Row) -> Row:
 def is_overloaded(variant: Variant) -> bool:
     """Whether the variant's one measure lacks a value because the queue grows without end."""
     (measure,) = variant.measures
+    if variant.only_class:  # which may starve while others are served
+        certain = variant.build().certainty(measure, variant.keys_of(measure)[-1])
+        return bool(certain and certain.log_value is None)
     if overload := variant.family.overload:
         return bool(overload(variant.build(), measure))
     return measure == "tail" and variant.build().load >= 1

@@ -70,6 +70,12 @@ class Sizing:
         self._overloaded: set[float] = set()
         self._may_glance = True
 
+    def resumed(self, evaluator: Evaluator) -> SizeResult:
+        """Go on with more time, from the rows that are known."""
+        self._evaluator = evaluator
+        self._prober = Prober(evaluator, self._target)
+        return self.result()
+
     def result(self) -> SizeResult:
         variant = self._variant
         if self._parameter:

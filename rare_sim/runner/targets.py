@@ -15,7 +15,7 @@ from rare_sim.runner.sizing import Sizing
 _HEADROOM_PRECISION = 1e-4  # in the logarithm of a measure
 _ROUGH_HEADROOM = 0.25  # the widest range for it, relative to itself
 _HEADROOM_SECONDS = 10.0  # or as long as the search took
-_SHARE_FOR_CHECKS = 0.5  # of one target's time, which several leave for their values at the answer
+_SHARE_FOR_CHECKS = 0.25  # of one target's time, which several leave for their values at the answer
 
 
 def find_size(
@@ -29,11 +29,7 @@ def find_size(
     """Without a `parameter`, the level is sought."""
     if parameter and parameter.path == STAFF and variant.parameters.profile:
         return find_schedule(evaluator, variant, targets, parameter)
-    sizes = {}
-    for number, target in enumerate(targets):
-        shares = len(targets) - number + _SHARE_FOR_CHECKS * (len(targets) > 1)
-        turn = evaluator.within(evaluator.seconds_left / shares)
-        sizes[target] = Sizing(turn, variant, target, parameter, whole).result()
+    sizes = _own_sizes(evaluator, variant, targets, parameter, whole)
     binding, size = _combined(sizes)
     results = []
     for target, own in sizes.items():
@@ -47,6 +43,30 @@ def find_size(
         size = _with_tightest(size, results)
     evaluations = sum(one.evaluations for one in sizes.values())
     return replace(size, targets=tuple(results), evaluations=evaluations)
+
+
+def _own_sizes(
+    evaluator: Evaluator,
+    variant: Variant,
+    targets: Sequence[Target],
+    parameter: Parameter | None,
+    whole: bool | None,
+) -> dict[Target, SizeResult]:
+    """Each target gets a share of the time, and then what the others have left, if it needs it."""
+    spare = _SHARE_FOR_CHECKS if len(targets) > 1 else 0
+
+    def turn(waiting: int) -> Evaluator:
+        return evaluator.within(evaluator.seconds_left / (waiting + spare))
+
+    sizings = {}
+    sizes = {}
+    for number, target in enumerate(targets):
+        sizings[target] = Sizing(turn(len(targets) - number), variant, target, parameter, whole)
+        sizes[target] = sizings[target].result()
+    late = [target for target in targets if spare and sizes[target].status == "budget"]
+    for number, target in enumerate(late):
+        sizes[target] = sizings[target].resumed(turn(len(late) - number))
+    return sizes
 
 
 def _with_tightest(size: SizeResult, results: Sequence[TargetResult]) -> SizeResult:

@@ -56,6 +56,11 @@ def numbers_of(variant: Variant) -> list[Number]:
     return list(_numbers(variant, variant.parameters, ("parameters",), "parameters"))
 
 
+def in_full(path: str) -> str:
+    """A `parallel` step may be written with one branch in place of a list."""
+    return re.sub(r"(?<=\.parallel)\.(?=station|service|count|probability)", ".1.", path)
+
+
 def as_data(variant: Variant) -> dict[str, Any]:
     return {"parameters": variant.parameters.as_data()}
 
@@ -87,8 +92,9 @@ def _numbers_in_file(variant: Variant, section: Any, where: Where, keys: str) ->
     if "scale" not in section.fields():
         yield Number(where, keys, section.values)
     elif is_log and variant.parameters.profile:
-        if len(where) == 2:
-            yield Number(where, keys, {"counts": list(variant.parameters.profile["arrivals"])})
+        parameters: Any = variant.parameters
+        row = variant.classes.index(str(where[-2])) if variant.classes else 0
+        yield Number(where, keys, {"counts": parameters.day.counts[row].tolist()})
     elif section.scale is None:
         scale = _scale_of_log(variant, section, where) if is_log else 1.0
         yield Number((*where, "scale"), f"{keys}.scale", scale)

@@ -8,6 +8,7 @@ from rare_sim.experiment import Units
 from rare_sim.models.validation.parameters import ModelParameters
 from rare_sim.models.validation.quantities import entries, quantity
 from rare_sim.results import Unit
+from rare_sim.spec.numbers import in_full
 from rare_sim.spec.reader import dotted
 
 _NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
@@ -27,7 +28,7 @@ def units_of(
     of_parameters = {}
     for where, text in entries(written["parameters"], ("parameters",)):
         if unit := _unit_in(text, seconds):
-            of_parameters[dotted(where)] = unit
+            of_parameters[in_full(dotted(where))] = unit
     return Units(seconds, of_parameters, _level_texts(written.get("levels"), levels))
 
 

@@ -170,3 +170,27 @@ def test_of_two_targets_that_need_the_same_count_the_tighter_binds():
     (found,) = rare_sim.size(spec("queue", SERVICE, None), targets, vary=SERVERS)
     assert [one.value for one in found.targets] == [15, 15]
     assert found.binding.text == targets[1]
+
+
+def test_each_class_has_its_own_target_even_from_a_start_where_one_starves():
+    classes = {
+        name: {"arrivals": {"rate": rate}, "service": law("exponential", 0.1)}
+        for name, rate in (("gold", 30), ("plain", 60))
+    }
+    given = spec("queue", {"classes": classes, "servers": 5, "discipline": "priority"}, None)
+    targets = ["gold:waiting_time@0.1<=1e-6", "waiting_time@0<=30%"]
+    (found,) = rare_sim.size(given, targets, vary=SERVERS)
+
+    def gold(servers):
+        """It waits as often as anyone, but only for those of its own class."""
+        return erlang_tail(servers, 0) * math.exp(-(10 * servers - 30) * 0.1)
+
+    assert gold(found.value) <= 1e-6 < gold(found.value - 1)
+    assert found.binding.text == targets[0]
+    assert [one.value for one in found.targets[1:]] == [12, 12]
+    (effect,) = rare_sim.sensitivity(
+        given | {"parameters": given["parameters"] | {"servers": 12}},
+        SERVERS,
+        measure="gold:waiting_time@0.1",
+    )
+    assert effect.factor == approx(gold(13) / gold(12))

@@ -166,3 +166,14 @@ def test_a_search_for_headroom_that_is_cut_short_gives_none(simulator):
     (found,) = rare_sim.size(given, math.exp(-20.5), vary=SERVERS, progress=use_up_the_time)
     assert found.value == 21
     assert found.headroom is None
+
+
+def test_a_target_that_runs_out_of_its_share_gets_what_the_others_leave(simulator):
+    def use_up_one_share(progress):
+        simulator.now = max(simulator.now, 60)
+
+    targets = [f"waiting_time<={math.exp(-50.5)}", f"waiting_time<={math.exp(-4.5)}"]
+    given = spec("queue", CALLS, 1, "is")
+    (found,) = rare_sim.size(given, targets, vary=SERVERS, progress=use_up_one_share)
+    assert found.status == "ok"
+    assert found.value == 51

@@ -66,6 +66,14 @@ def _fit(model: Model) -> Fitted:
     return extrapolation.describe(model)._replace(advice=daily_advice(model.trace.parameters))
 
 
+def _floor(parameters: Any, path: str) -> str:
+    """Why no value of the parameter at `path` may meet a target; empty if there is no reason."""
+    if not path.endswith((".servers", ".copies")):
+        return ""
+    rest = "the services, and the waits elsewhere," if ".stations." in path else "the service"
+    return f"even with no wait there, {rest} can take too long; shorten that, or raise the level"
+
+
 _TABLE = (
     Method("exact", "solver", exact.solve, exact.seconds, exact.group, exact.obstacle),
     Method(
@@ -114,6 +122,7 @@ QUEUE = Family(
     counting_measures=COUNTS,
     overload=lambda model, measure: model.overload(measure),
     annotate=_annotate,
+    floor=_floor,
     fit=_fit,
     schedule=lambda model, *question: model.schedule(*question),
     describe=lambda model: getattr(model, "lines", []),
@@ -135,6 +144,7 @@ STATIONS = Family(
     measures_without_level=("mean_sojourn_time",),
     overload=QUEUE.overload,
     capacity_key="stations",
+    floor=_floor,
     annotate=_annotate,
     describe=QUEUE.describe,
 )

@@ -37,10 +37,7 @@ def find_effects(
     change: float | None,
 ) -> list[SensitivityResult]:
     """The measure itself, and each parameter, may take an equal share of the evaluator's time."""
-    variant = about(variant, subject)
-    if variant.wanted_parts:
-        whole = frozenset(part for part in variant.wanted_parts if part.interval is None)
-        variant = replace(variant, wanted_parts=whole)
+    variant = replace(about(variant, subject), has_intervals=False)
     seconds = evaluator.allowed_seconds / (len(parameters) + 1)
     (row,) = evaluator.best_rows(variant, f"finding {subject.words}", seconds)
     study = _Effects(evaluator, variant, row, len(parameters))
