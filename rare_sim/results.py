@@ -306,7 +306,8 @@ class Target(NamedTuple):
 class TargetResult(NamedTuple):
     """What one target would need alone, as in a `SizeResult`, and how it fares at the answer.
 
-    `headroom` is the fraction by which the traffic may grow before it fails.
+    `headroom` is the fraction by which the traffic may grow before it fails. If it
+    `has_more_headroom`, another target fails first, and no search was spent on this one.
     """
 
     target: Target
@@ -316,6 +317,7 @@ class TargetResult(NamedTuple):
     note: str
     row: Row | None = None
     headroom: float | None = None
+    has_more_headroom: bool = False
 
 
 @dataclass(frozen=True)

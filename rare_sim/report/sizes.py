@@ -27,7 +27,7 @@ _FIELDS = (
 )
 _OF_THE_WHOLE = ("value", "total", "steady_total")
 _ROW_FIELDS = ("level", "method", "estimate", "log10_estimate", "relative_error")
-_TARGET_FIELDS = ("bound", "value", "status", "note", "headroom")
+_TARGET_FIELDS = ("bound", "value", "status", "note", "headroom", "has_more_headroom")
 _IN_TIME = {
     "waiting_time": "wait less than",
     "sojourn_time": "take less than",
@@ -157,11 +157,17 @@ def _percentiles(size: SizeResult) -> list[str]:
 
 
 def _headroom(size: SizeResult) -> str:
-    if size.headroom is None or size.headroom == math.inf:
+    searched = [one for one in size.targets if not one.has_more_headroom]
+    known = {one.headroom: one.target for one in searched if one.headroom is not None}
+    least = min(known, default=math.inf)
+    if least == math.inf:
         return ""
-    first = next(one for one in size.targets if one.headroom == size.headroom)
-    failing = first.target.text if len(size.targets) > 1 else "the target"
-    return f"That leaves room for {_growth(size.headroom)} more traffic before {failing} fails."
+    failing = known[least].text if len(size.targets) > 1 else "the target"
+    if size.headroom is None:
+        return (
+            f"{failing} fails with {_growth(least)} more traffic; not every target's room is known."
+        )
+    return f"That leaves room for {_growth(least)} more traffic before {failing} fails."
 
 
 def _growth(headroom: float | None) -> str:
@@ -180,7 +186,9 @@ def _print_targets(size: SizeResult, console: Console) -> None:
     if size.value is not None:
         columns["at the answer"] = [_estimate(one.row) for one in size.targets]
     if any(one.headroom is not None for one in size.targets):
-        columns["more traffic"] = [_growth(one.headroom) for one in size.targets]
+        columns["more traffic"] = [
+            "over " * one.has_more_headroom + _growth(one.headroom) for one in size.targets
+        ]
     print_grid(console, list(columns), zip(*columns.values(), strict=True), labels=1)
 
 

@@ -1,6 +1,7 @@
 """The level, or the value of a parameter, at which a measure meets a target."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from rare_sim.runner.verdict import LOG_10
 
 _LEVEL_WITHOUT_TILT = 4
 _NEAR_FACTOR = 1.2
+_CAPACITY = re.compile(r"parameters\.(stations\..*\.)?(servers|copies)")
 _TRAFFIC_SLOPE = 4  # a likely elasticity, over the logarithm of the measure
 
 
@@ -80,10 +82,7 @@ class Sizing:
         variant = self._variant
         if self._parameter:
             start = self._parameter.value(variant)
-            slope = 0.0
-            improving = 0
-            if self._varied == TRAFFIC:  # a short first step, which overloads no queue
-                slope = self._sign * _TRAFFIC_SLOPE * max(abs(math.log(self._target.bound)), 1)
+            improving, slope = self._expected_trend()
         else:
             start, slope = self._first_level(self._is_whole)
             falls = -1 if self._measure in variant.family.rising_measures else 1
@@ -111,6 +110,16 @@ class Sizing:
             unit=self._unit(finding.value),
             **finding._asdict(),
         )
+
+    def _expected_trend(self) -> tuple[int, float]:
+        """Whether more of the parameter helps, and a guess at the slope; 0 where unknown."""
+        if _CAPACITY.fullmatch(self._varied):
+            return self._sign, 0.0
+        if self._varied != TRAFFIC:
+            return 0, 0.0
+        helps = self._sign * (1 if self._measure in self._variant.family.rising_measures else -1)
+        # The guess keeps the first step short, so that it overloads no queue.
+        return helps, -helps * _TRAFFIC_SLOPE * max(abs(math.log(self._target.bound)), 1)
 
     def _unit(self, value: float | None) -> Unit | None:
         units = self._variant.units

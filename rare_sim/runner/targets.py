@@ -14,7 +14,7 @@ from rare_sim.runner.sizing import Sizing
 
 _HEADROOM_PRECISION = 1e-4  # in the logarithm of a measure
 _ROUGH_HEADROOM = 0.25  # the widest range for it, relative to itself
-_HEADROOM_SECONDS = 10.0  # or as long as the search took
+_HEADROOM_SECONDS = 10.0  # for each target, or in all as long as the search took
 _SHARE_FOR_CHECKS = 0.25  # of one target's time, which several leave for their values at the answer
 
 
@@ -72,6 +72,7 @@ def _own_sizes(
 def _with_tightest(size: SizeResult, results: Sequence[TargetResult]) -> SizeResult:
     """Of several targets that need the same count, the one with the least headroom binds."""
     tied = [one for one in results if (one.value, one.bound) == (size.value, size.bound)]
+    tied = [one for one in tied if not one.has_more_headroom] or tied
     tightest = min(tied, key=lambda one: math.inf if one.headroom is None else one.headroom)
     target = tightest.target
     row = tightest.row
@@ -154,13 +155,43 @@ def _with_headroom(
         budget = replace(variant.budget, relative_error=max(goal, ROUGH_ERROR))
         variant = replace(variant, budget=budget)
     if evaluator.allowed_seconds < math.inf:
-        evaluator = evaluator.within(max(_HEADROOM_SECONDS, evaluator.seconds_used))
-    completed = []
-    for number, result in enumerate(results):
-        turn = evaluator.within(evaluator.seconds_left / (len(results) - number))
+        evaluator = evaluator.within(max(_HEADROOM_SECONDS * len(results), evaluator.seconds_used))
+    completed = {}
+    least = math.inf
+    for number, result in enumerate(sorted(results, key=_nearness, reverse=True)):
+        is_simulated = result.row is None or result.row.relative_error
+        if is_simulated and _bears(evaluator, variant, traffic, result.target, least):
+            completed[result.target] = result._replace(headroom=least, has_more_headroom=True)
+            continue
+        turn = evaluator.within(evaluator.seconds_left / min(len(results) - number, 2))
         sizing = Sizing(turn, variant, result.target, traffic, None, _HEADROOM_PRECISION)
-        completed.append(result._replace(headroom=_headroom(sizing.result())))
-    return completed
+        headroom = _headroom(sizing.result())
+        completed[result.target] = result._replace(headroom=headroom)
+        least = least if headroom is None else min(least, headroom)
+    return [completed[result.target] for result in results]
+
+
+def _nearness(result: TargetResult) -> float:
+    """The measure over its target, or the reverse for a least one: the nearest to failing is 1."""
+    ratio = ((result.row and result.row.estimate) or 0) / result.target.bound
+    return 1 / ratio if result.target.is_least and ratio else ratio
+
+
+def _bears(
+    evaluator: Evaluator, variant: Variant, traffic: Parameter, target: Target, growth: float
+) -> bool:
+    """Whether the target is surely met with so much more traffic."""
+    busier = growth < math.inf and traffic.with_value(about(variant, target.subject), 1 + growth)
+    if not busier:
+        return False
+    try:
+        row = Prober(evaluator, target).probe(busier, f"checking {target.text}", True, False).row
+    except OutOfBudget:
+        return False
+    worst = row.ci_low if target.is_least else row.ci_high
+    if worst is None or row.status not in ("ok", "budget"):
+        return False
+    return worst >= target.bound if target.is_least else worst <= target.bound
 
 
 def _headroom(most: SizeResult) -> float | None:

@@ -194,3 +194,12 @@ def test_each_class_has_its_own_target_even_from_a_start_where_one_starves():
         measure="gold:waiting_time@0.1",
     )
     assert effect.factor == approx(gold(13) / gold(12))
+
+
+def test_a_simulated_target_with_room_to_spare_gets_one_run_for_its_headroom():
+    given = spec("mmpp", {"sources": [{"rate": 0.01}], "server": {"rate": 1}}, None, "is")
+    targets = ["tail@20<=1e-5", "tail@10<=0.1"]
+    (found,) = rare_sim.size(given, targets, vary="parameters.sources.1.count")
+    assert found.value == 56
+    assert 0.56 * (1 + found.headroom) == approx(1e-5 ** (1 / 20), 0.005)
+    assert [one.has_more_headroom for one in found.targets] == [False, True]
