@@ -90,7 +90,7 @@ def _day_number(date: str, order: Order, year: int) -> float:
         if short:
             return _short_date([part for part in short.groups() if part], order).toordinal()
         return _long_date(date, order, year).toordinal()
-    except (ValueError, OverflowError):
+    except (ValueError, ArithmeticError):  # dateutil reads numbers as decimals
         return np.nan
 
 

@@ -136,6 +136,7 @@ def test_an_ambiguous_day_is_asked_for():
         ("2024-03-12T23:59:00,-2", "row 43, column work: '-2' is negative"),
         ("2024-13-45T23:59:00,1", "row 43, column time: '2024-13-45T23:59:00' is not a date"),
         ("time,work", "row 43, column time"),
+        (f"2024-03-12 23:{'9' * 30}:00,1", "row 43, column time"),
         ("2024-03-12T23:59:00,1,5", "row 43: has 3 cells"),
     ],
 )
