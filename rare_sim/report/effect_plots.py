@@ -13,13 +13,14 @@ from rare_sim.results import SensitivityResult
 
 _MOST_BARS = 20
 _MOST_PANELS = 12
+_LONGEST_NAME = 48
 _KINDS = {"raises the measure": "C3", "lowers it": "C0", "not ranked": "0.75"}
 
 
 def draw_effects(effects: Sequence[SensitivityResult]) -> Figure:
     panels = [ranking[:_MOST_BARS] for ranking in rankings(effects)][:_MOST_PANELS]
     heights = [1.2 + 0.3 * len(panel) for panel in panels]
-    figure = Figure(figsize=(8.5, 0.5 + sum(heights)), layout="constrained")
+    figure = Figure(figsize=(9.5, 0.5 + sum(heights)), layout="constrained")
     all_axes = figure.subplots(len(panels), squeeze=False, height_ratios=heights)
     for (axes,), panel in zip(all_axes, panels, strict=True):
         _draw_ranking(axes, panel)
@@ -44,7 +45,7 @@ def _draw_ranking(axes: Axes, effects: Sequence[SensitivityResult]) -> None:
             axes.plot([strength.low, strength.high], [place] * 2, color="0.1", linewidth=1.2)
     axes.axvline(0, color="0.2", linewidth=0.8)
     places = range(len(effects))
-    axes.set_yticks(places, [name_of(one)[-40:] for one in effects])
+    axes.set_yticks(places, [_short(name_of(one)) for one in effects])
     axes.set_ylim(len(effects) - 0.5, -0.5)
     outcomes = axes.secondary_yaxis("right")
     outcomes.set_yticks(places, list(map(_outcome, effects)))
@@ -54,6 +55,10 @@ def _draw_ranking(axes: Axes, effects: Sequence[SensitivityResult]) -> None:
     axes.set_title(textwrap.fill(title_of(effects[0]), 70, max_lines=2), fontsize="medium")
     axes.set_axisbelow(True)
     axes.grid(axis="x", color="0.9")
+
+
+def _short(path: str) -> str:
+    return path if len(path) <= _LONGEST_NAME else f"…{path[1 - _LONGEST_NAME :]}"
 
 
 def _outcome(effect: SensitivityResult) -> str:

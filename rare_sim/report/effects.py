@@ -180,6 +180,8 @@ def _is_telling(effect: SensitivityResult) -> bool:
     ratio = effect.log10_ratio
     if ratio is None:
         return effect.note.endswith(UNSTABLE)
+    if f"with {effect.change_words}," in effect.note:  # that run is in doubt
+        return False
     return ratio.low > 1e-6 or ratio.high < -1e-6
 
 

@@ -83,7 +83,9 @@ def _print_table(schedule: ScheduleResult, console: Console) -> None:
     for record, row, steady in itertools.zip_longest(records, schedule.rows, schedule.steady_rows):
         assert row.part
         own = [f"{record['arrivals']:,.6g}", f"{record['servers']:,}", value(row)]
-        lines.append([row.part.label, *own, f"{record['steady_servers']:,}", value(steady)])
+        lines.append(
+            [row.part.labels["interval"], *own, f"{record['steady_servers']:,}", value(steady)]
+        )
     header = ["interval", "arrivals", "servers", "achieves ", "steady state", "achieves "]
     if len(schedule.targets) > 1:
         header.insert(1, "nearest target")

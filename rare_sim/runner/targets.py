@@ -14,7 +14,7 @@ from rare_sim.runner.sizing import Sizing
 
 _HEADROOM_PRECISION = 1e-4  # in the logarithm of a measure
 _ROUGH_HEADROOM = 0.25  # the widest range for it, relative to itself
-_HEADROOM_SECONDS = 10.0  # for each target, or in all as long as the search took
+_HEADROOM_SECONDS = 25.0  # for each target, or in all as long as the search took
 _SHARE_FOR_CHECKS = 0.25  # of one target's time, which several leave for their values at the answer
 
 

@@ -147,7 +147,8 @@ class _Effects:
 
     def _secant(self, parameter: Parameter, effect: SensitivityResult) -> Slope:
         """The elasticity over the effect's own change, or else over the first that can be made."""
-        for change in (*_PROBING_CHANGES, None):
+        untried = [change for change in _PROBING_CHANGES if change != effect.change]
+        for change in (*untried, None):
             ratio = effect.log10_ratio
             if ratio and effect.change and math.isfinite(ratio.value):
                 value, *ends = (log10 / math.log10(1 + effect.change) for log10 in ratio)
