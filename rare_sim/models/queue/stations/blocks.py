@@ -24,6 +24,9 @@ from rare_sim.sampling.streams import pilot_stream
 from rare_sim.sampling.tally import Tally
 
 _RELAXATIONS = 16
+# The share of the services in progress that may outlast the warm-up. Excursions make their own.
+_FORGOTTEN = 1e-5
+_FORGOTTEN_WHEN_TILTED = 1e-3
 _WIDEST = 2.0**12  # a squared coefficient of variation
 _MOST_BLOCK_EVENTS = 2**26
 _FIRST_JOBS = 2**10
@@ -77,7 +80,7 @@ def plain_program(
     program = Program(tables.rules, Question.of(measure, levels), first_capacity(network))
     if network.day and not network.day.repeats:
         return program
-    warm_up = _memory(network)
+    warm_up = _memory(network, _FORGOTTEN_WHEN_TILTED if is_tilted else _FORGOTTEN)
     if measure in TIMES and not is_tilted:
         warm_up += 2 * max(levels)
     if may_starve(network):
@@ -98,11 +101,11 @@ def block_time(network: Network, program: Program) -> float:
     return len(day) * day.length if day and not day.repeats else program.block_length
 
 
-def _memory(network: Network) -> float:
+def _memory(network: Network, forgotten: float) -> float:
     """That of the longest service or gap, of the slowest queue, and the time of a whole route."""
     laws = {flow.visit.service for flows in network.flows for flow in flows}
     laws |= {one.patience for one in network.classes if one.patience and _needs_patience(network)}
-    longest = max(map(service_memory, laws))
+    longest = max(service_memory(law, forgotten) for law in laws)
     arrivals = max(_arrivals_memory(one.arrivals) for one in network.classes)
     relaxations = [_relaxation(network, number) for number in range(len(network.stations))]
     routes = (

@@ -38,6 +38,11 @@ class Station:
         return self.discipline in ("priority", "preemptive")
 
     @property
+    def interrupts(self) -> bool:
+        """Whether others can slow a service that has started."""
+        return self.discipline in ("preemptive", "processor_sharing")
+
+    @property
     def turns_away(self) -> bool:
         return min(self.places, self.room) < math.inf
 

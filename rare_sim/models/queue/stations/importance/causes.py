@@ -114,7 +114,7 @@ class Causes:
     def stretch(self, station: int) -> float:
         """How much longer a service takes for those who overtake it, on average."""
         one = self.network.stations[station]
-        if one.discipline not in ("preemptive", "processor_sharing") or one.is_unlimited:
+        if not one.interrupts:
             return 1.0
         load = self._overtaking_load(station)
         all_busy = math.pow(load, math.sqrt(2 * one.servers + 2) - 1)

@@ -84,6 +84,7 @@ def better_tilts(tilts: Tilts, is_memoryless: Flags, pilot: Run) -> Tilts:
     counts[is_memoryless] = counts[is_memoryless].sum(axis=1, keepdims=True)
     ended, expected = np.moveaxis(counts + _PRIOR_ENDS, -1, 0)
     corrections = (ended / expected).clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    corrections[tilts.reaches > 0] = 1
     factors = tilts.bins[:, FACTOR].reshape(-1, BINS)
     factors = factors * np.repeat(corrections, np.diff(BAND_EDGES), axis=1)
     return tilts._replace(bins=bins_of(factors.clip(LEAST_FACTOR, 1 / LEAST_FACTOR)))

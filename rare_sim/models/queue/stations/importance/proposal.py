@@ -24,6 +24,7 @@ _ENTERED = {
     Cause.NOTHING: 0.1,
     Cause.OWN_SERVICE: 0.4,
     Cause.FROZEN_SERVICE: 0.25,
+    Cause.LONG_SERVICE: 0.4,
     Cause.QUEUES: 0.25,
 }
 
@@ -66,6 +67,7 @@ def tilts_of(groups: Sequence[Group], sources: int) -> Tilts:
         charged_regimes=np.ascontiguousarray(charged_regimes),
         charged_tables=tables[charged_regimes, charged_sources],
         bins=bins_of(np.vstack(factors)),
+        reaches=np.array([group.reach for group in groups for _ in group.factors], float),
         band_edges=BAND_EDGES,
         chances=np.concatenate(chances),
         log_ratios=np.concatenate(log_ratios),

@@ -20,6 +20,7 @@ from rare_sim.models.queue.system import OF_ALL_ARRIVALS
 from rare_sim.numerics.arrays import Floats
 
 _NEARLY_SURE = 0.95
+_REACHES = (1.0, 0.92, 0.75)
 _OWN_TILT_WITHIN = 1.25  # a queue whose decay is this near the least keeps its own tilt
 _RELEVANT_WITHIN = 3.0  # and one beyond this adds little to the time
 _MOST_SETS_OF_COPIES = 256
@@ -31,6 +32,7 @@ class Cause(Enum):
     NOTHING = auto()
     OWN_SERVICE = auto()  # under an exponential tilt
     FROZEN_SERVICE = auto()  # which lasts until the regime is left
+    LONG_SERVICE = auto()  # which reaches some way to the deadline, and cannot be interrupted
     QUEUES = auto()
 
 
@@ -50,6 +52,7 @@ class Group:
     cause: Cause
     weight: float = 1.0  # against the others of its cause
     information_rate: float = 0.0
+    reach: float = 0.0  # of a long service, as a share of the time left
     regimes: list[Regime] = field(default_factory=list)
     factors: dict[Hashable, Floats] = field(default_factory=dict)
     memoryless: set[Hashable] = field(default_factory=set)
@@ -76,12 +79,16 @@ def _own_groups(causes: Causes, stage: int, ways: list[Way], strength: float) ->
     decay = strength * causes.saddle[0]
     groups: dict[Hashable, Group] = {}
 
-    def add(cause: Cause, way: Way) -> None:
-        key = cause, frozenset(Counter(causes.visit(delay.node) for delay in way).items())
-        writer = _Writer(causes, groups.setdefault(key, Group(stage, cause)))
+    def add(cause: Cause, way: Way, reach: float = 0.0) -> None:
+        key = cause, reach, frozenset(Counter(causes.visit(delay.node) for delay in way).items())
+        writer = _Writer(causes, groups.setdefault(key, Group(stage, cause, reach=reach)))
         for delay in way:
-            tilt = math.inf if cause is Cause.FROZEN_SERVICE else decay * delay.share
-            writer.own_visit(delay.node, tilt)
+            tilts = {Cause.FROZEN_SERVICE: math.inf, Cause.LONG_SERVICE: 0.0}
+            writer.own_visit(delay.node, tilts.get(cause, decay * delay.share))
+
+    def is_interruptible(part: Way) -> bool:
+        stations = (causes.network.stations[causes.visit(delay.node).station] for delay in part)
+        return any(station.interrupts for station in stations)
 
     def can_last(part: Way) -> bool:
         visits = [causes.visit(delay.node) for delay in part]
@@ -92,7 +99,12 @@ def _own_groups(causes: Causes, stage: int, ways: list[Way], strength: float) ->
     for way in ways:
         add(Cause.OWN_SERVICE, way)
     for part in filter(can_last, dict.fromkeys(part for way in ways for part in _parts(way))):
-        add(Cause.FROZEN_SERVICE, part)
+        if is_interruptible(part):
+            add(Cause.FROZEN_SERVICE, part)
+            continue
+        is_last = stage + 1 == len(causes.stages) and part in ways
+        for reach in _REACHES[:1] if is_last else _REACHES:
+            add(Cause.LONG_SERVICE, part, reach)
     return list(groups.values())
 
 
@@ -197,7 +209,9 @@ class _Writer:
         visit = causes.visit(node)
         stretch = 1.0 if copies else causes.stretch(visit.station)
         factors = self._group.factors.get((OWN, visit))
-        if factors is None and tilt == math.inf:
+        if not tilt:
+            factors = hazards.flat(1)
+        elif factors is None and tilt == math.inf:
             factors = hazards.frozen(visit.service, causes.horizon / stretch)
         elif factors is None:
             factors = hazards.tilted(visit.service, tilt * stretch, causes.horizon / stretch)

@@ -35,7 +35,8 @@ _EXCURSION_SHARE = 4.0  # of the effort, against the plain run's
 _EXCURSIONS_IN_BLOCK = 8
 _BATCH_EVENTS = 2**20
 _FIRST_PILOT = 2**17  # events
-_LONGEST_PILOT = 2**23
+_LONGEST_PILOT = 2**22
+_ALL_PILOTS = 2**24
 _MOST_PILOTS = 12
 _PILOT_BLOCKS = 2**12
 _FEWEST_HITS = 4.0  # effective ones, to learn from
@@ -134,6 +135,7 @@ class _Tuning:
         capacity = self._plain.capacity
         effort = float(_FIRST_PILOT)
         ample = 0
+        spent = 0
         for number in range(_MOST_PILOTS):
             program = replace(self._program(proposal, cost), capacity=capacity)
             most_events = self.warm_up_events(program) + max(effort, 30 * cost)
@@ -148,7 +150,8 @@ class _Tuning:
                 groups = self._groups(strength)
                 first = proposal = self._first_proposal(groups, strength)
             ample += hits >= _AMPLE_HITS / 2
-            if ample >= _AMPLE_PILOTS or (effort == _LONGEST_PILOT and number >= 6):
+            spent += pilot.progress["events"]
+            if ample >= _AMPLE_PILOTS or spent > _ALL_PILOTS:
                 break
             effort = min(
                 effort * float(np.clip(_AMPLE_HITS / max(hits, 1), 1, 2.5)), _LONGEST_PILOT
@@ -260,10 +263,8 @@ class _Tuning:
             admitted = subject.totals(run)[:, -1]
             lengths = admitted / (time * subject.arrival_rate(network))
         tally = log_tally(logs, int(run.progress["events"]), lengths)
-        if not self.has_shares or not tally.hits:
-            return tally
-        shares = run.counter.shares[subject.class_number, 0] / run.progress["total"]
-        return replace(tally, marks=tuple(shares.ravel().tolist()))
+        shares = run.counter.shares[subject.class_number, 0].ravel()
+        return replace(tally, marks=tuple((shares / shares.sum()).tolist())) if shares.any() else tally
 
 
 def _improved(proposal: Proposal, first: Proposal, groups: list[Group], pilot: Run) -> Proposal:

@@ -55,6 +55,7 @@ PLAIN, EXCURSION, TAGGED, OVERDUE = range(4)
 LOOK, ARRIVAL, NEWS, NEW_FORMS, DEADLINE, BRANCH = range(6)
 # What a pilot notes in each bin of the log ratio.
 TRIES, COST, SQUARES, WORTH = range(4)
+_FOLLOWED = 0.15  # of the late requests, to their ends; shares of the time need few digits
 
 PROGRESS = record_type(
     "path events tags_left ratio_bin start_group start_interval excursion_start tag_start "
@@ -330,10 +331,12 @@ def _judge(simulator: Simulator, branching: Branching, is_at_deadline: bool) -> 
     branching.outcomes[head.block] += progress.hit_value
     if len(branching.counts.trail):
         _note(simulator, branching, value)
-    if not (value and is_at_deadline and len(simulator.counter.ledgers)):
+    has_shares = value and is_at_deadline and len(simulator.counter.ledgers)
+    if not has_shares or next_uniform(simulator.lanes[0]) > _FOLLOWED:
         _end_branch(simulator, branching)
         return False
     progress.path = OVERDUE
+    head.is_surely_late = False
     head.regime = len(state.masses)
     head.stage = len(simulator.rules.nodes)
     head.next_look = math.inf

@@ -35,10 +35,10 @@ FIXED_LAW, EXPONENTIAL_LAW = range(2)  # of the mean 1
 # `after` is the next step, and `fork` the one that it is inside. A step in no fork has a `stage`,
 # its place in the route. The `source` of a service is that of the first copy. A step that is
 # `is_starved` drops its jobs, since they would pile up. One that `is_idle` drops all but the tagged
-# request, since from there on they meet no other.
+# request, since from there on they meet no other. A step `is_awaited` unless a fork may end without it.
 _NODE = record_type(
     "class_number station after fork stage first_branch branches needed law source "
-    "inclusion_source copy_source is_starved is_idle",
+    "inclusion_source copy_source is_starved is_idle is_awaited",
     "scale probability",
 )
 # At a `backlog` node, jobs are always waiting.
@@ -142,6 +142,7 @@ class Tables:
     def _add_route(self, route: Route, class_number: int, fork: int) -> int:
         """Returns its first node. The others follow that one."""
         first = len(self._nodes)
+        outer = self._nodes[fork] if fork != NONE else None
         for place, step in enumerate(route):
             self.steps.append(step)
             self._nodes.append(
@@ -150,6 +151,7 @@ class Tables:
                     "after": first + place + 1 if place + 1 < len(route) else NONE,
                     "fork": fork,
                     "stage": place if fork == NONE else NONE,
+                    "is_awaited": not outer or outer["awaits_all"],
                     "probability": step.probability,
                     "inclusion_source": self._new_sources(1),
                 }
@@ -158,6 +160,8 @@ class Tables:
             if isinstance(step, Visit):
                 self._nodes[node] |= self._visit(step)
                 continue
+            needs_all = step.needed == len(step.branches)
+            self._nodes[node]["awaits_all"] = self._nodes[node]["is_awaited"] and needs_all
             heads = [self._add_route(branch, class_number, node) for branch in step.branches]
             self._nodes[node] |= {
                 "station": NONE,

@@ -164,6 +164,7 @@ def _no_proposal(rules: Rules) -> Proposal:
         charged_regimes=integers,
         charged_tables=integers,
         bins=np.zeros((0, 4)),
+        reaches=floats,
         band_edges=BAND_EDGES,
         chances=floats,
         log_ratios=floats,
@@ -216,6 +217,8 @@ def _advance(simulator: Simulator, branching: Branching, block_length: float) ->
             reason = NEWS
         elif head.moving != NONE:
             move(simulator)
+        elif head.is_surely_late:
+            reason = DEADLINE
         elif head.has_new_forms:
             reason = NEW_FORMS
         else:

@@ -12,6 +12,7 @@ from rare_sim.models.queue.stations.simulator.delays import (
     served_by_now,
     set_shared_clock,
 )
+from rare_sim.models.queue.stations.simulator.own_service import draw_own_service
 from rare_sim.models.queue.stations.simulator.requests import new_request, send_away
 from rare_sim.models.queue.stations.simulator.rules import (
     FCFS,
@@ -232,7 +233,11 @@ def _start_service(simulator: Simulator, line: Any, station: Any) -> None:
         column = job.node - rules.classes[job.class_number].first_node
         job.scale = rules.log.services[job.logged, column]
     job.origin = now - job.age
-    draw_end(simulator, job, now)
+    is_in_time = job.is_own and head.deadline < np.inf and simulator.counter.question.counts_service
+    if is_in_time and station.discipline < PREEMPTIVE:
+        draw_own_service(simulator, job, node.is_awaited)
+    else:
+        draw_end(simulator, job, now)
     if station.discipline >= PREEMPTIVE:
         serving = in_service(state, job.queue)
         link(state, serving, number, serving.last, NONE)

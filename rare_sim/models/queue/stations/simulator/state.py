@@ -38,7 +38,7 @@ _HEAD = record_type(
     "regime form tagged stage "
     "has_news "  # whether the tagged request has reached a further stage, or its `fate`
     "has_new_forms "  # whether it has joined a queue, or got a server
-    "fate trail_length",
+    "is_surely_late fate trail_length",
     "now interval_end block_end next_look deadline log_ratio",
 )
 _JOB = record_type(

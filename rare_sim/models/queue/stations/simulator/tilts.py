@@ -35,6 +35,7 @@ class Tilts(NamedTuple):
     charged_regimes: Integers
     charged_tables: Integers
     bins: Floats
+    reaches: Floats  # by table; if not 0, a tagged service lasts this share of the time left
     band_edges: Integers
     chances: Floats  # cumulative
     log_ratios: Floats  # of the chances, to the model's own
