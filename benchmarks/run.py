@@ -27,6 +27,8 @@ BENCHMARKS = {
     "queue_growth": "waits",
     "week": "weeks",
     "ciw_day": "weeks",
+    "ciw_stations": "networks",
+    "station_growth": "networks",
     "logs": "traces",
     "log_formats": "formats",
     "gillespy2_tandem": "markov",

@@ -4,11 +4,15 @@ import heapq
 import itertools
 import math
 import random
+from dataclasses import replace
 
 import mpmath
 import numpy as np
 from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply, spsolve
+from helpers import spec
+
+import rare_sim
 
 
 def exponential(mean):
@@ -32,13 +36,29 @@ def visit(station, service, **keys):
 
 
 def one_class(stations, rate, *route):
-    return {"stations": stations, "classes": {"web": {"arrivals": {"rate": rate}, "route": list(route)}}}
+    return {
+        "stations": stations,
+        "classes": {"web": {"arrivals": {"rate": rate}, "route": list(route)}},
+    }
 
 
 def classes(rates, services, **keys):
     """A `queue` whose classes are named a, b, c and so on."""
     given = zip("abcdef", rates, services, strict=False)
-    return {"classes": {name: {"arrivals": {"rate": x}, "service": y} for name, x, y in given}, **keys}
+    return {
+        "classes": {name: {"arrivals": {"rate": x}, "service": y} for name, x, y in given},
+        **keys,
+    }
+
+
+def row_of(model, parameters, measure, level, name, method, **keys):
+    """The one class alone is asked for, so that no time goes to the others."""
+    given = spec(model, parameters, level, method, measures=measure, **keys)
+    experiment = rare_sim.load(given)
+    (variant,) = experiment.variants
+    only = replace(variant, only_class=name)
+    (row,) = rare_sim.run(replace(experiment, variants=(only,))).rows
+    return row
 
 
 def scipy_law(law):
@@ -165,7 +185,9 @@ class Reference:
         self.now = 0.0
         self.sojourns = {}
         self._stations = stations
-        self._queues = {(x, n): [] for x, one in stations.items() for n in range(one.get("copies", 1))}
+        self._queues = {
+            (x, n): [] for x, one in stations.items() for n in range(one.get("copies", 1))
+        }
         self._turns = dict.fromkeys(stations, 0)
         arrivals = [(request[0], number) for number, request in enumerate(requests)]
         heapq.heapify(arrivals)

@@ -113,7 +113,22 @@ def _recording(
         sheet=table.sheet,
         unit=table.unit(place),
         are_seconds=parsed.has_own_unit,
+        lead=_lead(table, request, values, rows, selection) if request.are_moments else None,
     )
+
+
+def _lead(
+    table: Table, request: Request, values: Floats, rows: Rows, selection: Selection
+) -> float | None:
+    """Moments count from their own first one, so this lines up different rows of one file."""
+    if selection.kept is not None and not selection.kept[0]:
+        kept = selection.kept | (np.arange(len(selection.kept)) == 0)
+        columns = [rows.cells[x][kept].reset_index(drop=True) for x in _places(table, request)]
+        with contextlib.suppress(TableError):
+            if isinstance(parsed := _parsed(table, columns, request), Parsed):
+                return float(parsed.values[1:].min() - parsed.values[0])
+        return None
+    return float(values.min() - values[0])
 
 
 def _kept(cells: Cells, selection: Selection) -> Cells:

@@ -71,6 +71,7 @@ class Recording:
     """A column in the order of its rows. Equal columns have equal digests.
 
     `unit` is what the file says of plain numbers. Durations that `are_seconds` had their own unit.
+    The earliest moment comes by the `lead` after the file's first row, where that can be read.
     """
 
     values: Floats = field(compare=False, repr=False)
@@ -81,6 +82,7 @@ class Recording:
     unit: str = field(default="", compare=False, repr=False)
     spread_over: float = field(default=0.0, compare=False, repr=False)
     are_seconds: bool = field(default=False, compare=False, repr=False)
+    lead: float | None = field(default=None, compare=False, repr=False)
 
 
 class TableError(ValueError):

@@ -1,5 +1,6 @@
 """`size` for a day: the servers that each interval needs to meet every target."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -187,4 +188,7 @@ class _Search:
             seconds *= _LONGEST_TURN / len(subjects)
         activity = f"trying a schedule of {sum(servers):,} in all"
         tables = [self._evaluator.rows([about(varied, x)], activity, seconds) for x in subjects]
-        return [max(rows, key=self._over_target) for rows in zip(*tables, strict=True)]
+        by_interval: dict[int | None, list[Row]] = {}
+        for row in itertools.chain(*tables):
+            by_interval.setdefault(row.part.interval if row.part else None, []).append(row)
+        return [max(rows, key=self._over_target) for rows in by_interval.values()]

@@ -55,5 +55,17 @@ def class_notices(classes: Mapping[str, _HasNotices]) -> list[str]:
 
 
 def logged_moments(arrivals: Sequence[Arrivals], opens: str | None) -> list[Floats]:
-    """Each log's arrivals in the order of its rows, in seconds since the very first day opened."""
-    return [moments_of(one.recording, one.scale, opens) for one in arrivals if one.recording]
+    """Each log's arrivals in the order of its rows, in seconds since the first day opened."""
+    logs = [(one, one.recording) for one in arrivals if one.recording]
+    moments = [moments_of(log, one.scale, opens) for one, log in logs]
+    # By file: the least lead of a class, and the moment at which that class begins.
+    starts: dict[str | None, tuple[float, float]] = {}
+    for (one, log), own in zip(logs, moments, strict=True):
+        if log.lead is not None:
+            start = log.lead * (one.scale or 1), float(own.min())
+            starts[one.file] = min(starts.get(one.file, start), start)
+    for (one, log), own in zip(logs, moments, strict=True):
+        if log.lead is not None:
+            lead, moment = starts[one.file]
+            own += moment + log.lead * (one.scale or 1) - lead - own.min()
+    return moments

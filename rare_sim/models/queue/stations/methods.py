@@ -16,6 +16,7 @@ from rare_sim.models.queue.stations.blocks import Subject
 from rare_sim.models.queue.stations.exact import solver
 from rare_sim.models.queue.stations.importance import sampler as importance
 from rare_sim.models.queue.stations.model import NetworkModel
+from rare_sim.models.queue.stations.stability import instability
 from rare_sim.sampling.sampler import Sampler
 
 _EVENT_SECONDS = 5e-8
@@ -53,9 +54,11 @@ def _solver_obstacle(model: NetworkModel, measure: str, key: float) -> str:
 
 
 def _solver_objection(model: NetworkModel) -> str:
-    measures = ["sojourn_time", "mean_waiting_time" if model.is_queue else "mean_sojourn_time"]
+    measures = ["mean_waiting_time", "tail"] if model.is_queue else ["mean_sojourn_time"]
+    measures.append("sojourn_time")
     for measure, number in itertools.product(measures, range(len(model.outline.classes))):
-        if solver.formula_for(model.outline, Subject(1, measure, 1, number, None)):
+        subject = Subject(1, measure, 1, number, None)
+        if instability(model.outline, number) or solver.formula_for(model.outline, subject):
             return ""
     return solver.OF_CLASSES if model.is_queue else solver.OF_STATIONS
 

@@ -1,6 +1,7 @@
-"""The time of a request under processor sharing, where all services have one exponential law.
+"""Processor sharing with Poisson arrivals.
 
-The request and the number of others present form a Markov chain, which is uniformized.
+The numbers present do not depend on the laws of service, but only on their means. The time of a
+request does. With one exponential law, the request and the others form a chain to uniformize.
 """
 
 import math
@@ -15,6 +16,18 @@ _SETTLED = 1e-10
 _STEPS_AT_ONCE = 64
 _STEP_SECONDS = 1e-5
 _STATE_SECONDS = 5e-9
+
+
+def log_present(offered: float, own_share: float, servers: int, level: int) -> float:
+    """That so many are present of a class which brings this share of the work."""
+    beyond = servers + 2 * level / own_share + 50 / math.log(servers / offered)
+    counts = np.arange(math.ceil(beyond))
+    log_masses = np.append(0, np.log(offered / np.minimum(counts[1:], servers)).cumsum())
+    own = np.arange(level - 1, len(counts) - 1)
+    # The chance that the one who makes up the level is the first, second, ... of all present.
+    log_completes = scipy.stats.nbinom.logpmf(own - level + 1, level, own_share)
+    log_at_least = np.logaddexp.accumulate(log_masses[::-1])[::-1]
+    return float(scipy.special.logsumexp(log_completes + log_at_least[own + 1]) - log_at_least[0])
 
 
 def seconds(arrival_rate: float, service_rate: float, servers: int, level: float) -> float:

@@ -18,9 +18,11 @@ from rare_sim.numerics.arrays import Floats
 from rare_sim.solvers.laplace import Complexes, log_inverse, saddle_point
 
 _INVERSION_SECONDS = 0.05
+_MOST_PRESENT = 10**6
 OF_CLASSES = (
     "with classes or processor sharing, exact gives times for Poisson arrivals who all stay, at "
-    "one server with light-tailed service, or at several with one exponential law"
+    "one server with light-tailed service or at several with one exponential law, and the "
+    "tail under processor sharing"
 )
 OF_STATIONS = (
     "exact serves one step at unlimited servers, or a line with Poisson arrivals and light-tailed "
@@ -43,6 +45,8 @@ def formula_for(network: Network, subject: Subject) -> Formula | None:
         return None
     if subject.measure in (*WAITS, "mean_waiting_time"):
         return _wait_formula(network, subject)
+    if subject.measure == "tail":
+        return _present_formula(network, subject)
     if subject.measure not in (*SOJOURNS, "mean_sojourn_time"):
         return None
     is_mean = subject.measure == "mean_sojourn_time"
@@ -90,14 +94,26 @@ def _log_wait(stay: Stay, level: float) -> float:
         return stay.log_delayed + min(log_inverse(tail_transform, saddle, level)[0], 0.0)
 
 
+def _is_shared(network: Network) -> bool:
+    """Whether it is a `queue`, whose station has no name, under processor sharing."""
+    station = network.stations[0]
+    is_poisson = all(one.is_poisson for one in network.classes)
+    return is_poisson and not station.name and station.discipline == "processor_sharing"
+
+
+def _present_formula(network: Network, subject: Subject) -> Formula | None:
+    offered = sum(flow.work for flow in network.flows[0])
+    share = network.flows[0][subject.class_number].work / offered
+    if not _is_shared(network) or subject.level / share > _MOST_PRESENT:
+        return None
+    queue = offered, share, int(network.stations[0].servers), int(subject.level)
+    return Formula(lambda: (sharing.log_present(*queue), None))
+
+
 def _sharing_formula(network: Network, level: float) -> Formula | None:
-    """At the one station of a `queue`, which has no name."""
     station = network.stations[0]
     flows = network.flows[0]
-    is_poisson = all(one.is_poisson for one in network.classes)
-    if station.name or station.discipline != "processor_sharing":
-        return None
-    if not (is_poisson and has_one_rate(flows)):
+    if not (_is_shared(network) and has_one_rate(flows)):
         return None
     arrival_rate = sum(flow.rate for flow in flows)
     queue = arrival_rate, 1 / flows[0].visit.service.mean, int(station.servers), level

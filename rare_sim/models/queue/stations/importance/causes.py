@@ -70,7 +70,8 @@ class Causes:
         rate = sum(flow.rate for flow in flows)
         mean = sum(flow.work for flow in flows) / rate
         if self.measure in ("tail", "loss", "blocking"):
-            return max(self.customers / rate, 4 * mean)
+            filling_rate = one.arrivals.rate if self.measure == "tail" else rate
+            return max(self.customers / filling_rate, 4 * mean)
         return 4 * mean
 
     def visit(self, node: int) -> Visit:
@@ -203,7 +204,10 @@ class Causes:
         congestion = min(self.congestions({0: 1}), key=lambda one: one.decay)
         if self.measure in ("tail", "loss", "blocking"):
             waiting = max(self.customers - congestion.station.servers, 0)
-            return self.log_idle(0) + waiting * congestion.log_factor(self.class_number)
+            by_arrivals = waiting * congestion.log_factor(self.class_number)
+            if self.measure == "tail":
+                by_arrivals = max(by_arrivals, congestion.decay * self.horizon / 2)
+            return self.log_idle(0) + by_arrivals
         patience = self.network.classes[self.class_number].patience
         shortest = patience.support[0] if patience and self.measure == "abandonment" else 0
         return self.log_idle(0) + max(congestion.decay, 0) * (self.level or shortest)

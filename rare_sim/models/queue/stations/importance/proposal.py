@@ -26,6 +26,7 @@ _ENTERED = {
     Cause.FROZEN_SERVICE: 0.25,
     Cause.LONG_SERVICE: 0.4,
     Cause.QUEUES: 0.25,
+    Cause.QUEUES_AHEAD: 0.0,
 }
 
 
@@ -79,7 +80,8 @@ def first_mixture(groups: Sequence[Group], rarity: float) -> Mixture:
     stages = np.array([group.stage for group in groups])
     causes = np.array([group.cause for group in groups])
     weights = np.array([group.weight for group in groups])
-    is_queue = causes == Cause.QUEUES
+    is_filling = causes == Cause.QUEUES_AHEAD
+    is_queue = (causes == Cause.QUEUES) | is_filling
     is_plain = causes == Cause.NOTHING
     ahead = stages - stages[:, None]  # of each column's group, from each row's
     alike = ((ahead == 0) & (causes == causes[:, None])) @ weights
@@ -88,15 +90,16 @@ def first_mixture(groups: Sequence[Group], rarity: float) -> Mixture:
 
     moves = np.zeros((ENTRY + 1, len(groups), len(groups)))
     moves[EARLY_LOOK] = queues_ahead
-    moves[LATE_LOOK] = (ahead == 0) * entered + 0.3 * _normalised(queues_ahead)
+    moves[LATE_LOOK] = (ahead == 0) * entered + 0.5 * _normalised(queues_ahead)
     moves[TAGGING] = moves[LATE_LOOK]
-    moves[ENTRY] = (ahead == 1) * entered
+    on_arrival = (ahead == 0) * entered * np.where(is_queue, 10, 1)
+    moves[ENTRY] = np.where(is_filling[:, None], on_arrival, (ahead == 1) * entered)
     leaves = np.zeros((FIRST_ENTRY + stages.max() + 1, len(groups)))
     leaves[EARLY_LOOK] = is_queue * queues_ahead.any(axis=1) / (2 * rarity + 10)
     leaves[TAGGING] = np.where(is_plain, 0.9, 0.2)
     leaves[LATE_LOOK:FIRST_ENTRY] = 0.03
     leaves[FIRST_ENTRY - TIME_BINS // 4 : FIRST_ENTRY, causes == Cause.FROZEN_SERVICE] = 0.15
-    leaves[FIRST_ENTRY:] = stages < np.arange(stages.max() + 1)[:, None]
+    leaves[FIRST_ENTRY:] = stages - is_filling < np.arange(stages.max() + 1)[:, None]
 
     build_ups = np.where(weights < 0.5, np.minimum(4 * weights, rarity), rarity + 2)  # in log ratio
     starts = is_queue * weights

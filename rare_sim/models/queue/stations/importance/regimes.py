@@ -20,6 +20,7 @@ from rare_sim.models.queue.system import OF_ALL_ARRIVALS
 from rare_sim.numerics.arrays import Floats
 
 _NEARLY_SURE = 0.95
+_MILDER = 0.3  # the tilt of those who interrupt a long service, against that of a backlog
 _REACHES = (1.0, 0.92, 0.75)
 _OWN_TILT_WITHIN = 1.25  # a queue whose decay is this near the least keeps its own tilt
 _RELEVANT_WITHIN = 3.0  # and one beyond this adds little to the time
@@ -34,6 +35,7 @@ class Cause(Enum):
     FROZEN_SERVICE = auto()  # which lasts until the regime is left
     LONG_SERVICE = auto()  # which reaches some way to the deadline, and cannot be interrupted
     QUEUES = auto()
+    QUEUES_AHEAD = auto()  # which later arrivals fill while the request is still on its way there
 
 
 @dataclass
@@ -85,6 +87,8 @@ def _own_groups(causes: Causes, stage: int, ways: list[Way], strength: float) ->
         for delay in way:
             tilts = {Cause.FROZEN_SERVICE: math.inf, Cause.LONG_SERVICE: 0.0}
             writer.own_visit(delay.node, tilts.get(cause, decay * delay.share))
+        if len(way) == 1 and is_interruptible(way):
+            writer.interruptions(causes.visit(way[0].node).station, decay)
 
     def is_interruptible(part: Way) -> bool:
         stations = (causes.network.stations[causes.visit(delay.node).station] for delay in part)
@@ -110,19 +114,25 @@ def _own_groups(causes: Causes, stage: int, ways: list[Way], strength: float) ->
 
 def _queue_groups(causes: Causes, stage: int, ways: list[Way], strength: float) -> Iterator[Group]:
     nodes = sorted({delay.node for way in ways for delay in way})
+    kinds = [Cause.QUEUES, Cause.QUEUES_AHEAD] if stage else [Cause.QUEUES]
     for copies in _slowed_stations(causes, ways):
         own_nodes = [node for node in nodes if causes.visit(node).station in copies]
         for congestion, weight in _tilted(causes, copies):
             congestion = congestion.times(strength)
-            may_leave = causes.network.classes[causes.class_number].patience
-            is_either = may_leave and causes.measure in OF_ALL_ARRIVALS
-            for hastens in (False, True) if is_either else (causes.measure == "abandonment",):
-                group = Group(stage, Cause.QUEUES, weight, congestion.information_rate)
+            for cause, hastens in itertools.product(kinds, _ways_of_leaving(causes)):
+                group = Group(stage, cause, weight, congestion.information_rate)
                 for queues in _sets_of_copies(causes, copies):
                     writer = _Writer(causes, group)
                     writer.others(congestion, queues)
                     writer.own_stay(congestion, queues, own_nodes, hastens)
                 yield group
+
+
+def _ways_of_leaving(causes: Causes) -> tuple[bool, ...]:
+    """Whether it helps the event along if the tagged request gives up sooner. Both may."""
+    if causes.network.classes[causes.class_number].patience and causes.measure in OF_ALL_ARRIVALS:
+        return False, True
+    return (causes.measure == "abandonment",)
 
 
 def _slowed_stations(causes: Causes, ways: list[Way]) -> list[dict[int, int]]:
@@ -254,7 +264,9 @@ class _Writer:
         self._delay(OWN, source, "patience", patience, factors)
 
     def others(self, congestion: Congestion, queues: Queues) -> None:
-        for form, classes in ((BEFORE, congestion.counted), (BEHIND, congestion.overtaking)):
+        is_ahead = self._group.cause is Cause.QUEUES_AHEAD
+        later = congestion.counted if is_ahead else congestion.overtaking
+        for form, classes in ((BEFORE, congestion.counted), (BEHIND, later)):
             for number in classes:
                 self._arrivals(form, number, congestion)
                 self._services(form, number, congestion, queues)
@@ -265,6 +277,17 @@ class _Writer:
         for number in (*congestion.counted, *congestion.blocking):
             self._services(AHEAD, number, congestion.ahead, queues)
             self._patience(AHEAD, number, congestion)
+
+    def interruptions(self, station: int, decay: float) -> None:
+        """A service is likeliest to take long if it also gets less of the server."""
+        causes = self._causes
+        if causes.network.stations[station].copies > 1:
+            return
+        congestion, *_ = causes.congestions({station: 1})
+        congestion = congestion.times(min(decay / max(congestion.decay, 1e-300), 1.0) * _MILDER)
+        for number in congestion.overtaking:
+            self._arrivals(BEHIND, number, congestion)
+            self._services(BEHIND, number, congestion, {station: (0,)})
 
     def _nodes_at(self, class_number: int, queues: Queues) -> list[int]:
         nodes = self._rules.nodes

@@ -264,7 +264,9 @@ class _Tuning:
             lengths = admitted / (time * subject.arrival_rate(network))
         tally = log_tally(logs, int(run.progress["events"]), lengths)
         shares = run.counter.shares[subject.class_number, 0].ravel()
-        return replace(tally, marks=tuple((shares / shares.sum()).tolist())) if shares.any() else tally
+        return (
+            replace(tally, marks=tuple((shares / shares.sum()).tolist())) if shares.any() else tally
+        )
 
 
 def _improved(proposal: Proposal, first: Proposal, groups: list[Group], pilot: Run) -> Proposal:
