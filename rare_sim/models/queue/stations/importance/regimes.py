@@ -19,7 +19,8 @@ from rare_sim.models.queue.stations.simulator.state import AHEAD, BEFORE, BEHIND
 from rare_sim.models.queue.system import OF_ALL_ARRIVALS
 from rare_sim.numerics.arrays import Floats
 
-_NEARLY_SURE = 0.95
+_LONG_ODDS = 19.0  # with which the tagged request goes where a regime holds it up
+_APPROACH = 0.9  # of the tilt, so that a service on the way does not take all of the time
 _MILDER = 0.3  # the tilt of those who interrupt a long service, against that of a backlog
 _REACHES = (1.0, 0.92, 0.75)
 _OWN_TILT_WITHIN = 1.25  # a queue whose decay is this near the least keeps its own tilt
@@ -125,6 +126,8 @@ def _queue_groups(causes: Causes, stage: int, ways: list[Way], strength: float) 
                     writer = _Writer(causes, group)
                     writer.others(congestion, queues)
                     writer.own_stay(congestion, queues, own_nodes, hastens)
+                    if cause is Cause.QUEUES_AHEAD:
+                        writer.own_approach(stage, strength * causes.saddle[0])
                 yield group
 
 
@@ -214,7 +217,21 @@ class _Writer:
             self._choice(form, source, np.full(station.copies, 1 / station.copies), factors)
 
     def own_visit(self, node: int, tilt: float, copies: tuple[int, ...] = ()) -> None:
-        """The tagged request goes there, and its service is tilted in time, or else frozen."""
+        """The tagged request goes there, and its service is tilted."""
+        self._own_service(node, tilt, copies)
+        while node != NONE:
+            chance = self._rules.nodes["probability"][node]
+            self._include(OWN, node, max(_LONG_ODDS * (1 - chance) / chance, 1))
+            node = self._rules.nodes["fork"][node]
+
+    def own_approach(self, stage: int, tilt: float) -> None:
+        """Whatever time the tagged request takes on its way adds to the wait that it finds."""
+        for ways in self._causes.stages[:stage]:
+            for delay in ways[0] if len(ways) == 1 else ():
+                self._own_service(delay.node, tilt * delay.share * _APPROACH, ())
+
+    def _own_service(self, node: int, tilt: float, copies: tuple[int, ...]) -> None:
+        """Tilted in time. An infinite tilt freezes it."""
         causes = self._causes
         visit = causes.visit(node)
         stretch = 1.0 if copies else causes.stretch(visit.station)
@@ -228,11 +245,6 @@ class _Writer:
         for copy in copies or range(causes.network.stations[visit.station].copies):
             source = self._rules.nodes["source"][node] + copy
             self._delay(OWN, source, visit, visit.service, factors)
-        while node != NONE:
-            chance = self._rules.nodes["probability"][node]
-            odds = _NEARLY_SURE / (1 - _NEARLY_SURE)
-            self._include(OWN, node, max(odds * (1 - chance) / chance, 1))
-            node = self._rules.nodes["fork"][node]
 
     def own_stay(
         self, congestion: Congestion, queues: Queues, nodes: list[int], hastens: bool
@@ -249,7 +261,7 @@ class _Writer:
                 tilt = max(tilt, congestion.decay / max(len(queues), 1))
             is_shared = station.discipline == "processor_sharing"
             self.own_visit(node, math.inf if is_shared and is_alone else tilt, queues[number])
-            odds = _NEARLY_SURE / (1 - _NEARLY_SURE) * station.copies if visits[number] == 1 else 1
+            odds = _LONG_ODDS * station.copies if visits[number] == 1 else 1
             self._send_to(OWN, node, queues[number], odds)
         patience = causes.network.classes[causes.class_number].patience
         if not patience:
