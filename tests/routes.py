@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import mpmath
 import numpy as np
+from helpers import spec
 from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply, spsolve
-from helpers import spec
 
 import rare_sim
 

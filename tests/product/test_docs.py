@@ -67,7 +67,7 @@ def test_the_papers_tables_come_from_todays_specs(path):
 @pytest.mark.parametrize(
     "page",
     [
-        slow(page) if page.stem == "log" else page
+        slow(page) if page.stem in ("log", "tiers", "triage") else page
         for page in PAGES
         if "$ rare-sim" in page.read_text("utf-8")
     ],

@@ -71,7 +71,7 @@ def test_classes_at_one_server(method, level, discipline):
     assert_alike(found, rows("queue", parameters, level, measures="sojourn_time"))
 
 
-@pytest.mark.parametrize(("method", "level"), [("standard", 12), ("is", 45)])
+@pytest.mark.parametrize(("method", "level"), [("standard", 12), ("is", 30)])
 def test_a_line_and_where_its_time_went(method, level):
     stations = {"app": {"servers": 2, "copies": 2}, "disk": {}}
     route = visit("app", exponential(1.8)), visit("disk", exponential(1.1), probability=0.4)

@@ -1,7 +1,7 @@
 """A service of the tagged request that nothing can interrupt.
 
-Its length is drawn once, so a regime can make it reach most of the way to the deadline. If it passes
-the deadline, the request is known to be late, and the time until then need not be simulated.
+Its length is drawn once, so a regime can make it reach most of the way to the deadline. If it
+passes the deadline, the request is known to be late, and the time until then is not simulated.
 """
 
 import math

@@ -33,9 +33,10 @@ FIXED_LAW, EXPONENTIAL_LAW = range(2)  # of the mean 1
 
 # A step of a route. A fork has no station, and its branches begin at `Rules.branches`.
 # `after` is the next step, and `fork` the one that it is inside. A step in no fork has a `stage`,
-# its place in the route. The `source` of a service is that of the first copy. A step that is
-# `is_starved` drops its jobs, since they would pile up. One that `is_idle` drops all but the tagged
-# request, since from there on they meet no other. A step `is_awaited` unless a fork may end without it.
+# its place in the route. The `source` of a service is that of the first copy.
+#   is_starved  It drops its jobs, since they would pile up.
+#   is_idle     It drops all but the tagged request, since from there on they meet no other.
+#   is_awaited  No fork can end without it.
 _NODE = record_type(
     "class_number station after fork stage first_branch branches needed law source "
     "inclusion_source copy_source is_starved is_idle is_awaited",
