@@ -1,5 +1,6 @@
 """Requests through stations: against Ciw, and as the stations grow in number."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import rare_sim
 
 _TIERS = ((12, 0.1), (1, 0.007), (20, 0.17))  # the servers and the mean service
 _RATE = 90.0
+_WITH_WAITS = 1.2  # about the mean time of a request, over that of its services
 
 
 def _line(tiers: list[tuple[int, float]]) -> dict[str, Any]:
@@ -23,11 +25,12 @@ def _line(tiers: list[tuple[int, float]]) -> dict[str, Any]:
 
 
 def _seconds_per_request(tiers: list[tuple[int, float]], blocks: int) -> float:
-    """With the shares of the time, for a level that few requests pass. Warm-ups count as work."""
-    level = 3 * sum(mean for _, mean in tiers)
+    """With the shares of the time, for a level that some requests pass. Warm-ups count as work."""
+    level = (1 + 2 / math.sqrt(len(tiers))) * sum(mean for _, mean in tiers) * _WITH_WAITS
     spec = {"model": "stations", "parameters": _line(tiers), "levels": level}
     spec |= {"methods": "standard", "replications": blocks}
     seconds, result = cpu_seconds(lambda: rare_sim.run(spec, threads=1))
+    assert result.rows[0].status == "ok"  # or else time would go to finding advice
     return seconds * (1 + len(tiers)) / result.rows[0].events
 
 
@@ -49,7 +52,7 @@ def ciw_stations() -> Iterator[Figure]:
         )
 
     def ours() -> float:
-        return _seconds_per_request(list(_TIERS), 2000)
+        return _seconds_per_request(list(_TIERS), 5000)
 
     ours()
     ratio, slow, fast = paired(theirs, ours, 5)
@@ -62,7 +65,7 @@ def station_growth() -> Iterator[Figure]:
         tiers = [_TIERS[number % len(_TIERS)] for number in range(stations)]
         return _seconds_per_request(tiers, blocks) / stations
 
-    visit_seconds(3, 100)
-    ratio, many, few = paired(lambda: visit_seconds(100, 16), lambda: visit_seconds(3, 2000), 5)
+    visit_seconds(3, 5000)
+    ratio, many, few = paired(lambda: visit_seconds(100, 128), lambda: visit_seconds(3, 5000), 3)
     detail = f"{many * 1e9:.0f} ns against {few * 1e9:.0f} ns"
     yield Figure("a visit among 100 stations / among 3", ratio, detail, at_most=2)
