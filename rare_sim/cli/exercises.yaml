@@ -47,7 +47,7 @@ finite_source:
           - {request_rate: 1000, service_rate: 1, service_time: {rates: [1, 2]}}
     set: {measures: mean_busy_period, methods: is}
 queue:
-  - {spec: three_tiers, set: {levels: 200 ms, methods: standard, replications: 8}}
+  - {spec: three_tiers, set: {levels: 200 ms, methods: [standard, splitting], replications: 8}}
   - {spec: request_log, set: {levels: 1 s, methods: [replay, standard]}}
   - {spec: ruin, set: {levels: 20, cases: {}, methods: [is, exact, standard]}}
   - spec:

@@ -5,7 +5,7 @@ import math
 import clocked
 import pytest
 from clocked import after, at_rate, interrupted_work, lines, one_server, parts
-from helpers import assert_right, rows, spec
+from helpers import assert_right, rows, slow, spec
 from scipy import stats
 
 import rare_sim
@@ -69,7 +69,9 @@ def test_a_queue_with_a_fixed_service(measure, method):
 
 
 @pytest.mark.parametrize("method", ["standard", "guided", "splitting"])
-@pytest.mark.parametrize("measure", ["within", "at_horizon", "reward_within", "reward_at"])
+@pytest.mark.parametrize(
+    "measure", ["within", slow("at_horizon"), "reward_within", slow("reward_at")]
+)
 def test_a_queue_with_a_rush_hour(measure, method):
     service = {"distribution": "erlang", "phases": 2, "mean": 0.5}
     rush = "1.2 if time % 5 > 3 else 0.4 + 0.2 * sin(time)"
@@ -86,7 +88,7 @@ def test_the_long_run_of_a_periodic_rate():
     )
 
 
-@pytest.mark.parametrize("method", ["guided", "splitting"])
+@pytest.mark.parametrize("method", [slow("guided"), "splitting"])
 def test_a_paused_clock_is_redrawn_given_its_age(method):
     parameters = one_server(0.3, LOGNORMAL | {"cv": 0.5})
     parameters["variables"]["up"] = 1
@@ -158,6 +160,7 @@ def test_measured_lives_with_ties(tmp_path, method):
     assert_right(simulated(parameters, "within", 2, method), math.log10(chance))
 
 
+@pytest.mark.verify
 def test_an_overloaded_queue_has_no_long_run():
     row = simulated(one_server(1.3, LOGNORMAL, reward="jobs"), "mean_reward", 1, "standard")
     assert row.status == "skipped"

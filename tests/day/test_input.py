@@ -99,6 +99,7 @@ def test_a_run_has_a_column_for_the_interval_and_draws_the_day(cli):
     assert ">10:00<" in Path("results/call_day.svg").read_text(encoding="utf-8")
 
 
+@pytest.mark.verify
 def test_a_simulated_day_is_resumed_with_a_larger_budget(cli):
     given = spec("queue", day([5, 0, 9], [3, 1, 4]), [0.2, 0.6], "standard")
     Path("day.yaml").write_text(json.dumps(given))

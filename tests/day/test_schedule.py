@@ -54,6 +54,7 @@ def test_the_steady_state_staff_is_that_of_a_constant_queue():
     assert schedule.steady_value[2] == size.value
 
 
+@pytest.mark.verify
 def test_a_simulated_schedule_corrects_its_exponential_start():
     """Fixed services give shorter waits, so the exponential schedule has servers to spare."""
     fixed = day([30, 30], 1, service={"distribution": "deterministic", "mean": 1})

@@ -36,7 +36,7 @@ def test_standard_with_a_queue_that_outgrows_its_first_pool():
         slow("unanswered", 1.5, {"patience": 400.0, "start": "empty"}),
         slow("sojourn_time", 12, {}),
         ("tail", 20, {}),
-        ("blocking", 1, {"waiting_places": 12}),
+        slow("blocking", 1, {"waiting_places": 12}),
         slow("mean_waiting_time", 1, {"patience": 3.0}),
     ],
 )
@@ -44,7 +44,7 @@ def test_is_gives_rare_values(measure, level, keys):
     assert_as_exact(day([6, 10], [7, 9], **keys), measure, level, "is")
 
 
-@pytest.mark.parametrize("method", ["is", "exact"])
+@pytest.mark.parametrize("method", [slow("is"), "exact"])
 def test_lognormal_stays_and_beds_for_all(method):
     """Those present are Poisson, with the mean of the earlier arrivals that still stay."""
     stay = stats.lognorm(math.sqrt(math.log(2)), scale=1 / math.sqrt(2))
@@ -86,6 +86,7 @@ def test_auto_shares_a_plain_run_where_the_event_is_common():
     assert [row.method for row in found] == ["standard"] * 3
 
 
+@pytest.mark.verify
 def test_the_digits_do_not_depend_on_the_threads():
     parameters = day([6], [3])
     level = 0.5

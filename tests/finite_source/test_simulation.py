@@ -51,7 +51,8 @@ def test_is_for_both_long_times_is_right(seed, speed, either_tilted_kernel):
         assert_right(row, truth.log10_estimate)
 
 
-@pytest.mark.parametrize("speed", [slow(12), 1e8])
+@pytest.mark.verify
+@pytest.mark.parametrize("speed", [12, 1e8])
 def test_the_busy_period_knows_the_phases_of_starved_requests(speed):
     entries = [(3, 1, 1), (1, 2, 2), (2, 0.7, 1.5), (1, 1, 1)]
     parameters = machines(*((n, a * speed, b) for n, a, b in entries), **DISCIPLINES[4])

@@ -97,6 +97,7 @@ def test_levels_solved_one_by_one_for_lack_of_memory_agree():
         assert_right(row, log / math.log(10))
 
 
+@pytest.mark.verify
 def test_a_huge_model_is_skipped_with_advice():
     sources = [on_off(1, 1 + n / 1000, 2, 1) for n in range(1100)]
     (row,) = rows("mmpp", {"sources": sources, "server": {"rate": 600}}, 10)

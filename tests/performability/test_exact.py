@@ -41,6 +41,7 @@ def test_a_server_that_never_works():
     assert [row.estimate for row in found] == [0, 0, 0, 1, 1, 1]
 
 
+@pytest.mark.verify
 def test_auto_and_the_limits_of_exact():
     assert rows("performability", served(9, 10, 0.1, 10), 440, "auto")[0].method == "exact"
     long = served(9, 10, 0.1, 10, capacity=30, horizon=4000)

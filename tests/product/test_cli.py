@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
+from helpers import slow
 
 from rare_sim.spec.examples import bundled
 
@@ -138,7 +139,9 @@ def test_every_example_is_listed(cli):
     assert set(bundled()) <= set(cli("examples").stdout.split())
 
 
-@pytest.mark.parametrize("name", bundled())
+@pytest.mark.parametrize(
+    "name", [slow(x) if x in ("three_tiers", "triage") else x for x in bundled()]
+)
 def test_an_example_checks_and_its_resolved_form_is_a_spec(cli, name):
     Path(f"{name}.yaml").write_text(cli("examples", name).stdout, encoding="utf-8")
     resolved = cli("check", f"{name}.yaml").stdout

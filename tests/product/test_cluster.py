@@ -44,6 +44,7 @@ def test_a_sweep_equals_the_local_one(cli, cluster):
     assert numbers("results/study.csv") == numbers("local/study.csv")
 
 
+@pytest.mark.verify
 def test_a_worker_may_be_killed(cli, cluster):
     """The run is endless until it has got well past the batches that the worker held."""
     (address, client, folder) = cluster

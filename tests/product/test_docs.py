@@ -28,6 +28,7 @@ def test_the_python_example_runs(capsys):
     assert "off to on" in capsys.readouterr().out
 
 
+@pytest.mark.verify
 def test_the_own_simulator_prints_what_the_guide_shows(capsys):
     (code,) = (code for code in blocks("python") if "rare_sim.split" in code)
     exec(code, {})
@@ -67,7 +68,7 @@ def test_the_papers_tables_come_from_todays_specs(path):
 @pytest.mark.parametrize(
     "page",
     [
-        slow(page) if page.stem in ("log", "tiers", "triage") else page
+        slow(page) if page.stem in ("log", "tiers", "triage", "durability") else page
         for page in PAGES
         if "$ rare-sim" in page.read_text("utf-8")
     ],

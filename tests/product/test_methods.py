@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 from chains import step
-from helpers import SMALL, assert_right, breaking, on_off, rows, spec
+from helpers import SMALL, assert_right, breaking, on_off, rows, slow, spec
 from networks import tandem
 from sources import machines
 from tails import gaussian, served
@@ -60,9 +60,9 @@ def test_auto_chooses_for_each_row(model, parameters, measure, levels, simulator
             "standard",
         ),
         ("tandem", tandem(1, 3, 2, 4, 5, 6), "overflow", 40, "exact"),
-        ("tandem", tandem(1, 3, 2, 4, 5, 6), "overflow", 40, "standard"),
+        slow("tandem", tandem(1, 3, 2, 4, 5, 6), "overflow", 40, "standard"),
         ("gaussian", gaussian(1, 2, hurst=0.7), "loss", 2, "is"),
-        ("finite_source", UNLIKE, "utilization", None, "asymptotic"),
+        slow("finite_source", UNLIKE, "utilization", None, "asymptotic"),
         ("markov", QUEUE, "stationary", 20, "cross_entropy"),
     ],
 )

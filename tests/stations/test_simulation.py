@@ -71,6 +71,25 @@ def test_classes_at_one_server(method, level, discipline):
     assert_alike(found, rows("queue", parameters, level, measures="sojourn_time"))
 
 
+@pytest.mark.verify
+@pytest.mark.parametrize("discipline", ["priority", "preemptive", "processor_sharing"])
+def test_splitting_with_classes(discipline):
+    parameters = classes([0.3, 0.2], [exponential(1)] * 2, discipline=discipline)
+    found = simulated("queue", parameters, "sojourn_time", 11, "splitting")
+    assert_alike(found, rows("queue", parameters, 11, measures="sojourn_time"))
+
+
+@pytest.mark.verify
+def test_splitting_agrees_with_is_on_a_fork():
+    stations = {"app": {"servers": 2}, "disks": {"copies": 2, "balance": "round_robin"}}
+    fork = {"parallel": visit("disks", erlang(0.6, 2), count=2)}
+    parameters = one_class(stations, 1, visit("app", lognormal(1, 0.3)), fork)
+    (split,) = simulated("stations", parameters, "sojourn_time", 11, "splitting")
+    (tilted,) = simulated("stations", parameters, "sojourn_time", 11, "is")
+    assert split.status == "ok"
+    assert split.estimate == approx(tilted.estimate, rel=4 * math.hypot(0.03, 0.03))
+
+
 @pytest.mark.parametrize(("method", "level"), [("standard", 12), ("is", 30)])
 def test_a_line_and_where_its_time_went(method, level):
     stations = {"app": {"servers": 2, "copies": 2}, "disk": {}}
@@ -102,11 +121,11 @@ IMPATIENT = {"patience": erlang(6, 2), "servers": 2}
 @pytest.mark.parametrize(
     ("changes", "measure", "common", "rare"),
     [
-        ({"service": lognormal(0.5, 1)}, "sojourn_time", 4, 60),
+        slow({"service": lognormal(0.5, 1)}, "sojourn_time", 4, 60),
         ({"arrivals": BURSTS}, "waiting_time", 2, 15),
         slow({"arrivals": erlang(1.2, 3)}, "tail", 3, 14),
         slow({"arrivals": fixed(0.9)}, "sojourn_time", 2, 10),
-        ({"waiting_places": 3}, "waiting_time", 1, 8),
+        slow({"waiting_places": 3}, "waiting_time", 1, 8),
         slow({}, "loss", 3, 20),
         slow({"waiting_places": 4}, "blocking", None, None),
         slow(IMPATIENT, "abandonment", None, None),

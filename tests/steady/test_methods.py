@@ -4,7 +4,7 @@ import math
 
 import mpmath as mp
 import pytest
-from helpers import SMALL, assert_right, breaking, on_off, rows, seeds, slow
+from helpers import SMALL, assert_right, breaking, on_off, rows, seeds
 from random_models import random_steady
 from reference import log10_steady
 
@@ -98,7 +98,8 @@ def test_the_relative_error_stays_bounded(model, fails_when_idle, any_kernel):
         assert far_spread < 3 * near_spread
 
 
-@pytest.mark.parametrize("model", [slow("fluid"), "mmpp"])
+@pytest.mark.verify
+@pytest.mark.parametrize("model", ["fluid", "mmpp"])
 def test_many_sources_that_are_listed_one_by_one(model):
     server = breaking(52, 0.2, 4)
     counted = {"sources": [on_off(120, 1, 2, 1)], "server": server}

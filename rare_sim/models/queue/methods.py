@@ -132,7 +132,7 @@ STATIONS = Family(
     "stations",
     StationsParameters,
     _build_network,
-    tuple(method for method in QUEUE.table if method.name != "splitting"),
+    QUEUE.table,
     measures=("sojourn_time", "mean_sojourn_time"),
     probabilities=("sojourn_time",),
     has_whole_levels=False,

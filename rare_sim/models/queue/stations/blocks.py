@@ -57,11 +57,6 @@ class Subject(NamedTuple):
         return network.classes[self.class_number].arrivals.rate
 
 
-def mean_services(network: Network) -> Floats:
-    """By class, at a lone station."""
-    return np.array([flow.visit.service.mean for flow in network.flows[0]])
-
-
 def first_capacity(network: Network) -> Capacity:
     clocks = len(network.classes) + 2.0
     for station, flows in zip(network.stations, network.flows, strict=True):

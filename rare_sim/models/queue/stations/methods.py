@@ -10,8 +10,9 @@ from rare_sim.models.interface.contract import (
     SLOW,
     Answer,
     Method,
+    costs,
 )
-from rare_sim.models.queue.stations import replay, standard
+from rare_sim.models.queue.stations import replay, splitting, standard
 from rare_sim.models.queue.stations.blocks import Subject
 from rare_sim.models.queue.stations.exact import solver
 from rare_sim.models.queue.stations.importance import sampler as importance
@@ -98,6 +99,15 @@ def _tilt_obstacle(model: NetworkModel, measure: str, key: float) -> str:
     )
 
 
+def _split(model: NetworkModel, measure: str, keys: Sequence[float]) -> Sampler:
+    (subject,) = _subjects(model, measure, keys)
+    return splitting.sampler(model.tables_for(measure, subject.level), subject)
+
+
+def _splitting_obstacle(model: NetworkModel, measure: str, key: float) -> str:
+    return splitting.obstacle(model.outline, model.subject(measure, key))
+
+
 def _replay(model: NetworkModel, measure: str, keys: Sequence[float]) -> list[Answer]:
     return replay.solve(model.blueprint, _subjects(model, measure, keys), model.has_shares(measure))
 
@@ -113,6 +123,7 @@ METHODS = {
             "exact", "solver", _solve, _solving_seconds, None, _solver_obstacle, _solver_objection
         ),
         Method("is", "accelerated", _tilted, _tilted_seconds, obstacle=_tilt_obstacle),
+        Method("splitting", "accelerated", _split, costs(SLOW), obstacle=_splitting_obstacle),
         Method("standard", "plain", _standard, _standard_seconds, _of_one_network),
         Method("replay", "replay", _replay, group=_of_one_network, objection=_no_log),
     )

@@ -142,6 +142,15 @@ class Network:
         arrivals = sum(one.arrivals.rate for one in self.classes)
         return arrivals + sum(flow.rate for flows in self.flows for flow in flows)
 
+    @cached_property
+    def queued_event_rate(self) -> float:
+        """Without the events after a request's last queue."""
+        rate = 0.0
+        for one in self.classes:
+            if route := self.queued_part(one.route):
+                rate += one.arrivals.rate * (1 + sum(chance for _, chance in visits(route)))
+        return rate
+
     @property
     def turns_away(self) -> bool:
         return any(station.turns_away for station in self.stations)

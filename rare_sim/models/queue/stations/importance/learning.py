@@ -11,7 +11,7 @@ import numpy as np
 
 from rare_sim.models.queue.stations.importance.hazards import LEAST_FACTOR
 from rare_sim.models.queue.stations.importance.proposal import PLAIN_END, bins_of
-from rare_sim.models.queue.stations.simulator.excursions import (
+from rare_sim.models.queue.stations.simulator.branching import (
     COST,
     SQUARES,
     TRIES,

@@ -7,11 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.models.interface.contract import OutOfReach
-from rare_sim.models.queue.stations.simulator import excursions
-from rare_sim.models.queue.stations.simulator.counting import Counter, Question, count_present
-from rare_sim.models.queue.stations.simulator.delays import Simulator
-from rare_sim.models.queue.stations.simulator.events import begin_interval, fire, move
-from rare_sim.models.queue.stations.simulator.excursions import (
+from rare_sim.models.queue.stations.simulator.branching import (
     ARRIVAL,
     BRANCH,
     DEADLINE,
@@ -20,11 +16,15 @@ from rare_sim.models.queue.stations.simulator.excursions import (
     NEW_FORMS,
     NEWS,
     PLAIN,
+    PROGRESS,
     Branching,
     PilotCounts,
     Plan,
-    pause,
 )
+from rare_sim.models.queue.stations.simulator.counting import Counter, Question, count_present
+from rare_sim.models.queue.stations.simulator.delays import Simulator
+from rare_sim.models.queue.stations.simulator.events import begin_interval, fire, move
+from rare_sim.models.queue.stations.simulator.excursions import pause
 from rare_sim.models.queue.stations.simulator.mixture import Mixture
 from rare_sim.models.queue.stations.simulator.rules import NONE, Rules
 from rare_sim.models.queue.stations.simulator.service import fill_queue
@@ -44,7 +44,7 @@ from rare_sim.sampling.streams import new_lanes, next_uniform
 _PAUSED, _FINISHED, _NEEDS_JOBS, _NEEDS_SLOTS = range(4)
 _FIRST_STATE = 2  # among the backups
 _CALL_EVENTS = 2**18
-_LOOK_EVENTS = 4  # what a look costs, at the least
+LOOK_EVENTS = 4  # what a look costs, at the least
 _MOST_JOBS = 2**21
 _MOST_LEDGER_WORDS = 2**28
 _TRAIL = 2**14
@@ -119,7 +119,7 @@ class Program:
         self, stream: np.random.SeedSequence, blocks: int, is_pilot: bool
     ) -> tuple[Simulator, Branching]:
         rules = self.rules
-        tilts, mixture, plan = self.proposal or _no_proposal(rules)
+        tilts, mixture, plan = self.proposal or no_proposal(rules)
         exposures = 2 * BANDS * len(tilts.bins) // BINS if is_pilot else 0
         state = empty_state(rules, self.capacity, len(mixture.groups), exposures)
         state.head["block_end"] = self.warm_up
@@ -146,14 +146,14 @@ class Program:
                 exposures=np.zeros(exposures),
                 ratios=np.zeros((len(plan.tags), 4)),
             ),
-            progress=private_zeros(1, excursions.PROGRESS),
+            progress=private_zeros(1, PROGRESS),
             backups=np.empty((3, len(state.words))),
             outcomes=np.zeros(blocks + 1),
         )
         return Simulator(rules, tilts, state, counter, new_lanes([], stream)), branching
 
 
-def _no_proposal(rules: Rules) -> Proposal:
+def no_proposal(rules: Rules) -> Proposal:
     """It has no regimes, and its first look never comes."""
     integers = np.zeros(0, np.int64)
     floats = np.zeros(0)
@@ -238,7 +238,7 @@ def _advance(simulator: Simulator, branching: Branching, block_length: float) ->
                 head.now = max(head.now, stop)
                 reason = DEADLINE if stop == head.deadline else LOOK
         if reason != NONE:
-            progress.events += _LOOK_EVENTS
+            progress.events += LOOK_EVENTS
             pause(simulator, branching, reason)
     return _PAUSED
 

@@ -90,29 +90,11 @@ class State(NamedTuple):
 
 def empty_state(rules: Rules, capacity: Capacity, regimes: int, exposures: int) -> State:
     """Nobody is present, and each stream is about to draw its first gap."""
+    parts = _layout(rules, capacity, regimes, exposures).values()
+    size = sum(count * np.dtype(kind).itemsize for count, kind in parts)
+    state = state_in(private_zeros(size // 8, np.dtype(float)), rules, capacity, regimes, exposures)
     classes = len(rules.classes)
     copies = rules.stations["copies"]
-    queues = int(copies.sum())
-    layout: dict[str, tuple[int, Any]] = {
-        "head": (1, _HEAD),
-        "agenda": (agenda_words(capacity.slots), np.float64),
-        "owners": (capacity.slots, np.int64),
-        "free_slots": (capacity.slots, np.int64),
-        "queues": (queues, _QUEUE),
-        "lines": (queues * (classes + 1), _LINE),
-        "counts": (classes, _COUNT),
-        "masses": (regimes, np.float64),
-        "log_gains": (regimes, np.float64),
-        "exposures": (exposures, np.float64),
-        "jobs": (capacity.jobs, _JOB),
-    }
-    ends = np.cumsum([count * np.dtype(kind).itemsize // 8 for count, kind in layout.values()])
-    words = private_zeros(int(ends[-1]), np.dtype(float))
-    parts = zip(layout.items(), np.split(words, ends[:-1]), strict=True)
-    views: dict[str, Any] = {name: part.view(kind) for (name, (_, kind)), part in parts}
-    views["agenda"] = agenda_in(views["agenda"])
-    state = State(words, **views)
-
     clear(state.agenda)
     pooled = capacity.slots - classes  # the streams come last, so that departures win a tie
     state.free_slots[:pooled] = np.arange(pooled)[::-1]
@@ -132,6 +114,39 @@ def empty_state(rules: Rules, capacity: Capacity, regimes: int, exposures: int) 
     head["log_ratio"] = -math.inf
     head["deadline"] = math.inf
     return state
+
+
+def state_in(
+    words: Floats, rules: Rules, capacity: Capacity, regimes: int, exposures: int
+) -> State:
+    layout = _layout(rules, capacity, regimes, exposures)
+    ends = np.cumsum([count * np.dtype(kind).itemsize // 8 for count, kind in layout.values()])
+    parts = zip(layout.items(), np.split(words, ends[:-1]), strict=True)
+    views: dict[str, Any] = {name: part.view(kind) for (name, (_, kind)), part in parts}
+    views["agenda"] = agenda_in(views["agenda"])
+    return State(words, **views)
+
+
+def _layout(
+    rules: Rules, capacity: Capacity, regimes: int, exposures: int
+) -> dict[str, tuple[int, Any]]:
+    """The length and the type of each part of a state."""
+    classes = len(rules.classes)
+    copies = rules.stations["copies"]
+    queues = int(copies.sum())
+    return {
+        "head": (1, _HEAD),
+        "agenda": (agenda_words(capacity.slots), np.float64),
+        "owners": (capacity.slots, np.int64),
+        "free_slots": (capacity.slots, np.int64),
+        "queues": (queues, _QUEUE),
+        "lines": (queues * (classes + 1), _LINE),
+        "counts": (classes, _COUNT),
+        "masses": (regimes, np.float64),
+        "log_gains": (regimes, np.float64),
+        "exposures": (exposures, np.float64),
+        "jobs": (capacity.jobs, _JOB),
+    }
 
 
 def _open_streams(state: State, rules: Rules, first_slot: int) -> None:
