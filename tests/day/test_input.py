@@ -124,3 +124,16 @@ def test_one_rate_with_a_schedule():
         rows("queue", parameters, 1)[0].estimate
         == rows("queue", day([6, 6], [2, 5]), 1)[0].estimate
     )
+
+
+def test_an_interval_that_the_log_has_only_in_part_does_not_lower_the_mean(tmp_path):
+    """One arrival a minute, from 23:00 on the first day until 08:00 on the third."""
+    file = tmp_path / "log.csv"
+    file.write_text("\n".join(map(str, ["seconds", *range(23 * 3600, 56 * 3600, 60)])))
+    parameters = {
+        "arrivals": {"file": str(file), "column": "seconds"},
+        "service": {"distribution": "exponential", "mean": 1},
+        "interval": 6 * 3600,
+    }
+    given = {"model": "queue", "parameters": parameters, "levels": 1}
+    assert rare_sim.load(given).variants[0].parameters.profile["arrivals"] == [360] * 4

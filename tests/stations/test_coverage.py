@@ -41,8 +41,15 @@ def assert_trustworthy(cases, method, **keys):
         if row.status == "ok":
             error = math.hypot(row.relative_error or 0, own_error, 1e-6)
             scores.append((10 ** (truth - row.log10_estimate) - 1) / error)
-        print(seed, row.method, row.status, f"{row.seconds:.1f} s", f"{scores[-1]:.1f}")
-    covered = statistics.mean(abs(score) <= 1.96 for score in scores)
+        print(
+            seed,
+            row.method,
+            row.status,
+            f"{row.seconds:.1f} s",
+            row.status == "ok" and f"{scores[-1]:.1f}",
+            flush=True,
+        )
+    covered = statistics.fmean(abs(score) <= 1.96 for score in scores)
     print(f"{len(scores)} of {len(seconds)} ok; {covered:.1%} covered", end="; ")
     print(f"worst {max(map(abs, scores)):.1f} errors; median {statistics.median(seconds):.1f} s")
     assert len(scores) >= 0.9 * len(seconds)

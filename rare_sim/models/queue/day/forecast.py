@@ -17,6 +17,7 @@ from rare_sim.results import Part
 
 DAY = 86_400.0
 MOST_INTERVALS = 20_000
+_CLEARLY_MISSING = 10  # arrivals that were due in a stretch which has none
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)")
 
 
@@ -86,7 +87,10 @@ def moments_of(log: Recording, scale: float | None, opens: str | None) -> Floats
 
 
 def mean_counts(moments: Floats, interval: float, period: float, log: Floats) -> list[float]:
-    """For each interval of the period, over the times that the whole `log` passes through it."""
+    """For each interval of the period, over the times that the whole `log` passes through it.
+
+    A pass that the log has only in part is left out, if there are others.
+    """
     count = round(period / interval)
     if not math.isclose(count * interval, period) or not 0 < count <= MOST_INTERVALS:
         fault = f"the period of {period:g} s is not 1 to {MOST_INTERVALS:,} whole intervals"
@@ -95,5 +99,22 @@ def mean_counts(moments: Floats, interval: float, period: float, log: Floats) ->
     first = int(log.min() // interval)
     rounds, rest = divmod(int(log.max() // interval) - first + 1, count)
     passes = rounds + ((np.arange(count) - first) % count < rest)
-    means: list[float] = (np.bincount(numbers % count, minlength=count) / passes.clip(1)).tolist()
+    totals = np.bincount(numbers % count, minlength=count)
+    for edge in _cut_intervals(log / interval):
+        if passes[edge % count] > 1:
+            passes[edge % count] -= 1
+            totals[edge % count] -= (numbers == edge).sum()
+    means: list[float] = (totals / passes.clip(1)).tolist()
     return means
+
+
+def _cut_intervals(places: Floats) -> set[int]:
+    """The first and the last interval of a log, if it clearly begins or ends inside them."""
+    first = places.min()
+    last = places.max()
+    cut = set()
+    for end, missing in ((first, first % 1), (last, 1 - last % 1)):
+        seen = (places // 1 == end // 1).sum()
+        if seen * missing > _CLEARLY_MISSING * (1 - missing) and seen > _CLEARLY_MISSING:
+            cut.add(int(end))
+    return cut

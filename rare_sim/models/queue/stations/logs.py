@@ -51,8 +51,10 @@ def queues_of(blueprint: Blueprint) -> Queues:
 
 
 def with_fit_note(row: Row, blueprint: Blueprint, queues: Queues) -> Row:
-    if not queues or blueprint.network.day:
+    if not queues:
         return row
+    if blueprint.network.day:
+        return _noted(row, "the log's mean counts are taken as the forecast", "")
     doubts = []
     for number, queue in queues.items():
         name = blueprint.network.classes[number].name

@@ -90,7 +90,11 @@ def _tilted(model: NetworkModel, measure: str, keys: Sequence[float]) -> Sampler
 
 
 def _tilted_seconds(model: NetworkModel, measure: str, key: float, patience: float) -> float:
-    return DOUBTFUL / 4 if model.outline.day or measure == "mean_waiting_time" else _TILTED_SECONDS
+    """Heavy tails at several stations give many causes of like size, which pilots learn badly."""
+    network = model.outline
+    heavy = [any(not flow.visit.service.abscissa for flow in flows) for flows in network.flows]
+    is_doubtful = network.day or measure == "mean_waiting_time" or sum(heavy) > 1
+    return DOUBTFUL / 4 if is_doubtful else _TILTED_SECONDS
 
 
 def _tilt_obstacle(model: NetworkModel, measure: str, key: float) -> str:

@@ -19,7 +19,7 @@ from rare_sim.models.queue.stations.network import Fork, Network, Route, Visit
 from rare_sim.models.queue.stations.simulator.rules import NONE, Tables
 from rare_sim.models.queue.system import SOJOURNS, TIMES
 
-_MOST_COMBINATIONS = 128
+_MOST_COMBINATIONS = 512
 _FASTEST_DECAY = 400.0  # over the horizon
 _DECAYS = 200
 
