@@ -46,8 +46,8 @@ def storm_imported() -> Iterator[Figure]:
     ratios = []
     for model, constants, name in _INSTANCES:
         task = str(Path(folder, model)), json.dumps(constants), name
-        theirs = _in_child("storm", *task)
-        ours = _in_child("rare-sim", *task)
+        theirs = in_child("storm", *task)
+        ours = in_child("rare-sim", *task)
         if math.isnan(theirs.value):
             outcome = "without an answer"
         else:
@@ -65,14 +65,15 @@ def storm_imported() -> Iterator[Figure]:
     yield Figure("Storm / exact", mean, "the geometric mean", at_least=3)
 
 
-def _in_child(tool: str, *task: str) -> _Solve:
-    """Solve with one tool, in a process of its own."""
+def in_child(tool: str, *task: str, most_seconds: int = _MOST_SECONDS) -> _Solve:
+    """Solve with one tool, in a process of its own. The task is a stem, constants and a name."""
+    command = [sys.executable, __file__, tool, str(most_seconds), *task]
     with tempfile.TemporaryFile("w+") as printed:
-        child = subprocess.Popen([sys.executable, __file__, tool, *task], stdout=printed)
+        child = subprocess.Popen(command, stdout=printed)
         _, status, usage = os.wait4(child.pid, 0)
         megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
         if tool == "storm" and os.WIFSIGNALED(status) and os.WTERMSIG(status) == signal.SIGPROF:
-            return _Solve(math.nan, _MOST_SECONDS, megabytes)
+            return _Solve(math.nan, most_seconds, megabytes)
         assert status == 0, f"{tool} failed on {task}"
         printed.seek(0)
         value, seconds = json.loads(printed.readlines()[-1])
@@ -108,7 +109,7 @@ def _by_us(stem: str, constants: dict[str, float], name: str) -> tuple[float, fl
 
 
 if __name__ == "__main__":
-    tool, stem, constants, name = sys.argv[1:]
-    signal.setitimer(signal.ITIMER_PROF, _MOST_SECONDS + 2)  # its signal ends the process
+    tool, most_seconds, stem, constants, name = sys.argv[1:]
+    signal.setitimer(signal.ITIMER_PROF, int(most_seconds) + 2)  # its signal ends the process
     solve = _by_storm if tool == "storm" else _by_us
     print(json.dumps(solve(stem, json.loads(constants), name)))

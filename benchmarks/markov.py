@@ -1,13 +1,17 @@
 """Users' own models: against GillesPy2 and Storm, and beyond the reach of `exact`."""
 
 import functools
+import importlib.util
 import math
+import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import Figure, one_row, paired
+from harness import Figure, cpu_seconds, one_row, paired
+from imported import in_child
 from solvers import against_storm
 
 _STORM_LOSSY = """
@@ -22,6 +26,21 @@ module tandem
   <> busy -> {2} : (q' = q - 1);
 endmodule
 """
+_STORM_BLOCKING = """
+ctmc
+const int K = 99;
+module tandem
+  x : [0..K] init 0;
+  y : [0..K] init 0;
+  z : [0..K] init 0;
+  [] x < K -> {0} : (x' = x + 1);
+  [] x > 0 & y < K -> {1} : (x' = x - 1) & (y' = y + 1);
+  [] y > 0 & z < K -> {2} : (y' = y - 1) & (z' = z + 1);
+  [] z > 0 -> {3} : (z' = z - 1);
+endmodule
+"""
+_HIGH_LOAD = (1, 1.5, 1.3, 1.2)
+_LOW_LOAD = (1, 2, 2.5, 3)
 
 
 def tandem_chain(arrival_rate: float, *service_rates: float, room: str = "true") -> dict[str, Any]:
@@ -34,6 +53,17 @@ def tandem_chain(arrival_rate: float, *service_rates: float, room: str = "true")
             update[following] = f"{following} + 1"
         transitions.append({"when": f"{queue} > 0", "rate": rate, "update": update})
     return {"variables": dict.fromkeys(queues, 0), "transitions": transitions}
+
+
+def _blocking_tandem(rates: tuple[float, ...], level: int, threads: int = 1) -> float:
+    """The share of time that the last queue is full. A server stops while the next one's is."""
+    parameters = tandem_chain(*rates, room="q0 < level")
+    for number, transition in enumerate(parameters["transitions"][1:-1], 1):
+        transition["when"] += f" and q{number} < level"
+    parameters["target"] = f"q{len(rates) - 2} == level"
+    row = one_row("markov", parameters, level, threads, methods="exact", measures="stationary")
+    assert row.status == "ok", row.note
+    return row.estimate
 
 
 def gillespy2_tandem() -> Iterator[Figure]:
@@ -95,6 +125,24 @@ def storm_markov() -> Iterator[Figure]:
             rounds=1,
             at_least=1,
         )
+
+
+def storm_long_run() -> Iterator[Figure]:
+    """Three queues with 99 places each, which make a million states. Storm may be stopped."""
+    if not importlib.util.find_spec("stormpy"):
+        print("storm: not run; install the extra 'bench'")
+        return
+    for rates in (_HIGH_LOAD, _LOW_LOAD):
+        with tempfile.TemporaryDirectory() as folder:
+            stem = Path(folder, "tandem")
+            stem.with_suffix(".prism").write_text(_STORM_BLOCKING.format(*rates))
+            stem.with_suffix(".props").write_text('"full": S=? [ z = K ];')
+            theirs = in_child("storm", str(stem), "{}", "full", most_seconds=150)
+        _blocking_tandem(rates, 40)
+        seconds, value = cpu_seconds(functools.partial(_blocking_tandem, rates, 99))
+        outcome = "without an answer" if math.isnan(theirs.value) else f"for {theirs.value:.5e}"
+        detail = f"{theirs.seconds:.0f} s {outcome} against {seconds:.1f} s for {value:.5e}"
+        yield Figure(f"markov {rates}: Storm / exact", theirs.seconds / seconds, detail, at_least=3)
 
 
 def large_splitting() -> Iterator[Figure]:

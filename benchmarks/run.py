@@ -33,6 +33,7 @@ BENCHMARKS = {
     "log_formats": "formats",
     "gillespy2_tandem": "markov",
     "storm_markov": "markov",
+    "storm_long_run": "markov",
     "storm_imported": "imported",
     "large_splitting": "markov",
     "simpy_clocks": "clocked_models",

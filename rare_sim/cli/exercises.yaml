@@ -65,6 +65,15 @@ markov:
   - spec:
       model: markov
       parameters:
+        variables: {"q[1..3]": 0}
+        transitions:
+          - {for: i in 1..3, when: "q[i] < level", rate: 1, update: {"q[i]": "q[i] + 1"}}
+          - {for: i in 1..3, when: "q[i] > 0", rate: 1, update: {"q[i]": "q[i] - 1"}}
+        target: q[1] == level
+    set: {levels: 31, measures: stationary, methods: exact}
+  - spec:
+      model: markov
+      parameters:
         variables: {q: 0}
         transitions:
           - {when: q < level, rate: 1e-3, update: {q: q + 1}}

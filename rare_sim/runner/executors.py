@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 from threadpoolctl import ThreadpoolController
 
-from rare_sim.numerics.products import share_products
+from rare_sim.numerics.sharing import share_work
 
 _FEWEST_JOBS_FOR_PROCESSES = 400
 
@@ -70,11 +70,11 @@ class Threads:
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self._pool = ThreadPoolExecutor(count, initializer=self._share_products)
+        self._pool = ThreadPoolExecutor(count, initializer=self._share_work)
         self._flags: WeakKeyDictionary[Future[Any], threading.Event] = WeakKeyDictionary()
 
-    def _share_products(self) -> None:
-        share_products(self._pool.submit, self.count - 1)
+    def _share_work(self) -> None:
+        share_work(self._pool.submit, self.count - 1)
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
         flag = threading.Event()

@@ -18,6 +18,9 @@ from rare_sim.solvers.subchain import Subchain
 _TOLERANCE = 1e-10
 _NEGLIGIBLE = 1e-290  # flushed to 0, since arithmetic on subnormal numbers is slow
 _CALL_SECONDS = 0.1
+_FIRST_LOOK = 16  # sweeps
+_FALLS_NEEDED = 3  # by a factor of e, at the present pace; the pace often rises after those
+_NEARLY_MET = 1e-6  # states
 
 
 class GaussSeidel:
@@ -64,6 +67,29 @@ class GaussSeidel:
             if found is not None:
                 return found
         return None
+
+    def log_means_if_promising(self, seconds: float) -> Floats | None:
+        """As `log_means`, but it gives up once the two guesses close in too slowly for that."""
+        most_sweeps = seconds / self._sweep_seconds
+        distance = math.inf
+        while self._sweeps < most_sweeps:
+            before = self._sweeps
+            sweeps = min(before + max(before // 2, _FIRST_LOOK), most_sweeps)
+            found = self.log_means(sweeps * self._sweep_seconds)
+            if found is not None or self._sweeps == before:
+                return found
+            earlier = distance
+            distance = self._distance()
+            if distance > _NEARLY_MET:
+                pace = math.log(earlier / distance) / (self._sweeps - before)
+                if pace * (most_sweeps - self._sweeps) < _FALLS_NEEDED:
+                    break
+        return None
+
+    def _distance(self) -> float:
+        """How far, in the numbering of the states, one guess's mass lies from the other's."""
+        one, other = (np.exp(self._masses) if self._is_log else self._masses).T
+        return max(float(abs(np.cumsum(one - other)).sum()), _NEARLY_MET)
 
     def _agreed(self) -> Floats | None:
         one, other = self._masses.T

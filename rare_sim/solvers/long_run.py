@@ -1,8 +1,9 @@
-"""Long-run rewards of a large chain, by iteration or by elimination. Neither subtracts.
+"""Long-run rewards of a large chain, by elimination, sweeps or aggregation. None subtracts.
 
 A path that exits starts again at the source, so ratios of rewards also give where a path ends and
-how long it takes. Elimination suits a few long dimensions. With many short ones it fills up, but
-then the chain soon forgets its start, and iteration is quick.
+how long it takes. Elimination suits one or two long dimensions, and fills up with more. Sweeps suit
+a chain that soon forgets its start. Multilevel aggregation takes about the same time for each move
+of any chain, and serves where the other two are slower.
 """
 
 import math
@@ -11,15 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.numerics.arrays import Floats, Integers, log_of, log_sum
+from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.solvers.chain_ordering import ChainOrdering, order_chain
 from rare_sim.solvers.dissection import Ordering, first_plane
 from rare_sim.solvers.frontal import Divergent, Walk, absorption, leaf_size
 from rare_sim.solvers.gauss_seidel import GaussSeidel
 from rare_sim.solvers.gth import log_stationary_law
+from rare_sim.solvers.multilevel import iteration as multilevel
 from rare_sim.solvers.rates import Rates
 from rare_sim.solvers.subchain import Subchain
-from rare_sim.solvers.wide import SAFE_RANGE, logs, widened
+from rare_sim.solvers.wide import SAFE_RANGE, Wide, logs, widened
 
 MOST_DENSE = 128  # states
 LARGEST_FRONT = 6000
@@ -30,6 +32,8 @@ WIDE_SLOWDOWN = 12
 # An ordering, and an elimination, that are too quick to try iteration first.
 _QUICK_ORDERING_SECONDS = 0.01
 QUICK_ELIMINATION_SECONDS = 0.1
+_SLOW_ELIMINATION_SECONDS = 0.5  # a quicker one is not worth the compiling of another solver
+_AGGREGATION_MARGIN = 3  # times its usual time, for which it is always given the chance
 
 
 class LongRun(NamedTuple):
@@ -49,11 +53,11 @@ def log_means(problem: LongRun, seconds: float) -> Floats | None:
     """The log of each reward for a unit of time. None if that would take over about `seconds`."""
     if problem.chain.size <= MOST_DENSE:
         return _by_dense_matrix(problem)
-    trial_seconds = _trial_seconds(problem, seconds)
-    found = _by_quicker_way(problem, trial_seconds, seconds, is_wide=False)
-    if found is None or _fits_doubles(problem, found):
+    choice = _Choice(problem, seconds)
+    found = choice.by_quickest_way(is_wide=False)
+    if found is None or found is choice.aggregated or _fits_doubles(problem, found):
         return found
-    return _by_quicker_way(problem, trial_seconds, seconds / WIDE_SLOWDOWN, is_wide=True)
+    return choice.by_quickest_way(is_wide=True)
 
 
 def _by_dense_matrix(problem: LongRun) -> Floats:
@@ -61,38 +65,77 @@ def _by_dense_matrix(problem: LongRun) -> Floats:
     chain = problem.chain
     moves = Rates(chain.size, chain.origins, chain.targets, chain.rates).dense()
     moves[:, problem.source] += chain.exits
-    log_law = log_stationary_law(moves)
-    return np.array([log_sum(log_law + log_of(reward)) for reward in problem.rewards])
+    return _log_means_under(log_stationary_law(moves), problem.rewards)
 
 
-def _trial_seconds(problem: LongRun, seconds: float) -> float:
-    """Ordering takes time and memory too, so its first cut decides how long iteration is tried."""
-    ordering_seconds = problem.chain.size * _STATE_SECONDS
-    if ordering_seconds <= _QUICK_ORDERING_SECONDS:
-        return 0.0
-    cut_seconds = first_plane(problem.variables) ** 3 * _CUBE_SECONDS
-    return max(ordering_seconds / 3, min(cut_seconds / 2, seconds / 3))
+class _Choice:
+    """Sweeps are tried first, for a part of what the next way would cost.
 
+    Aggregation has any range, so it is tried at most once, and `aggregated` keeps its answer.
+    """
 
-def _by_quicker_way(
-    problem: LongRun, trial_seconds: float, seconds: float, is_wide: bool
-) -> Floats | None:
-    """Iterate for a part of what elimination would cost. All times are those with doubles."""
-    chain = problem.chain
-    iteration = GaussSeidel(chain, problem.source, problem.rewards, problem.needed, is_log=is_wide)
-    found = iteration.log_means(min(trial_seconds, seconds))
-    if found is not None:
-        return found
-    order = order_chain(chain, problem.variables, leaf_size(is_wide))
-    elimination_seconds = seconds_to_eliminate(order.ordering)
-    if elimination_seconds >= seconds:
-        return iteration.log_means(seconds)
-    if elimination_seconds > QUICK_ELIMINATION_SECONDS:
-        found = iteration.log_means(elimination_seconds / 4)
+    def __init__(self, problem: LongRun, seconds: float) -> None:
+        self._problem = problem
+        self._seconds = seconds
+        self._aggregation_seconds = multilevel.usual_seconds(problem.chain)
+        self.aggregated: Floats | None = None
+        # Ordering takes time and memory too, so at first its first cut tells what is to come.
+        self._least_elimination_seconds = self._trial_seconds = 0.0
+        ordering_seconds = problem.chain.size * _STATE_SECONDS
+        if ordering_seconds > _QUICK_ORDERING_SECONDS:
+            cut_seconds = first_plane(problem.variables) ** 3 * _CUBE_SECONDS
+            self._least_elimination_seconds = ordering_seconds + cut_seconds
+            self._trial_seconds = max(ordering_seconds / 3, min(cut_seconds / 2, seconds / 3))
+
+    def by_quickest_way(self, is_wide: bool) -> Floats | None:
+        """Times are those with doubles. Wide numbers are slower by `slowdown`."""
+        problem = self._problem
+        chain = problem.chain
+        slowdown = WIDE_SLOWDOWN if is_wide else 1
+        seconds = self._seconds / slowdown
+        sweeps = GaussSeidel(chain, problem.source, problem.rewards, problem.needed, is_log=is_wide)
+        found = self._instead_of(self._least_elimination_seconds, sweeps, slowdown)
+        if found is None:
+            found = sweeps.log_means(min(self._trial_seconds, seconds))
         if found is not None:
             return found
-    source = problem.source if chain.exits.any() else iteration.likeliest()
-    return _by_elimination(problem._replace(source=source), order, is_wide)
+        order = order_chain(chain, problem.variables, leaf_size(is_wide))
+        elimination_seconds = seconds_to_eliminate(order.ordering)
+        found = self._instead_of(elimination_seconds, sweeps, slowdown)
+        if found is not None:
+            return found
+        if elimination_seconds >= seconds:
+            return sweeps.log_means(seconds)
+        if elimination_seconds > QUICK_ELIMINATION_SECONDS:
+            found = sweeps.log_means(elimination_seconds / 4)
+            if found is not None:
+                return found
+        source = problem.source if chain.exits.any() else sweeps.likeliest()
+        return _by_elimination(problem._replace(source=source), order, is_wide)
+
+    def _instead_of(
+        self, elimination_seconds: float, sweeps: GaussSeidel, slowdown: float
+    ) -> Floats | None:
+        """If aggregation should be quicker than such an elimination: sweeps, and then that."""
+        usual = self._aggregation_seconds
+        rival = elimination_seconds * slowdown
+        if usual >= min(rival, self._seconds) or rival < _SLOW_ELIMINATION_SECONDS:
+            return None
+        found = sweeps.log_means_if_promising(usual / slowdown)
+        if found is None:
+            self._aggregation_seconds = math.inf
+            allowed = min(max(_AGGREGATION_MARGIN * usual, rival), self._seconds)
+            found = self.aggregated = _by_aggregation(self._problem, allowed)
+        return found
+
+
+def _by_aggregation(problem: LongRun, seconds: float) -> Floats | None:
+    log_law = multilevel.log_law(problem.chain, problem.source, problem.variables, seconds)
+    return None if log_law is None else _log_means_under(log_law, problem.rewards)
+
+
+def _log_means_under(log_law: Floats, rewards: Sequence[Floats]) -> Floats:
+    return np.array([(Wide(log_law) * reward).sum().logs for reward in rewards])
 
 
 def seconds_to_eliminate(ordering: Ordering) -> float:

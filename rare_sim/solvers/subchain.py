@@ -96,6 +96,23 @@ def subchain(moves: Moves, inside: Flags) -> Subchain:
     )
 
 
+def restarting(chain: Subchain, source: int) -> Subchain:
+    """The chain in which every exit leads to the `source`. The source's own exits become a loop."""
+    if not chain.exits.any():
+        return chain
+    lasts = np.flatnonzero(chain.exits)
+    lasts = lasts[lasts != source]
+    place = chain.firsts[source]
+    firsts = chain.firsts.copy()
+    firsts[source + 1 :] += len(lasts)
+    origins = np.insert(chain.origins, place, lasts)
+    rates = np.insert(chain.rates, place, chain.exits[lasts])
+    loops = chain.loops.copy()
+    loops[source] += chain.exits[source]
+    leaving = np.bincount(origins, rates, chain.size).astype(float)
+    return Subchain(firsts, origins, rates, leaving, loops, exits=np.zeros(chain.size))
+
+
 @kernel
 def _transpose(moves: Moves, numbers: Any, chain: Subchain) -> None:
     """List the moves by their targets, with a counting sort.

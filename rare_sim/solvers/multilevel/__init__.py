@@ -1,0 +1,1 @@
+"""The long-run law of a large chain by multilevel aggregation."""
