@@ -18,13 +18,13 @@ MODELS = ("fluid", "mmpp")
 
 def against_plain_loop() -> Iterator[Figure]:
     """CPU time × squared relative error, on the paper's queue at level 640."""
-    for model in MODELS:
+    for model, least in zip(MODELS, (40, 60), strict=True):
         plain_weights(model, paper_parameters(), 640, 1)
         one_row(model, paper_parameters(), 640, replications=1)
         costs = functools.partial(_plain_cost, model), functools.partial(_lane_cost, model)
         ratio, plain, own = paired(*costs, rounds=5)
         detail = f"1% takes {plain * 1e7:.0f} ms against {own * 1e7:.1f} ms"
-        yield Figure(f"{model}: plain loop / rare-sim", ratio, detail, at_least=30)
+        yield Figure(f"{model}: plain loop / rare-sim", ratio, detail, at_least=least)
 
 
 def _plain_cost(model: str) -> float:

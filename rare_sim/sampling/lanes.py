@@ -6,6 +6,7 @@ Effort is counted in a kernel's own steps, of a nanosecond or a few each.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -132,14 +133,16 @@ def lane_sampler(
     """
     batch_size = _batch_size(program, len(levels))
     factors = np.broadcast_to(log_factors, len(levels)).tolist()
+    return Sampler(Estimator(levels, batch_size, **known), partial(run_lanes, program, factors))
 
-    def sample(stream: np.random.SeedSequence, count: int) -> list[Tally]:
-        batch = LaneRun(program, stream, count, len(levels)).advance()
-        tallies = as_tallies(batch.sums, count)
-        pairs = zip(tallies, factors, strict=True)
-        return [replace(tally, log_scale=tally.log_scale + factor) for tally, factor in pairs]
 
-    return Sampler(Estimator(levels, batch_size, **known), sample)
+def run_lanes(
+    program: Program, log_factors: Sequence[float], stream: np.random.SeedSequence, count: int
+) -> list[Tally]:
+    """A batch's tally for each level, whose weights are multiplied by that level's factor."""
+    batch = LaneRun(program, stream, count, len(log_factors)).advance()
+    pairs = zip(as_tallies(batch.sums, count), log_factors, strict=True)
+    return [replace(tally, log_scale=tally.log_scale + factor) for tally, factor in pairs]
 
 
 @inlined

@@ -5,6 +5,7 @@ the chance 2e-10 is cut off; under a tilt, that is no larger a share of a rare e
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,23 @@ def draw_exponentials(lanes: Lanes, width: int) -> None:
     for lane in range(width):
         lanes.one[lane] = minus_log(lanes.one[lane])
         lanes.other[lane] = minus_log(lanes.other[lane])
+
+
+@inlined
+def fill_exponentials(lanes: Lanes, rows: Any, width: int) -> None:
+    """Fill an even number of single `rows`, indexed [row, lane], with exponentials of mean 1.
+
+    The rows hold random bits at first, so that a full vector of them is converted at a time.
+    """
+    words = rows.view(np.uint32)
+    for lane in range(width):
+        for pair in range(len(rows) // 2):
+            bits = next_bits(lanes, lane)
+            words[2 * pair, lane] = bits >> np.uint64(32)
+            words[2 * pair + 1, lane] = bits
+    for row in range(len(rows)):
+        for lane in range(width):
+            rows[row, lane] = minus_log(_uniform(np.int32(words[row, lane] >> np.uint32(1))))
 
 
 @inlined

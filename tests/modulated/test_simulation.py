@@ -6,6 +6,7 @@ from helpers import SMALL, approx, assert_right, breaking, built, on_off, rows, 
 from random_models import SERVICES, random_model
 from reference import log10_overflow, mg1_log10
 
+from rare_sim.models.modulated.kernels import fluid_table
 from rare_sim.models.modulated.kernels.rarely_on import RarelyOnTables
 from rare_sim.models.modulated.kernels.thinning import ThinningTables
 from rare_sim.models.modulated.simulate import fastest_stepper
@@ -32,6 +33,12 @@ def test_both_methods_match_high_precision(model, any_kernel):
     for row in rows(model, SMALL, [2, 6], ["is", "standard"], replications=2_000_000):
         assert_right(row, expected[row.level])
         assert row.relative_error < 0.01
+
+
+@pytest.mark.parametrize("moves", [1, 2])
+def test_shorter_routes_of_a_fluid(moves, monkeypatch):
+    monkeypatch.setattr(fluid_table, "_LONGEST_ROUTE", moves)
+    assert_agree_with_exact("fluid", SMALL, [2, 20], replications=1_000_000)
 
 
 @pytest.mark.parametrize("seed", seeds(100, 130))

@@ -9,11 +9,13 @@ from rare_sim.models.interface.contract import DOUBTFUL, QUICK, SHARED_SPAN, Out
 from rare_sim.models.modulated import duality
 from rare_sim.models.modulated.bandwidth import decay_rate
 from rare_sim.models.modulated.chains import joint_size
+from rare_sim.models.modulated.control import controlled, log_control_coefficients
 from rare_sim.models.modulated.duality import OverflowProblem
 from rare_sim.models.modulated.kernels.composition_rejection import rejection_stepper
+from rare_sim.models.modulated.kernels.customer_table import customer_table_stepper
+from rare_sim.models.modulated.kernels.fluid_table import fluid_table_stepper
 from rare_sim.models.modulated.kernels.overflow import Stepper, overflow_program
 from rare_sim.models.modulated.kernels.rarely_on import rarely_on_stepper
-from rare_sim.models.modulated.kernels.table import table_stepper
 from rare_sim.models.modulated.kernels.thinning import thinning_stepper
 from rare_sim.models.modulated.long_run.sampler import long_run_sampler
 from rare_sim.models.modulated.model import ModulatedModel, within_double_range
@@ -87,7 +89,7 @@ def fastest_stepper(queue: Queue) -> Stepper:
     """The first kernel that can serve the queue, in the order of their speed."""
     is_small = joint_size(queue.components) <= _MOST_TABULATED_STATES
     if (is_small or len(queue.components) == 1) and not queue.has_general_service:
-        return table_stepper(queue)
+        return fluid_table_stepper(queue) if queue.is_fluid else customer_table_stepper(queue)
     return thinning_stepper(queue) or rarely_on_stepper(queue) or rejection_stepper(queue)
 
 
@@ -113,8 +115,9 @@ def _overflow_sampler(
     if queue.can_stall and not sees_joint_state:
         raise OutOfReach("the content can come to rest for good, so paths never end")
     is_defensive = tilt.theta < theta
-    return lane_sampler(
-        overflow_program(stepper, tilt, goals),
+    control = log_control_coefficients(stepper, tilt, goals) if theta and not is_defensive else []
+    sampler = lane_sampler(
+        overflow_program(stepper, tilt, goals, sums_misses=bool(control)),
         levels,
         [tilt.log_factor(goal) for goal in goals],
         is_weighted=theta > 0,
@@ -122,6 +125,7 @@ def _overflow_sampler(
         revision=2 if is_defensive else 1,
         blind_spot=partial(_blind_spot, dict(zip(levels, laws, strict=False))),
     )
+    return controlled(sampler, control) if control else sampler
 
 
 def _blind_spot(laws: Mapping[float, WeightLaw], level: float, tally: Tally) -> str:

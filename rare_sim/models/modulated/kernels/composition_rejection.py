@@ -15,7 +15,13 @@ import numpy as np
 
 from rare_sim.models.modulated.chains import Component, ModulatingChain
 from rare_sim.models.modulated.kernels.buffer import BUFFER_FIELDS, buffer_pass, set_flows
-from rare_sim.models.modulated.kernels.overflow import Kernel, Pass, Stepper, overflow_kernel
+from rare_sim.models.modulated.kernels.overflow import (
+    Kernel,
+    Pass,
+    Stepper,
+    overflow_kernel,
+    stepwise,
+)
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.jit import inlined
@@ -172,7 +178,7 @@ def _band_tops(leaving: Floats) -> Floats:
 
 @functools.cache
 def _kernel(buffer: Pass) -> Kernel:
-    return overflow_kernel(_start, buffer, _move_chains, _log_weight)
+    return overflow_kernel(_start, stepwise(buffer, _move_chains), _log_weight)
 
 
 @inlined

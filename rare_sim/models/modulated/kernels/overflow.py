@@ -26,7 +26,7 @@ from rare_sim.sampling.streams import (
     next_bits,
 )
 from rare_sim.sampling.variates import VARIATE_FIELDS, draw_exponentials
-from rare_sim.sampling.weights import add_weight
+from rare_sim.sampling.weights import add_cycle, add_weight
 
 STEPS = 8  # between collections; even, since clocks come in pairs
 LANE_FIELDS = [
@@ -57,6 +57,7 @@ class Memory(NamedTuple):
     must_rise: bool  # a fluid that starts empty has ended unless it is filling
     weighs_excess: bool  # whether a path counts in proportion to its `excess`
     work_exponent: float  # as in `TiltedQueue`
+    miss_factor: float  # over w, the likelihood ratio of a path that empties; 0 if it is not wanted
 
 
 class Stepper(NamedTuple):
@@ -69,8 +70,13 @@ class Stepper(NamedTuple):
     lane_memory: Any = np.empty(0, np.uint8)  # a blank of one lane's part of `Memory.states`
 
 
-def overflow_program(stepper: Stepper, tilt: TiltedQueue, goals: Sequence[float]) -> Program:
-    """Paths of the tilted queue, from its start to the ascending `goals`."""
+def overflow_program(
+    stepper: Stepper, tilt: TiltedQueue, goals: Sequence[float], sums_misses: bool = False
+) -> Program:
+    """Paths of the tilted queue, from its start to the ascending `goals`.
+
+    If it `sums_misses`, a path that empties adds its likelihood ratio to its next goal's `lengths`.
+    """
     queue = tilt.queue
     blank = stepper.lane_memory
     lanes_in_cache = _CACHE_BYTES // max(blank.nbytes, 1)
@@ -92,6 +98,7 @@ def overflow_program(stepper: Stepper, tilt: TiltedQueue, goals: Sequence[float]
             must_rise=queue.start_level == 0,
             weighs_excess=queue.weighs_start and queue.is_fluid,
             work_exponent=float(tilt.work_exponent),
+            miss_factor=math.exp(tilt.log_factor(0)) if sums_misses else 0.0,
         )
 
     return Program(
@@ -134,16 +141,28 @@ def draw_clocks(lanes: Lanes, width: int) -> None:
         lanes.bits[lane] = next_bits(lanes, lane)
 
 
+def stepwise(choose: Pass, apply: Pass) -> Pass:
+    """The pass of `STEPS` steps, in each of which the lanes `choose` an event and `apply` it."""
+
+    @inlined
+    def take_steps(tables: Any, batch: Batch, width: int) -> None:
+        for _ in range(STEPS):
+            choose(tables, batch, width)
+            apply(tables, batch, width)
+
+    take_steps.__name__ = f"{choose.__name__}.{apply.__name__}"
+    return take_steps
+
+
 def overflow_kernel(
     start: Callable[[Any, Batch, int], float],
-    choose: Pass,
-    apply: Pass,
+    take_steps: Pass,
     log_weight: Callable[[Any, Batch, int], float],
 ) -> Kernel:
     """Build a kernel `run(tables, batch, effort)`, which returns after about `effort` lane steps.
 
-    `start` draws one lane's environment and gives its `excess`, as a fluid. `choose` and then
-    `apply` move the first lanes by one step each. `log_weight` is −log w of a lane's environment.
+    `start` draws one lane's environment and gives its `excess`, as a fluid. `take_steps` moves
+    the first lanes by `STEPS` steps each. `log_weight` is −log w of a lane's environment.
     """
 
     @inlined
@@ -165,6 +184,9 @@ def overflow_kernel(
             batch.sums[stage].events += lanes.events[lane]
             lanes.events[lane] = 0
             if lanes.level[lane] < 0:
+                if batch.memory.miss_factor:
+                    ratio = batch.memory.miss_factor * math.exp(log_weight(tables, batch, lane))
+                    add_cycle(batch.sums[stage], ratio, -math.inf)
                 return False
             log_factor = -batch.memory.work_exponent * lanes.residual[lane]
             if batch.memory.weighs_excess:
@@ -180,9 +202,7 @@ def overflow_kernel(
 
     @inlined
     def advance(tables: Any, batch: Batch, width: int) -> int:
-        for _ in range(STEPS):
-            choose(tables, batch, width)
-            apply(tables, batch, width)
+        take_steps(tables, batch, width)
         return STEPS * (width + _STEP_OVERHEAD)
 
-    return lane_kernel(begin, goes_on, advance, name=f"{choose.__name__}.{apply.__name__}")
+    return lane_kernel(begin, goes_on, advance, name=take_steps.__name__)

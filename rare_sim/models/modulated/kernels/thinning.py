@@ -10,7 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.models.modulated.kernels.buffer import BUFFER_FIELDS, buffer_pass, set_flows
-from rare_sim.models.modulated.kernels.overflow import Kernel, Pass, Stepper, overflow_kernel
+from rare_sim.models.modulated.kernels.overflow import (
+    Kernel,
+    Pass,
+    Stepper,
+    overflow_kernel,
+    stepwise,
+)
 from rare_sim.models.modulated.kernels.switches import (
     INFLOW,
     LOG_HARMONIC,
@@ -62,7 +68,7 @@ def thinning_stepper(queue: Queue) -> Stepper | None:
 
 @functools.cache
 def _kernel(buffer: Pass) -> Kernel:
-    return overflow_kernel(_start, buffer, _flip_switches, _log_weight)
+    return overflow_kernel(_start, stepwise(buffer, _flip_switches), _log_weight)
 
 
 @inlined
