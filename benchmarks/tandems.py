@@ -32,7 +32,7 @@ def tandem_loop() -> Iterator[Figure]:
 
     ratio, theirs, ours = paired(plain, own)
     detail = f"1% takes {theirs * 1e7:.0f} ms against {ours * 1e7:.1f} ms"
-    yield Figure("tandem: plain loop / rare-sim", ratio, detail, at_least=30)
+    yield Figure("tandem: plain loop / rare-sim", ratio, detail, at_least=40)
 
 
 def network_events() -> Iterator[Figure]:

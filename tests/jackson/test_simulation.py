@@ -49,6 +49,14 @@ def test_is_and_standard(parameters):
 
 
 @pytest.mark.parametrize(
+    "parameters",
+    [tandem(1, 1.15, 1.08), tandem(1, 1.08, 1.15), tandem(1, 1.1, 1.1, target="total")],
+)
+def test_long_leaps_from_either_queue(parameters):
+    assert_agree(parameters, 45, ["standard"], 1_000_000)
+
+
+@pytest.mark.parametrize(
     ("parameters", "level"),
     [
         (tandem(1, 0.8, 9), 40),
@@ -117,6 +125,29 @@ def test_paths_that_are_cut_off_once_they_have_forgotten_their_start(monkeypatch
     parameters = tandem(1, 1.3, 1.25, 1.35, target="total")
     exact, row = rows("tandem", parameters, 45, ["exact", "reversal"], relative_error=0.03)
     assert_right(row, exact.log10_estimate)
+
+
+@pytest.mark.parametrize("last_rate", [1.35, 400], ids=["all busy", "one idle"])
+@pytest.mark.parametrize("level", [6, 45], ids=["common", "rare"])
+def test_troops_of_long_paths(last_rate, level, monkeypatch):
+    """An idle node takes the other kernel. A common overflow is reached from empty."""
+    monkeypatch.setattr(simulate, "LONG_PATH", 0)
+    monkeypatch.setattr(simulate, "_SLOW_RISE", 1)
+    parameters = tandem(1, 1.3, 1.25, last_rate, target="total")
+    exact, row = rows("tandem", parameters, level, ["exact", "reversal"], relative_error=0.02)
+    assert_right(row, exact.log10_estimate)
+    assert row.events > 64 * row.replications
+
+
+def test_auto_answers_where_overflow_is_common_but_takes_millions_of_events():
+    """Only an early return can prevent it, which a low level shows as well."""
+    parameters = {"arrival_rates": [0.09] * 20, "service_rates": [0.1] * 10 + [0.2] * 10}
+    parameters |= {"routing": [], "target": 1}
+    (early,) = rows("network", parameters, 8, "standard", replications=2000)
+    (late,) = rows("network", parameters, 130, "auto")
+    assert late.method == "reversal"
+    assert late.status == "ok"
+    assert late.estimate == approx(early.estimate, 0.03)
 
 
 @pytest.mark.verify

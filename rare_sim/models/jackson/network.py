@@ -16,6 +16,7 @@ from rare_sim.solvers.gth import occupation
 from rare_sim.solvers.rates import Rates
 
 NEVER = 2**31 - 2  # a queue length that no path reaches
+ENDLESS = 2**62  # a number of events that no path reaches
 CRITICAL = 1 - 1e-12  # a load of 1 must not pass for stable by rounding
 _LOG_ESCAPE = 30  # a network that empties with a probability below exp(−this) never does
 _LOG_CERTAIN = 50  # odds above exp(this) round to certainty
@@ -119,6 +120,11 @@ class Network:
     def slowed(self) -> TandemRates:
         """Its rates from the threshold on."""
         return self.usual._replace(first=self.slowdown.rate) if self.slowdown else self.usual
+
+    def heights(self, states: Integers) -> Integers:
+        """The customers at the target, in each row of queue lengths."""
+        heights: Integers = states.sum(axis=1) if self.target is None else states[:, self.target]
+        return heights
 
     def draw_entrances(self, generator: np.random.Generator, count: int) -> Integers:
         """States after one arrival to the empty network, as rows."""

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from rare_sim.models.jackson.network import Network
-from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.arrays import Floats, Integers, log_sum
 from rare_sim.numerics.jit import kernel
 
 _TOLERATED_BIAS = 1e-6
@@ -38,11 +38,25 @@ class Reversal:
                 - float(np.log1p(-network.loads[others]).sum())
             )
 
+    @property
+    def log_path_steps(self) -> float:
+        """The log of the mean events from one visit to empty or to the level until the next.
+
+        Most such paths come straight back, so the others are far longer.
+        """
+        network = self._network
+        if network.target is None:
+            log_below = log_sum(self._log_sums[0]) + network.log_empty
+        else:
+            log_below = math.log(-math.expm1(self._level * self._log_loads[network.target]))
+        log_endings = network.log_empty + float(np.logaddexp(0, self.log_factor))
+        return math.log(network.event_rate / network.arrivals.sum()) + log_below - log_endings
+
     def start_probabilities(self, states: Integers) -> Floats:
         """The probability that a reversed path starts in each column of `states`."""
         network = self._network
         target = self._network.target
-        heights = states.sum(axis=0) if target is None else states[target]
+        heights = network.heights(states.T)
         edge = np.flatnonzero(heights == self._level - 1)
         probabilities = np.zeros(states.shape[1])
         probabilities[edge] = np.exp(self._log_loads @ states[:, edge] - self.log_factor)
@@ -69,9 +83,10 @@ class Reversal:
     def _draw_given_total(self, generator: np.random.Generator, count: int) -> Integers:
         """Draw from the stationary law, given that the total is one below the level."""
         size = self._network.size
-        starts = np.empty((count, size), np.int64)
-        _fill_given_total(self._log_tails, generator.standard_exponential((size, count)), starts)
-        return starts
+        rests = np.zeros((size + 1, count), np.int64)
+        rests[0] = self._level - 1
+        _fill_given_total(self._log_tails, generator.standard_exponential((size - 1, count)), rests)
+        return (rests[:-1] - rests[1:]).T
 
     @functools.cached_property
     def _log_tails(self) -> Floats:
@@ -101,21 +116,25 @@ class Reversal:
 
 
 @kernel
-def _fill_given_total(log_tails: Floats, exponentials: Floats, starts: Integers) -> None:
-    """Fill `starts` node by node, by inverting the tail of each node's length."""
-    for path in range(len(starts)):
-        left = log_tails.shape[1] - 1
-        for node in range(len(log_tails)):
-            least = log_tails[node, left] - exponentials[node, path]
-            passed_on = 0
-            span = left + 1
-            while span > 1:  # a bisection without branches, for the first value of at least `least`
-                half = span >> 1
-                passed_on += half * (log_tails[node, np.uint64(passed_on + half - 1)] < least)
-                span -= half
-            starts[path, node] = left - passed_on
-            left = passed_on
-        starts[path, len(log_tails) - 1] += left
+def _fill_given_total(log_tails: Floats, exponentials: Floats, rests: Integers) -> None:
+    """Fill `rests`, indexed [node, path], with the customers at each node and the later ones.
+
+    Each inverts the tail of a node's length. The paths bisect side by side, without branches.
+    """
+    for node in range(len(exponentials)):
+        tails = log_tails[node]
+        least = exponentials[node]
+        left = rests[node]
+        passed_on = rests[node + 1]
+        for path in range(len(least)):
+            least[path] = tails[np.uint64(left[path])] - least[path]
+        span = len(tails)
+        while span > 1:  # find the first value of at least `least`
+            half = span >> 1
+            for path in range(len(least)):
+                place = passed_on[path]
+                passed_on[path] = place + half * (tails[np.uint64(place + half - 1)] < least[path])
+            span -= half
 
 
 def _log_normalisers(log_loads: Floats, level: int) -> Floats:

@@ -13,9 +13,8 @@ from rare_sim.models.jackson.guided import HIGHEST_LEVEL
 from rare_sim.models.jackson.kernels.guided import guided_program
 from rare_sim.models.jackson.kernels.guided_leaps import leaping_program
 from rare_sim.models.jackson.kernels.leap_laws import leap_laws
-from rare_sim.models.jackson.kernels.nodes import forward_program, reversed_program
+from rare_sim.models.jackson.kernels.nodes import forward_program
 from rare_sim.models.jackson.kernels.pair import pair_program, reversed_pair_program
-from rare_sim.models.jackson.kernels.uniformized import suits_uniformization, uniformized_program
 from rare_sim.models.jackson.metastable import is_metastable, metastable_sampler
 from rare_sim.models.jackson.model import JacksonModel
 from rare_sim.models.jackson.moments import log_zoned_moment, settled_moment
@@ -23,6 +22,16 @@ from rare_sim.models.jackson.network import Network
 from rare_sim.models.jackson.obstacles import without_reversal, without_tilt
 from rare_sim.models.jackson.reversal import Reversal
 from rare_sim.models.jackson.tilt import Zone, tilted_zones, untilted_zones
+from rare_sim.models.jackson.troops import (
+    FROM_EMPTY,
+    FROM_FULL,
+    LONG_PATH,
+    Troops,
+    draining_sampler,
+    plain_program,
+    rising_sampler,
+    to_the_end,
+)
 from rare_sim.models.jackson.tuning import tuned_change
 from rare_sim.sampling.lanes import Program, lane_sampler
 from rare_sim.sampling.sampler import Sampler
@@ -30,6 +39,7 @@ from rare_sim.sampling.tally import Tally
 
 _MOST_TILTED_LOAD = 100  # of a node other than the bottleneck
 _SELDOM_EMPTY = 1e-6  # a stationary probability
+_SLOW_RISE = 2000  # events, by `Reversal.log_path_steps`
 _MOST_NORMALISERS = 10**7  # entries in the table of `Reversal`
 _HIGHEST_SIMULATED = 10**9
 _LOWEST_TELLING_LEVEL = 4  # at which the second moment says something of higher levels
@@ -75,9 +85,8 @@ def reversal(model: JacksonModel, measure: str, levels: Sequence[float]) -> Samp
     if network.target is None and network.size * level > _MOST_NORMALISERS:
         raise OutOfReach("the level is too high for reversal's table")
     backwards = Reversal(network, level)
-    if is_metastable(network, level, backwards):
-        estimator, sample = metastable_sampler(network, level, backwards)
-        return Sampler(replace(estimator, extras=_psi_of(network)), sample)
+    if sampler := _long_path_sampler(network, level, backwards):
+        return sampler._replace(estimator=replace(sampler.estimator, extras=_psi_of(network)))
     note = ""
     if not backwards.safe_potential and network.log_empty < math.log(_SELDOM_EMPTY):
         note = "paths are long, since this network seldom empties and overflow is not rare"
@@ -100,7 +109,8 @@ def _is_common(network: Network, level: int) -> bool:
     if without_reversal(network) or network.size * level > _MOST_NORMALISERS:
         return False
     backwards = Reversal(network, level)
-    return backwards.log_factor > 0 and not is_metastable(network, level, backwards)
+    is_slow = _rises_slowly(backwards) or is_metastable(network, level, backwards)
+    return backwards.log_factor > 0 and not is_slow
 
 
 def standard_group(model: JacksonModel, measure: str, levels: Sequence[float]) -> int:
@@ -163,14 +173,29 @@ def _forward_program(
 def _reversed_program(network: Network, level: int, backwards: Reversal) -> Program:
     if network.is_two_node_tandem:
         return reversed_pair_program(network, level, backwards)
-    if suits_uniformization(network):
-        return uniformized_program(
-            network.reversed(),
-            level,
-            backwards.draw_starts,
-            safe_potential=backwards.safe_potential,
-        )
-    return reversed_program(network, level, backwards)
+    return plain_program(network.reversed(), level, backwards.draw_starts, backwards.safe_potential)
+
+
+def _long_path_sampler(network: Network, level: int, backwards: Reversal) -> Sampler | None:
+    """A sampler of troops; None if paths are short enough to be followed one by one."""
+    if is_metastable(network, level, backwards):
+        return metastable_sampler(network, level, backwards)
+    mirror = network.reversed()
+    if _rises_slowly(backwards):  # p is the same for the reversed network
+        troops = Troops(mirror, level, mirror.draw_entrances, FROM_EMPTY)
+        return rising_sampler(troops, level, to_the_end(troops.marks(troops.long_path_steps())))
+    if network.is_two_node_tandem or backwards.log_factor > 0:
+        return None
+    troops = Troops(mirror, level, backwards.draw_starts, FROM_FULL, backwards.safe_potential)
+    steps = troops.long_path_steps()
+    if steps < LONG_PATH:
+        return None
+    return draining_sampler(troops, level, to_the_end(troops.marks(steps)), backwards.log_factor)
+
+
+def _rises_slowly(backwards: Reversal) -> bool:
+    """Whether overflow is commoner than emptying, but takes long."""
+    return backwards.log_factor > 0 and backwards.log_path_steps > math.log(_SLOW_RISE)
 
 
 def _tilted_moment(network: Network, level: int) -> float | None:

@@ -16,18 +16,23 @@ from rare_sim.models.jackson.tilt import Zone
 from rare_sim.numerics.arrays import Flags, Floats, Integers
 from rare_sim.sampling.alias import AliasTable, alias_table
 
-MOST_EVENTS = 8  # in one leap
-BASE = MOST_EVENTS + 1  # of a row's number, whose digits run from 0 to MOST_EVENTS
+SHORT = 8  # the most events in a short leap, which can start anywhere
+LONG = 16  # the events in a long leap, which needs as many customers in one of the queues
+BASE = SHORT + 1  # of a short leap's row, whose digits run from 0 to SHORT
+LONG_ROW = BASE**3 + LONG  # that of a long leap with both queues long
+ROWS_PER_ZONE = LONG_ROW + LONG + 1
 
-# A drawn outcome is one word. Its low fields hold each queue's gain plus MOST_EVENTS, and the
+# A drawn outcome is one word. Its low fields hold each queue's gain plus LONG, and the
 # number of events. The bits above them index `LeapTable.log_ratios`.
-FIELD_BITS = 5
+GAIN_BITS = 6
+EVENTS_BITS = 5
 FIRST_GAIN_SHIFT = 0
-SECOND_GAIN_SHIFT = FIELD_BITS
-EVENTS_SHIFT = 2 * FIELD_BITS
-INDEX_SHIFT = 3 * FIELD_BITS
+SECOND_GAIN_SHIFT = GAIN_BITS
+EVENTS_SHIFT = 2 * GAIN_BITS
+INDEX_SHIFT = EVENTS_SHIFT + EVENTS_BITS
 
-_ROWS_PER_ZONE = BASE**3
+_WORD_BITS = 32
+_RATIO_DECIMALS = 12  # log ratios that differ by less differ by rounding alone
 # Whether an arrival, a service at node 1 and a service at node 2 can happen.
 _POSSIBLE_MOVES = np.array(
     [
@@ -40,9 +45,10 @@ _LOG_OF_ZERO = -1e5  # finite, so that a count of 0 times this is 0
 
 
 class LeapTable(NamedTuple):
-    """A row's number has four digits in base BASE: the zone, k, and the two lengths cut off at k.
+    """Each zone has ROWS_PER_ZONE rows. The lengths of the queues are cut off at k.
 
-    With k = 0 nothing moves.
+    A short leap's row has three digits in base BASE: k and the two lengths. With k = 0 nothing
+    moves. A long leap's row is LONG_ROW plus the first length less the second.
     """
 
     moves: AliasTable
@@ -50,7 +56,7 @@ class LeapTable(NamedTuple):
 
 
 class _Outcomes(NamedTuple):
-    """Outcomes of leaps, as parallel arrays. No field exceeds MOST_EVENTS."""
+    """Outcomes of leaps, as parallel arrays. No field exceeds LONG."""
 
     first_start: Integers  # the length of queue 1 before the leap
     second_start: Integers
@@ -81,44 +87,32 @@ class _Leaps(NamedTuple):
 
     rows: Integers  # within a zone
     words: Integers  # the low fields of the drawn word
+    orderings: Floats  # the number of event sequences with this outcome
+    kinds: Integers  # the outcome's row of `exponents`, which many share
     exponents: Integers  # of each of `_log_factors`, in the probability of one ordering
-    log_orderings: Floats  # the log of the number of event sequences with this outcome
 
 
 def leap_table(zones: Sequence[Zone]) -> LeapTable:
-    """The law of every leap under each zone's tilted rates, and its likelihood ratios."""
-    if all(np.array_equal(zone.original, zone.tilted) for zone in zones):
-        return _untilted_table(zones)
+    """The law of every leap under each zone's tilted rates, and its likelihood ratios.
+
+    Outcomes with the same end and the same ratio are merged, so that the rows fit the cache.
+    """
     leaps = _all_leaps()
-    count = len(leaps.rows)
     entries = []
-    log_ratios = []
+    log_ratios = np.empty(0)
     for number, zone in enumerate(zones):
-        rows = number * _ROWS_PER_ZONE + leaps.rows
-        indices = number * count + np.arange(count)
-        words = leaps.words | (indices << INDEX_SHIFT)
-        entries.append((rows, words, _probabilities(zone.tilted)))
-        log_factor_ratios = _log_factors(zone.original) - _log_factors(zone.tilted)
-        log_ratios.append(leaps.exponents @ log_factor_ratios)
-    return LeapTable(alias_table(entries), np.concatenate(log_ratios))
-
-
-def _untilted_table(zones: Sequence[Zone]) -> LeapTable:
-    """With no likelihood ratio, outcomes that end in the same state are merged into one."""
-    leaps = _all_leaps()
-    keys, merged_into = np.unique((leaps.rows << INDEX_SHIFT) | leaps.words, return_inverse=True)
-    rows, words = divmod(keys, 1 << INDEX_SHIFT)
-    entries = []
-    for number, zone in enumerate(zones):
-        probabilities = np.bincount(merged_into, _probabilities(zone.original))
-        entries.append((number * _ROWS_PER_ZONE + rows, words, probabilities))
-    return LeapTable(alias_table(entries), np.empty(0))
-
-
-def _probabilities(matrix: Floats) -> Floats:
-    """The probability of each outcome of `_all_leaps`, under this matrix of rates."""
-    leaps = _all_leaps()
-    return np.exp(leaps.log_orderings + leaps.exponents @ _log_factors(matrix))
+        log_factors = _log_factors(zone.tilted)
+        own_ratios = leaps.exponents @ (_log_factors(zone.original) - log_factors)
+        distinct, indices = np.unique(own_ratios.round(_RATIO_DECIMALS), return_inverse=True)
+        words = leaps.words | (len(log_ratios) + indices[leaps.kinds]) << INDEX_SHIFT
+        keys, merged_into = np.unique(leaps.rows << _WORD_BITS | words, return_inverse=True)
+        rows, words = divmod(keys, 1 << _WORD_BITS)
+        probabilities = leaps.orderings * np.exp(leaps.exponents @ log_factors)[leaps.kinds]
+        merged = np.bincount(merged_into, probabilities)
+        entries.append((number * ROWS_PER_ZONE + rows, words, merged))
+        log_ratios = np.append(log_ratios, distinct)
+    assert len(log_ratios) << INDEX_SHIFT <= 1 << _WORD_BITS
+    return LeapTable(alias_table(entries), log_ratios if log_ratios.any() else np.empty(0))
 
 
 def _log_factors(matrix: Floats) -> Floats:
@@ -134,9 +128,26 @@ def _log_factors(matrix: Floats) -> Floats:
 
 @functools.cache
 def _all_leaps() -> _Leaps:
-    """List the outcomes of leaps of 0 to MOST_EVENTS events, by adding one event at a time."""
-    first_start, second_start = divmod(np.arange(BASE**2), BASE)
-    zero = np.zeros(BASE**2, np.int64)
+    """List the outcomes of every leap, by adding one event at a time."""
+    parts = []
+    outcomes, orderings = _before_any_event(*divmod(np.arange(BASE**2), BASE))
+    for events in range(BASE):
+        if events:
+            outcomes, orderings = _after_one_more_event(outcomes, orderings)
+        is_needed = (outcomes.first_start <= events) & (outcomes.second_start <= events)
+        rows = (events * BASE + outcomes.first_start) * BASE + outcomes.second_start
+        parts.append((rows[is_needed], orderings[is_needed], *outcomes.where(is_needed)))
+    leads = np.arange(-LONG, LONG + 1)
+    outcomes, orderings = _before_any_event(LONG + leads.clip(max=0), LONG - leads.clip(min=0))
+    for _ in range(LONG):
+        outcomes, orderings = _after_one_more_event(outcomes, orderings)
+    parts.append((LONG_ROW + outcomes.first_start - outcomes.second_start, orderings, *outcomes))
+    rows, orderings, *fields = map(np.concatenate, zip(*parts, strict=True))
+    return _leaps_of(rows, _Outcomes._make(fields), orderings)
+
+
+def _before_any_event(first_start: Integers, second_start: Integers) -> tuple[_Outcomes, Floats]:
+    zero = np.zeros_like(first_start)
     outcomes = _Outcomes(
         first_start,
         second_start,
@@ -146,12 +157,7 @@ def _all_leaps() -> _Leaps:
         first_idle=zero,
         second_idle=zero,
     )
-    orderings: Floats = np.ones(BASE**2)
-    parts = [_leaps_of(0, outcomes, orderings)]
-    for events in range(1, MOST_EVENTS + 1):
-        outcomes, orderings = _after_one_more_event(outcomes, orderings)
-        parts.append(_leaps_of(events, outcomes, orderings))
-    return _Leaps._make(np.concatenate(field) for field in zip(*parts, strict=True))
+    return outcomes, np.ones(len(zero))
 
 
 def _after_one_more_event(outcomes: _Outcomes, orderings: Floats) -> tuple[_Outcomes, Floats]:
@@ -170,7 +176,7 @@ def _after_one_more_event(outcomes: _Outcomes, orderings: Floats) -> tuple[_Outc
         (waited._replace(second_services=waited.second_services + 1), is_second_busy),
     ]
     # Written as one number each, equal outcomes are quick to merge.
-    shape = (BASE,) * len(outcomes)
+    shape = (LONG + 1,) * len(outcomes)
     keys = [np.ravel_multi_index(after.where(can_happen), shape) for after, can_happen in branches]
     counts = [orderings[can_happen] for _, can_happen in branches]
     distinct, merged_into = np.unique(np.concatenate(keys), return_inverse=True)
@@ -178,18 +184,13 @@ def _after_one_more_event(outcomes: _Outcomes, orderings: Floats) -> tuple[_Outc
     return _Outcomes._make(np.unravel_index(distinct, shape)), merged_counts
 
 
-def _leaps_of(events: int, outcomes: _Outcomes, orderings: Floats) -> _Leaps:
-    """The table's entries for leaps of so many events, which cut off the starting lengths there."""
-    is_needed = (outcomes.first_start <= events) & (outcomes.second_start <= events)
-    needed = outcomes.where(is_needed)
-    words = (needed.first_gain + MOST_EVENTS) << FIRST_GAIN_SHIFT
-    words |= (needed.second_gain + MOST_EVENTS) << SECOND_GAIN_SHIFT
-    words |= needed.events << EVENTS_SHIFT
-    both_busy = needed.events - needed.first_idle - needed.second_idle
-    moves = [needed.arrivals, needed.first_services, needed.second_services]
-    return _Leaps(
-        rows=(events * BASE + needed.first_start) * BASE + needed.second_start,
-        words=words,
-        exponents=np.column_stack([*moves, both_busy, needed.first_idle, needed.second_idle]),
-        log_orderings=np.log(orderings[is_needed]),
-    )
+def _leaps_of(rows: Integers, outcomes: _Outcomes, orderings: Floats) -> _Leaps:
+    words = (outcomes.first_gain + LONG) << FIRST_GAIN_SHIFT
+    words |= (outcomes.second_gain + LONG) << SECOND_GAIN_SHIFT
+    words |= outcomes.events << EVENTS_SHIFT
+    both_busy = outcomes.events - outcomes.first_idle - outcomes.second_idle
+    moves = [outcomes.arrivals, outcomes.first_services, outcomes.second_services]
+    exponents = [*moves, both_busy, outcomes.first_idle, outcomes.second_idle]
+    shape = (LONG + 1,) * len(exponents)
+    distinct, kinds = np.unique(np.ravel_multi_index(exponents, shape), return_inverse=True)
+    return _Leaps(rows, words, orderings, kinds, np.column_stack(np.unravel_index(distinct, shape)))

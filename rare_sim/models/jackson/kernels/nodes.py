@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.models.jackson.network import NEVER, DrawStarts, Network
-from rare_sim.models.jackson.reversal import Reversal
+from rare_sim.models.jackson.network import ENDLESS, NEVER, DrawStarts, Network
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.alias import AliasTable, alias_table, draw
@@ -28,7 +27,8 @@ from rare_sim.sampling.weights import add_weight
 
 _STEPS = 8  # between collections
 _MOST_START_LENGTHS = 2**18  # queue lengths that a batch stores for the starts of its paths
-_LAYOUT = fields(np.uint64, "bits", "source", "destination") + fields(np.int64, "stage", "steps")
+_LAYOUT = fields(np.uint64, "bits", "source", "destination")
+_LAYOUT += fields(np.int64, "stage", "steps", "number")  # the number is the path's row of `starts`
 _LAYOUT += fields(np.float64, "busy_rate", "point", "moved", "goal", "potential")
 
 
@@ -45,15 +45,15 @@ class Tables(NamedTuple):
     untilted_arrival: float = 0.0
     escape_node: int = 0
     escape: float = math.inf  # with so many at `escape_node`, an overloaded network never empties
-    # Backwards, a hit is a path that empties or gets down to this potential.
-    is_reversed: bool = False
+    # While draining, a hit is a path that empties or gets down to this potential.
+    is_draining: bool = False
     safe_potential: float = -math.inf
-    most_steps: int = NEVER  # a path that lasts so long is a hit of one more level
+    most_steps: int = ENDLESS  # after which a draining path is cut off
 
 
 class Memory(NamedTuple):
     queues: Floats  # the lengths, indexed [node, lane]
-    starts: Integers  # a row for each path
+    starts: Integers  # a row for each path; a draining one leaves its end there
 
 
 def forward_program(network: Network, levels: list[int], *, is_tilted: bool) -> Program:
@@ -70,13 +70,13 @@ def forward_program(network: Network, levels: list[int], *, is_tilted: bool) -> 
     return _program(tables, network.draw_entrances)
 
 
-def reversed_program(network: Network, level: int, reversal: Reversal) -> Program:
-    """Paths of the time-reversed network, from just before an overflow."""
-    tables = _tables(network.reversed(), [level], -np.log(network.loads))
-    tables = tables._replace(is_reversed=True)
-    if reversal.safe_potential > 0:
-        tables = tables._replace(safe_potential=reversal.safe_potential)
-    return _program(tables, reversal.draw_starts)
+def untilted_program(
+    network: Network, level: int, draw_starts: DrawStarts, safe_potential: float
+) -> Program:
+    """Paths that reach the level, or are hits: they empty, or get down to the safe potential."""
+    tables = _tables(network, [level], -np.log(network.loads))
+    tables = tables._replace(is_draining=True, safe_potential=safe_potential or -math.inf)
+    return _program(tables, draw_starts)
 
 
 def _tables(network: Network, levels: list[int], slopes: Floats) -> Tables:
@@ -123,7 +123,8 @@ def _move_lane(batch: Batch, lane: int, source: int) -> None:
 def _start(tables: Tables, batch: Batch, lane: int) -> None:
     lanes = batch.lanes[0]
     queues = batch.memory.queues
-    start = batch.memory.starts[batch.progress[0].wanted]
+    lanes.number[lane] = batch.progress[0].wanted
+    start = batch.memory.starts[lanes.number[lane]]
     population = 0.0
     potential = 0.0
     for node in range(len(start)):
@@ -134,11 +135,24 @@ def _start(tables: Tables, batch: Batch, lane: int) -> None:
     lanes.stage[lane] = 0
     lanes.steps[lane] = 0
     lanes.goal[lane] = tables.goals[0]
-    lanes.potential[lane] = potential if tables.is_reversed else 0.0
+    lanes.potential[lane] = potential if tables.is_draining else 0.0
 
 
 @inlined
 def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
+    lanes = batch.lanes[0]
+    if _is_under_way(tables, batch, lane) and lanes.steps[lane] < tables.most_steps:
+        return True
+    if tables.is_draining:
+        batch.sums[0].events += lanes.steps[lane]  # of a path that is cut off
+        end = batch.memory.starts[lanes.number[lane]]
+        for node in range(len(end)):
+            end[node] = batch.memory.queues[node, lane]
+    return False
+
+
+@inlined
+def _is_under_way(tables: Tables, batch: Batch, lane: int) -> bool:
     """Account for whatever the lane has reached; false once its path has ended."""
     lanes = batch.lanes[0]
     queues = batch.memory.queues
@@ -149,20 +163,16 @@ def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
         stage = lanes.stage[lane]
         batch.sums[stage].events += lanes.steps[lane]
         lanes.steps[lane] = 0
-        if tables.is_reversed and height < lanes.goal[lane]:
+        if tables.is_draining and height < lanes.goal[lane]:
             add_weight(batch.sums[stage], 0.0)
-        if tables.is_reversed or is_empty:
+        if tables.is_draining or is_empty:
             return False
         add_weight(batch.sums[stage], lanes.potential[lane])
         if stage + 1 == len(tables.goals):
             return False
         lanes.stage[lane] = stage + 1
         lanes.goal[lane] = tables.goals[stage + 1]
-    if lanes.steps[lane] < tables.most_steps:
-        return True
-    batch.sums[len(tables.goals)].events += lanes.steps[lane]
-    add_weight(batch.sums[len(tables.goals)], 0.0)
-    return False
+    return True
 
 
 @inlined

@@ -12,12 +12,16 @@ import numpy as np
 
 from rare_sim.models.jackson.kernels.leaps import (
     BASE,
+    EVENTS_BITS,
     EVENTS_SHIFT,
-    FIELD_BITS,
     FIRST_GAIN_SHIFT,
+    GAIN_BITS,
     INDEX_SHIFT,
-    MOST_EVENTS,
+    LONG,
+    LONG_ROW,
+    ROWS_PER_ZONE,
     SECOND_GAIN_SHIFT,
+    SHORT,
     LeapTable,
     leap_table,
 )
@@ -35,7 +39,7 @@ _LEAPS = 4  # between collections
 _MOST_STEPS = 2**30  # that a lane counts before it reports them, so that they fit 32 bits
 _MOST_REVERSED_PATHS = 2**16  # in a batch, which stores the start of each
 _BOUNDS = ("first_below", "second_from", "second_below", "total_below")
-# `stage` numbers the level that the path heads for, and `reach` is the length of its next leap.
+# `stage` numbers the level that the path heads for, and `reach` is how far it may leap next.
 _WORDS = ("first", "second", "steps", "zone", "stage", "reach", *_BOUNDS)
 _LAYOUT = fields(np.int32, *_WORDS) + fields(np.uint32, "row", "drawn")
 _LAYOUT += fields(np.float64, "log_weight") + fields(np.uint64, "bits")
@@ -173,16 +177,16 @@ def _advance(tables: Tables, batch: Batch, width: int) -> int:
                 index = np.uint32(lanes.drawn[lane] >> INDEX_SHIFT)
                 lanes.log_weight[lane] += leaps.log_ratios[index]
         for lane in range(width):
-            lanes.first[lane] += _field(lanes.drawn[lane], FIRST_GAIN_SHIFT) - MOST_EVENTS
-            lanes.second[lane] += _field(lanes.drawn[lane], SECOND_GAIN_SHIFT) - MOST_EVENTS
-            lanes.steps[lane] += _field(lanes.drawn[lane], EVENTS_SHIFT)
+            lanes.first[lane] += _field(lanes.drawn[lane], FIRST_GAIN_SHIFT, GAIN_BITS) - LONG
+            lanes.second[lane] += _field(lanes.drawn[lane], SECOND_GAIN_SHIFT, GAIN_BITS) - LONG
+            lanes.steps[lane] += _field(lanes.drawn[lane], EVENTS_SHIFT, EVENTS_BITS)
             _plan_leap(lanes, np.uint64(lane))
     return 4 * _LEAPS * (width + 8)
 
 
 @inlined
-def _field(outcome: np.uint32, shift: int) -> _Word:
-    return _Word((_Word(outcome) >> shift) & ((1 << FIELD_BITS) - 1))
+def _field(outcome: np.uint32, shift: int, bits: int) -> _Word:
+    return _Word((_Word(outcome) >> shift) & ((1 << bits) - 1))
 
 
 @inlined
@@ -193,17 +197,20 @@ def _plan_leap(lanes: Lanes, lane: np.uint64) -> None:
     """
     first = lanes.first[lane]
     second = lanes.second[lane]
+    room = min(_Word(lanes.second_below[lane] - second), _Word(LONG))
     reach = min(
         _Word(lanes.first_below[lane] - first),
         _Word(second - lanes.second_from[lane] + 1),
-        _Word(lanes.second_below[lane] - second),
+        _Word(room + max(_Word(room - first), _Word(0))),  # some customers have yet to arrive
         _Word(lanes.total_below[lane] - first - second),
-        _Word(MOST_EVENTS if first | second else 0),  # an empty network stands still
+        _Word(LONG if first | second else 0),  # an empty network stands still
     )
-    reach = max(reach, _Word(0))
     lanes.reach[lane] = reach
-    row = (lanes.zone[lane] * BASE + reach) * BASE + min(first, reach)
-    lanes.row[lane] = row * BASE + min(second, reach)
+    is_long = min(reach, max(first, second)) == LONG
+    long_row = _Word(LONG_ROW + min(first, _Word(LONG)) - min(second, _Word(LONG)))
+    events = max(min(reach, _Word(SHORT)), _Word(0))
+    short_row = _Word((events * BASE + min(first, events)) * BASE + min(second, events))
+    lanes.row[lane] = lanes.zone[lane] * ROWS_PER_ZONE + (long_row if is_long else short_row)
 
 
 @inlined
@@ -215,7 +222,7 @@ def _enter_zone(tables: Tables, lanes: Lanes, lane: int, number: int) -> None:
     lanes.steps[lane] = 0
     lanes.first_below[lane] = min(zone.first_below, tables.goals[stage, _FIRST])
     # A queue cannot fall below 0, so a bound there must not shorten the leaps.
-    lanes.second_from[lane] = zone.second_from if zone.second_from else -MOST_EVENTS
+    lanes.second_from[lane] = zone.second_from if zone.second_from else -LONG
     lanes.second_below[lane] = min(zone.second_below, tables.goals[stage, _SECOND])
     lanes.total_below[lane] = tables.goals[stage, _TOTAL]
     _plan_leap(lanes, np.uint64(lane))

@@ -2,47 +2,55 @@
 
 Each step draws a move as if every server were busy, and has no effect if its server is idle. The
 time of a step does not grow with the nodes, which suits a network whose servers are often busy.
+
+A step picks one of some thousands of equally likely *slots*, of which each move owns as many as its
+probability fills. The few that are left over stand for the remainders, and need a second draw.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.models.jackson.network import DrawStarts, Network
-from rare_sim.numerics.arrays import Integers
-from rare_sim.numerics.jit import inlined
+from rare_sim.models.jackson.network import ENDLESS, DrawStarts, Network
+from rare_sim.numerics.arrays import Floats, Integers, private_zeros
+from rare_sim.numerics.jit import inlined, inlined_sum
 from rare_sim.sampling.alias import AliasTable, alias_table, draw
 from rare_sim.sampling.lanes import Batch, Program, lane_kernel
 from rare_sim.sampling.streams import LANES, Lanes, fields, next_bits
 from rare_sim.sampling.weights import add_weight
 
-_LEAST_USEFUL = 0.2  # the fraction of the steps that must move a customer
-_UNIT = 2**20  # of the potential, whose slopes are rounded up
-_ENDLESS = 2**62
+_LEAST_USEFUL = 0.15  # the fraction of the steps that must move a customer
+_SLOTS = 2**13
+_SLOT_MASK = np.uint64((_SLOTS - 1) * 0x0001_0001_0001_0001)  # a word holds four picks
+_PICKS = 4 * LANES
+_STEPS = 128  # between looks at the potential
+_OUTSIDE = 2**62  # its length while the network is empty
 _MOST_START_LENGTHS = 2**18  # queue lengths that a batch stores for the starts of its paths
-# `height` and `potential` are what the move adds to each.
-_MOVE = np.dtype([(name, np.int64) for name in ("source", "destination", "height", "potential")])
-# `unused` counts the moves that are drawn already, and wait in the lanes.
-_PATH = np.dtype([(name, np.int64) for name in ("height", "potential", "events", "unused")])
+_MOVE = np.dtype([("source", np.uint16), ("destination", np.uint16)])
+# `number` is the path's row of `starts`. `used` counts the picks in the lanes that are spent.
+_PATH = np.dtype([(name, np.int64) for name in ("number", "events", "used")])
 
 
 class Tables(NamedTuple):
-    """A path ends at the `level`, at the `safe_potential`, or after `most_steps` events."""
+    """A path ends at the level, at the `safe_potential`, or after `most_steps` events."""
 
-    move_law: AliasTable
-    moves: Any  # records of `_MOVE`
-    heights: Integers  # what a customer at each node adds to the target
-    slopes: Integers  # and to the potential
-    level: int
-    safe_potential: int
-    is_reversed: bool  # whether a hit is a path that gets down, rather than up
-    most_steps: int  # a path that lasts so long is a hit of one more level
+    slots: Any  # records of `_MOVE`, for the slots that are owned
+    moves: Any  # each of them once
+    remainder_law: AliasTable  # of the places in `moves`
+    target: int  # a node, or the outside for the total
+    full: int  # the target's length at the level
+    # A path stops when a length falls to the floor or rises to its ceiling; −1 if there is none.
+    floor: int
+    ceilings: Integers
+    slopes: Floats  # what a customer at each node adds to the potential
+    safe_potential: float
+    most_steps: int = ENDLESS
 
 
 class Memory(NamedTuple):
     queues: Integers  # the outside comes last, and never runs empty
     path: Any  # one record of `_PATH`
-    starts: Integers  # a row for each path
+    starts: Integers  # a row for each path, which is left holding its end
 
 
 def suits_uniformization(network: Network) -> bool:
@@ -51,40 +59,37 @@ def suits_uniformization(network: Network) -> bool:
 
 
 def uniformized_program(
-    network: Network,
-    level: int,
-    draw_starts: DrawStarts,
-    *,
-    safe_potential: float | None = None,
-    most_steps: int = _ENDLESS,
+    network: Network, level: int, draw_starts: DrawStarts, safe_potential: float
 ) -> Program:
-    """Paths that reach the level or empty. A `safe_potential`, even 0, marks them as reversed."""
-    nodes = np.arange(network.size + 1)
-    is_counted = nodes < network.size if network.target is None else nodes == network.target
-    heights = is_counted.astype(np.int64)
-    slopes = np.append(np.ceil(-_UNIT * np.log(network.loads)), 0).astype(np.int64)
+    """Paths that reach the level, or are hits: they empty, or get down to the safe potential."""
     sources, destinations = network.rates.nonzero()
     moves = np.zeros(len(sources), _MOVE)
     moves["source"] = sources
     moves["destination"] = destinations
-    moves["height"] = heights[destinations] - heights[sources]
-    moves["potential"] = slopes[destinations] - slopes[sources]
+    rates = network.rates[sources, destinations]
+    remainders, slot_counts = np.modf(_SLOTS * rates / rates.sum())
+    if not remainders.any():  # no slot is left over, but a row needs an outcome
+        remainders = rates
+    node_ceilings = np.where(np.arange(network.size) == network.target, level, -1)
     tables = Tables(
-        move_law=alias_table([(0, np.arange(len(moves)), network.rates[sources, destinations])]),
+        slots=np.repeat(moves, slot_counts.astype(np.int64)),
         moves=moves,
-        heights=heights,
-        slopes=slopes,
-        level=level,
-        safe_potential=0 if safe_potential is None else int(_UNIT * safe_potential),
-        is_reversed=safe_potential is not None,
-        most_steps=most_steps,
+        remainder_law=alias_table([(0, np.arange(len(moves)), remainders)]),
+        target=network.size if network.target is None else network.target,
+        full=_OUTSIDE - level if network.target is None else level,
+        floor=_OUTSIDE - level if network.target is None else -1,
+        ceilings=np.append(node_ceilings, _OUTSIDE),
+        slopes=-np.log(network.loads),
+        safe_potential=safe_potential,
     )
 
     def memory(_: Lanes, generator: np.random.Generator, count: int) -> Memory:
+        path = private_zeros(1, _PATH)
+        path["used"] = _PICKS
         starts = np.ascontiguousarray(draw_starts(generator, count))
-        return Memory(np.full(len(nodes), _ENDLESS), np.zeros(1, _PATH), starts)
+        return Memory(private_zeros(network.size + 1, np.dtype(np.int64)), path, starts)
 
-    most_paths = _MOST_START_LENGTHS // len(nodes) + LANES
+    most_paths = _MOST_START_LENGTHS // (network.size + 1) + LANES
     layout = fields(np.uint64, "bits")
     return Program(layout, _run, tables, memory, most_paths=most_paths, width=1)
 
@@ -93,32 +98,39 @@ def uniformized_program(
 def _start(tables: Tables, batch: Batch, lane: int) -> None:
     queues = batch.memory.queues
     path = batch.memory.path[0]
-    start = batch.memory.starts[batch.progress[0].wanted]
-    height = 0
-    potential = 0
+    path.number = batch.progress[0].wanted
+    path.events = 0
+    start = batch.memory.starts[path.number]
+    outside = _OUTSIDE
     for node in range(len(start)):
         queues[node] = start[node]
-        height += start[node] * tables.heights[node]
-        potential += start[node] * tables.slopes[node]
-    path.height = height
-    path.potential = potential
-    path.events = 0
+        outside -= start[node]
+    queues[len(start)] = outside
 
 
 @inlined
 def _goes_on(tables: Tables, batch: Batch, lane: int) -> bool:
+    queues = batch.memory.queues
     path = batch.memory.path[0]
-    is_up = path.height >= tables.level
-    is_down = path.potential <= tables.safe_potential
-    has_ended = is_up or is_down
-    if not has_ended and path.events < tables.most_steps:
+    is_up = queues[tables.target] == tables.full
+    is_down = _potential(tables.slopes, queues) <= tables.safe_potential
+    if not (is_up or is_down) and path.events < tables.most_steps:
         return True
-    sums = batch.sums[0 if has_ended else 1]
-    sums.events += path.events
-    is_hit = not is_up if tables.is_reversed else is_up
-    if is_hit or not has_ended:
-        add_weight(sums, 0.0)
+    batch.sums[0].events += path.events
+    if not is_up:
+        add_weight(batch.sums[0], 0.0)
+    end = batch.memory.starts[path.number]
+    for node in range(len(end)):
+        end[node] = queues[node]
     return False
+
+
+@inlined_sum
+def _potential(slopes: Floats, queues: Integers) -> float:
+    total = 0.0
+    for node in range(len(slopes)):
+        total += slopes[node] * queues[node]
+    return total
 
 
 @inlined
@@ -126,32 +138,33 @@ def _advance(tables: Tables, batch: Batch, width: int) -> int:
     lanes = batch.lanes[0]
     queues = batch.memory.queues
     path = batch.memory.path[0]
-    if not path.unused:  # the lanes serve only to draw many moves at once
+    if path.used == _PICKS:  # the lanes serve only to draw many picks at once
         for lane in range(LANES):
-            lanes.bits[lane] = next_bits(lanes, lane)
-        for lane in range(LANES):
-            lanes.bits[lane] = draw(tables.move_law, np.uint64(0), lanes.bits[lane])
-        path.unused = LANES
-    height = path.height
-    potential = path.potential
-    events = path.events
-    unused = path.unused
-    last = max(unused - (tables.most_steps - events), 0) if width else unused
-    while unused > last and height < tables.level and potential > tables.safe_potential:
-        unused -= 1
-        move = tables.moves[lanes.bits[unused]]
-        mask = -queues[move.source] >> 63  # −1 if the server is busy, without a branch
-        queues[move.source] += mask
-        queues[move.destination] -= mask
-        height += move.height & mask
-        potential += move.potential & mask
-        events -= mask
-    effort: int = 3 * (path.unused - unused) + 8
-    path.height = height
-    path.potential = potential
-    path.events = events
-    path.unused = unused
-    return effort
+            lanes.bits[lane] = next_bits(lanes, lane) & _SLOT_MASK
+        path.used = 0
+    steps = min(_STEPS, _PICKS - path.used, tables.most_steps - path.events) if width else 0
+    picks = lanes.bits.view(np.uint16)[path.used : path.used + steps]
+    taken = 0
+    events = 0
+    for pick in picks:
+        if pick < len(tables.slots):
+            move = tables.slots[pick]
+        else:
+            move = tables.moves[draw(tables.remainder_law, np.uint64(0), next_bits(lanes, 0))]
+        source = move.source
+        destination = move.destination
+        moved = np.int64(queues[source] != 0)
+        left = queues[source] - moved
+        joined = queues[destination] + moved
+        queues[source] = left
+        queues[destination] = joined
+        events += int(moved)
+        taken += 1
+        if left == tables.floor or joined == tables.ceilings[destination]:
+            break
+    path.events += events
+    path.used += taken
+    return 2 * taken + 8
 
 
 @inlined
