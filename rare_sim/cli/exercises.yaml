@@ -57,7 +57,7 @@ queue:
         arrivals: {rate: 1}
         service: {distribution: phase_type, probabilities: [0.5, 0.5], generator: [[-2, 1], [1, -3]]}
         servers: 2
-    set: {levels: 5, measures: [waiting_time, tail], methods: [is, splitting, standard, exact]}
+    set: {levels: 5, measures: [waiting_time, tail], methods: [is, guided, splitting, standard, exact]}
   - {spec: call_day, set: {parameters.arrivals.counts: [9], parameters.servers: 5, methods: [exact, standard, is]}}
 markov:
   - spec: storage_cluster

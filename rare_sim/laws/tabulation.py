@@ -104,7 +104,7 @@ def _phase_type_at_hazards(law: PhaseType, hazards: Floats) -> Floats:
         """Early on, only the chance of having ended keeps its digits."""
         masses, log_scales = semigroup.at(np.append(law.initial, 0.0), times)
         ended = masses[:, -1] * np.exp(log_scales)
-        return np.where(ended < 0.5, -np.log1p(-ended), -law.log_survival(times))
+        return np.where(ended < 0.5, -np.log1p(-ended.clip(max=0.5)), -law.log_survival(times))
 
     shortest = hazards[0] / (4 * law.exits.max())
     longest = 4 * (hazards[-1] / law.abscissa + law.phases * law.mean)

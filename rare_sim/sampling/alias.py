@@ -35,10 +35,23 @@ def alias_table(entries: Iterable[tuple[Any, ...]]) -> AliasTable:
     widths = np.bincount(rows)
     first = np.concatenate([[0], np.cumsum(widths)])
     masses = weights / np.bincount(rows, weights)[rows] * widths[rows]
+    return _paired_table(first, outcomes[kept], masses)
+
+
+def dense_alias_table(probabilities: Floats) -> AliasTable:
+    """An alias table whose outcomes are the columns. Each row adds up to 1."""
+    rows, outcomes = np.nonzero(probabilities)
+    widths = np.count_nonzero(probabilities, axis=1)
+    first = np.concatenate([[0], np.cumsum(widths)])
+    return _paired_table(first, outcomes, probabilities[rows, outcomes] * widths[rows])
+
+
+def _paired_table(first: Integers, outcomes: Integers, masses: Floats) -> AliasTable:
     donors = paired_cells(first, masses)
-    cells = np.empty(len(rows), _CELL)
+    cells = np.empty(len(masses), _CELL)
     cells["threshold"] = np.clip(masses, 0, np.nextafter(1, 0)) * 2.0**64
-    cells["outcomes"] = outcomes[kept][np.column_stack([np.arange(len(rows)), donors])]
+    cells["outcomes"][:, 0] = outcomes
+    cells["outcomes"][:, 1] = outcomes[donors]
     return AliasTable(first.astype(np.uint32), cells)
 
 

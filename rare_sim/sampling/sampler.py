@@ -1,5 +1,6 @@
 """The contract of every simulator: prepare once, and then sample batches that can be merged."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -28,6 +29,7 @@ class Estimator:
     may_hide_weights: bool = False  # whether it is known for weights that small samples miss
     allows_for_tail: bool = False  # whether uneven weights may widen the interval, and not void it
     is_reciprocal: bool = False  # whether the estimate is one over the tally's mean
+    model_error: float = 0.0  # the relative error that no sample removes; intervals include it
     # By level, the log of the weights' true mean square, where that can be computed.
     log_second_moments: Mapping[float, float | None] = field(default_factory=dict)
     # From a level and its tally: what theory says that a sample of this size has likely missed.
@@ -44,7 +46,8 @@ class Estimator:
         return is_too_uneven(tally, self.has_light_tails)
 
     def relative_error(self, tally: Tally) -> float:
-        return widened_error(tally) if self.is_widened(tally) else tally.relative_error
+        sampling_error = widened_error(tally) if self.is_widened(tally) else tally.relative_error
+        return math.hypot(sampling_error, self.model_error)
 
 
 class Sampler(NamedTuple):

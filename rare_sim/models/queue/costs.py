@@ -36,6 +36,13 @@ def splitting_cost(model: QueueModel, measure: str, level: float, patience: floa
     return QUICK if is_in_sight and not _is_common(model, measure, level) else DOUBTFUL / 2
 
 
+def guided_cost(model: QueueModel, measure: str, level: float, patience: float) -> float:
+    """It is the first choice for a heavy tail, and follows `is` for a light one."""
+    if model.system.service.abscissa or _is_common(model, measure, level):
+        return DOUBTFUL / 3
+    return QUICK
+
+
 def tilt_cost(model: QueueModel, measure: str, level: float, patience: float) -> float:
     """Siegmund's walk is always quick. Tilted busy periods repay their cost for rare events."""
     system = model.system.for_row(measure, level)

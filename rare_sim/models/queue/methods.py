@@ -14,6 +14,7 @@ from rare_sim.models.queue import (
     standard,
     unserved,
 )
+from rare_sim.models.queue.guided import method as guided
 from rare_sim.models.queue.model import QueueModel
 from rare_sim.models.queue.parameters import QueueParameters
 from rare_sim.models.queue.splitting import method as splitting
@@ -85,6 +86,7 @@ _TABLE = (
         importance.obstacle,
         importance.objection,
     ),
+    Method("guided", "accelerated", guided.prepare, costs.guided_cost, None, guided.obstacle),
     Method(
         "splitting",
         "accelerated",

@@ -58,7 +58,7 @@ def delay_at(delays: Delays, number: int, hazard: float) -> float:
     bits = np.float64(min(max(hazard, _LOWEST), _HIGHEST)).view(np.int64) - _LOWEST_BITS
     piece = bits >> delays.piece_bits
     place = (bits - (piece << delays.piece_bits)) * delays.piece_scale
-    return _cubic(delays.cubics, np.uint64(law["first"] + piece), place)
+    return cubic(delays.cubics, np.uint64(law["first"] + piece), place)
 
 
 @inlined
@@ -82,7 +82,7 @@ def hazard_at(delays: Delays, number: int, age: float) -> float:
 
 
 @inlined
-def _cubic(cubics: Floats, row: Any, place: float) -> float:
+def cubic(cubics: Floats, row: Any, place: float) -> float:
     inner = cubics[row, 2] + place * cubics[row, 3]
     value: float = cubics[row, 0] + place * (cubics[row, 1] + place * inner)
     return value
@@ -98,7 +98,7 @@ def _place_of(cubics: Floats, row: Any, value: float) -> float:
     for _ in range(_NEWTON_STEPS):
         slope = cubics[row, 1] + place * (2 * cubics[row, 2] + 3 * place * cubics[row, 3])
         if slope > 0:
-            place = min(max(place - (_cubic(cubics, row, place) - value) / slope, 0.0), 1.0)
+            place = min(max(place - (cubic(cubics, row, place) - value) / slope, 0.0), 1.0)
     return place
 
 

@@ -1,0 +1,93 @@
+"""The ways in which a long wait can come about, and roughly how likely each is."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rare_sim.models.queue.guided.station import Station
+from rare_sim.models.queue.guided.tail import MOST_HAZARD
+from rare_sim.models.queue.guided.window import Cause, Window
+
+NEGLIGIBLE = 12.0  # a cause whose cost is this far above the least is left out
+_RISE_GROWTH = 1.25
+_LEAST_RISE_GROWTH = 1.05
+_RISE_HAZARD_STEP = 0.6
+_LEAST_OVERLOAD = 0.01  # in servers
+_CEILING_OFFSETS = (-4, -2.5, -1.25, 0)
+_SLOW_RISE = 2  # waits
+_WAIT_FRACTIONS = (1, 7 / 8, 3 / 4, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64)  # of a sojourn
+
+
+def wait_causes(station: Station, wait: float, bound: float = math.inf) -> list[Cause]:
+    """The causes of a wait this long, without those that are negligible beside the `bound`."""
+    found: list[Cause] = []
+    least = bound
+    previous = math.inf
+    slowest_rise = _slowest_rise(station, wait)
+    rise = 0.0
+    while station.tail.hazard(rise + wait) < MOST_HAZARD:
+        own = Window(station, rise, wait).causes()
+        cost = min((cause.cost for cause in own), default=math.inf)
+        least = min(least, cost)
+        found += own
+        is_negligible = cost > max(least + NEGLIGIBLE, previous)
+        if is_negligible and rise > slowest_rise:
+            break
+        previous = cost
+        needs_long_jobs = any(one.long_jobs and one.cost < least + NEGLIGIBLE / 2 for one in own)
+        rise = _next_rise(station, rise, wait, needs_long_jobs)
+    return [cause for cause in found if cause.cost < least + NEGLIGIBLE]
+
+
+def _slowest_rise(station: Station, wait: float) -> float:
+    """The cost may fall again until the fewest long jobs that can do it have had their time."""
+    offered_load = station.offered_load
+    overload = max(offered_load % 1, _LEAST_OVERLOAD)
+    return wait * max(offered_load / overload, station.servers / (station.servers - offered_load))
+
+
+def _next_rise(station: Station, rise: float, wait: float, needs_long_jobs: bool) -> float:
+    """Steps are shorter where long jobs must outlast the window."""
+    longest = max(rise * _RISE_GROWTH, rise + wait / 10)
+    if not needs_long_jobs:
+        return longest
+    tail = station.tail
+    by_hazard = tail.size(float(tail.hazard(rise + wait)) + _RISE_HAZARD_STEP) - wait
+    return float(np.clip(by_hazard, max(rise * _LEAST_RISE_GROWTH, rise + wait / 50), longest))
+
+
+def first_passages(station: Station, causes: Sequence[Cause]) -> list[Cause]:
+    """Where a wait builds up slowly, a tilt that stops in time wastes far fewer paths.
+
+    The jobs before the stop are left to chance, so there are ceilings on both sides of the best.
+    """
+    gradual = [cause for cause in causes if not cause.long_jobs and cause.rise and cause.theta]
+    if not gradual:
+        return []
+    best = min(gradual)
+    if best.cost > min(causes).cost + NEGLIGIBLE / 2 or best.rise < _SLOW_RISE * best.wait:
+        return []
+    overrun = max(cause.rise for cause in gradual) - best.rise
+    return [
+        passage._replace(ceiling=passage.ceiling + offset, overrun=overrun)
+        for passage in Window(station, best.rise, best.wait).first_passages(best.theta)
+        for offset in _CEILING_OFFSETS
+    ]
+
+
+def sojourn_causes(station: Station, level: float) -> list[Cause]:
+    """The customer's own service makes up what the wait lacks. It may do so without any wait."""
+    causes = list(_sojourn_causes(station, level))
+    least = min(cause.cost for cause in causes)
+    return [cause for cause in causes if cause.cost < least + NEGLIGIBLE]
+
+
+def _sojourn_causes(station: Station, level: float) -> Iterator[Cause]:
+    least = float(station.tail.hazard(level))
+    yield Cause(least, rise=0.0, wait=0.0, theta=0.0, cap=0.0)
+    for fraction in _WAIT_FRACTIONS:
+        own_cost = float(station.tail.hazard((1 - fraction) * level))
+        for cause in wait_causes(station, fraction * level, least - own_cost):
+            least = min(least, cause.cost + own_cost)
+            yield cause._replace(cost=cause.cost + own_cost)

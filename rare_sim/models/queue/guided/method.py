@@ -1,0 +1,96 @@
+"""When `guided` serves a row of `queue`, and its sampler: a pilot picks among the causes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rare_sim.laws.arrivals import Renewal
+from rare_sim.models.interface.contract import OutOfReach
+from rare_sim.models.queue.guided.arrivals import Hastening
+from rare_sim.models.queue.guided.causes import first_passages, sojourn_causes, wait_causes
+from rare_sim.models.queue.guided.learning import learned, thinned
+from rare_sim.models.queue.guided.mixture import Mixture, Question
+from rare_sim.models.queue.guided.proposal import Tilting, past_of, proposals_of, tilting
+from rare_sim.models.queue.guided.slabs import shares, slabs_for
+from rare_sim.models.queue.guided.station import Station
+from rare_sim.models.queue.guided.tail import Tail
+from rare_sim.models.queue.guided.window import Cause
+from rare_sim.models.queue.model import QueueModel
+from rare_sim.models.queue.system import SOJOURNS, TIMES, System
+from rare_sim.numerics.arrays import Floats
+from rare_sim.sampling.sampler import Estimator, Sampler
+
+_MOST_SERVERS = 256
+_MOST_JOBS = 2**22  # in a path
+_SHORTEST_WAIT = 0.01  # in gaps between departures; a cause needs a window of some length
+_CANDIDATES = 100
+_KEPT = 32
+_NOTABLE_ERROR = 1e-3
+_BATCH_JOBS = 2**20
+
+
+def obstacle(model: QueueModel, measure: str, level: float) -> str:
+    system = model.system
+    if measure not in TIMES or not system.serves_all:
+        return "guided serves waiting and sojourn times, with unlimited room and patience"
+    if system.service.support[1] < math.inf:
+        return "guided needs a service time without an upper limit"
+    if not isinstance(system.arrivals, Renewal) or system.arrivals.gap.tail_index <= 2:
+        return "guided needs independent gaps between arrivals, with a finite variance"
+    if system.servers > _MOST_SERVERS:
+        return f"guided serves at most {_MOST_SERVERS} servers"
+    return ""
+
+
+def prepare(model: QueueModel, measure: str, levels: Sequence[float]) -> Sampler:
+    (level,) = levels
+    own_service = model.system.service if measure in SOJOURNS else None
+    mixture = fitted_mixture(model.system, Question(float(level), own_service))
+    batch_size = 2 ** max(int(math.log2(_BATCH_JOBS / mixture.effort)), 1)
+    estimator = Estimator(
+        levels,
+        batch_size,
+        note=_pooling_note(mixture.error),
+        may_hide_weights=True,
+        model_error=mixture.error,
+    )
+    return Sampler(estimator, mixture.sample)
+
+
+def _pooling_note(error: float) -> str:
+    if error < _NOTABLE_ERROR:
+        return ""
+    return f"the error includes {100 * error:g}% for taking the shortest jobs as a flow of work"
+
+
+def fitted_mixture(system: System, question: Question) -> Mixture:
+    assert isinstance(system.arrivals, Renewal)
+    station = Station(Tail(system.service), Hastening(system.arrivals.gap), system.servers)
+    level = max(question.level, _SHORTEST_WAIT * system.service.mean / system.servers)
+    causes = (sojourn_causes if question.own_service else wait_causes)(station, level)
+    if not causes:
+        raise OutOfReach("the level is too far out for guided")
+    slabs = slabs_for(station, causes, level)
+    past = past_of(station, slabs)
+    candidates, prior = _candidates(station, causes)
+    tiltings = [tilting(station, slabs, cause) for cause in candidates]
+    if max(one.customers for one in tiltings) > _MOST_JOBS:
+        raise OutOfReach("a long wait builds up over too many customers for guided")
+
+    def mixture(own: Sequence[Tilting], probabilities: Floats) -> Mixture:
+        proposals = proposals_of(slabs, own)
+        customers = [one.customers for one in own]
+        error = slabs.pooling_error
+        return Mixture(question, system.servers, past, proposals, probabilities, customers, error)
+
+    kept, probabilities = thinned(learned(mixture(tiltings, prior)), _KEPT)
+    return mixture([tiltings[index] for index in kept], probabilities)
+
+
+def _candidates(station: Station, causes: Sequence[Cause]) -> tuple[list[Cause], Floats]:
+    """With their probabilities in the pilot. The costs are rough, so those are made more even."""
+    picked, prior = thinned(shares(causes, temperature=2), _CANDIDATES)
+    passages = first_passages(station, causes)
+    prior = np.append(prior, np.full(len(passages), 0.5) / max(len(passages), 1))
+    return [*(causes[index] for index in picked), *passages], prior / prior.sum()
