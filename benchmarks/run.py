@@ -25,6 +25,7 @@ BENCHMARKS = {
     "ciw_servers": "waits",
     "lindley_loop": "waits",
     "queue_growth": "waits",
+    "heavy_tails": "long_jobs",
     "week": "weeks",
     "ciw_day": "weeks",
     "ciw_stations": "networks",

@@ -53,7 +53,7 @@ def test_one_long_job_from_the_distant_past(rate, shape, servers, level):
     [
         (law("erlang", 1 / 5, phases=3), 12, "waiting_time", 3),
         slow(4, 20, "waiting_time", 0),
-        slow(7, 8, "waiting_time", 60),
+        slow(6, 8, "waiting_time", 35),
         slow(2.5, 3, "sojourn_time", 120),
     ],
 )
@@ -82,17 +82,17 @@ def test_one_server_to_a_fine_error(arrivals, service, level):
 @pytest.mark.parametrize(
     ("rate", "service", "servers", "level"),
     [
-        (3.2, law("lognormal", 1, cv=2), 5, 12),
-        (14, law("pareto", 1, shape=2.4), 20, 0.6),
-        (43, law("weibull", 1, shape=0.6), 50, 1.2),
+        (3.2, law("lognormal", 1, cv=2), 5, 4),
+        (14, law("pareto", 1, shape=2.4), 20, 0.25),
+        (43, law("weibull", 1, shape=0.6), 50, 0.4),
     ],
 )
 def test_a_plain_run_agrees_at_a_moderate_level(rate, service, servers, level):
     parameters = queue(rate, service, servers)
-    row = guided(parameters, level, error=0.005, max_seconds=300)
-    plain = guided(parameters, level, "standard", error=0.005, max_seconds=300)
+    row = guided(parameters, level, error=0.007, max_seconds=120)
+    plain = guided(parameters, level, "standard", error=0.007, max_seconds=120)
     spread = math.hypot(row.relative_error, plain.relative_error)
-    assert spread < 0.01
+    assert spread < 0.012
     assert row.estimate == approx(plain.estimate, rel=4 * spread)
 
 

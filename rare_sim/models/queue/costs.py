@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.models.interface.contract import DOUBTFUL, QUICK
+from rare_sim.models.interface.contract import DOUBTFUL, QUICK, SLOW
 from rare_sim.models.queue import standard, walk
+from rare_sim.models.queue.guided import method as guided
 from rare_sim.models.queue.model import QueueModel
 from rare_sim.models.queue.splitting import method as splitting
 
@@ -33,7 +34,11 @@ def standard_cost(model: QueueModel, measure: str, level: float, patience: float
 def splitting_cost(model: QueueModel, measure: str, level: float, patience: float) -> float:
     """It is quick for an event that is rare, but within sight of a plain run."""
     is_in_sight = _pilot(model, measure, level).has_hits
-    return QUICK if is_in_sight and not _is_common(model, measure, level) else DOUBTFUL / 2
+    if is_in_sight and not _is_common(model, measure, level):
+        return QUICK
+    # Far out in a heavy tail, it would only take the time that `guided` needs.
+    is_heavy = not model.system.service.abscissa
+    return SLOW if is_heavy and not guided.obstacle(model, measure, level) else DOUBTFUL / 2
 
 
 def guided_cost(model: QueueModel, measure: str, level: float, patience: float) -> float:

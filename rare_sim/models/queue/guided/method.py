@@ -53,6 +53,7 @@ def prepare(model: QueueModel, measure: str, levels: Sequence[float]) -> Sampler
         batch_size,
         note=_pooling_note(mixture.error),
         may_hide_weights=True,
+        allows_for_tail=True,
         model_error=mixture.error,
     )
     return Sampler(estimator, mixture.sample)
