@@ -5,7 +5,7 @@ import importlib.util
 import math
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ import numpy as np
 from harness import Figure, cpu_seconds, one_row, paired
 from imported import in_child
 from solvers import against_storm
+
+import rare_sim
 
 _STORM_LOSSY = """
 ctmc
@@ -55,7 +57,7 @@ def tandem_chain(arrival_rate: float, *service_rates: float, room: str = "true")
     return {"variables": dict.fromkeys(queues, 0), "transitions": transitions}
 
 
-def _blocking_tandem(rates: tuple[float, ...], level: int, threads: int = 1) -> float:
+def _blocking_tandem(rates: tuple[float, ...], level: int, threads: int = 1) -> rare_sim.Row:
     """The share of time that the last queue is full. A server stops while the next one's is."""
     parameters = tandem_chain(*rates, room="q0 < level")
     for number, transition in enumerate(parameters["transitions"][1:-1], 1):
@@ -63,7 +65,7 @@ def _blocking_tandem(rates: tuple[float, ...], level: int, threads: int = 1) -> 
     parameters["target"] = f"q{len(rates) - 2} == level"
     row = one_row("markov", parameters, level, threads, methods="exact", measures="stationary")
     assert row.status == "ok", row.note
-    return row.estimate
+    return row
 
 
 def gillespy2_tandem() -> Iterator[Figure]:
@@ -108,15 +110,17 @@ def gillespy2_tandem() -> Iterator[Figure]:
     )
 
 
+def _lossy_tandem(rates: tuple[float, ...], level: int, threads: int = 1) -> rare_sim.Row:
+    parameters = tandem_chain(*rates, room="q0 < level")
+    parameters |= {"target": "q1 >= level", "stop": "q1 == 0"}
+    parameters["variables"]["q1"] = 1
+    return one_row("markov", parameters, level, threads, methods="exact")
+
+
 def storm_markov() -> Iterator[Figure]:
     """The lossy tandem at level 1,000, which has a million states."""
     for rates in [(3, 2, 3), (3, 5, 4)]:
-        parameters = tandem_chain(*rates, room="q0 < level") | {
-            "target": "q1 >= level",
-            "stop": "q1 == 0",
-        }
-        parameters["variables"]["q1"] = 1
-        own = functools.partial(one_row, "markov", parameters, methods="exact")
+        own = functools.partial(_lossy_tandem, rates)
         own(20)
         yield from against_storm(
             f"markov {rates}",
@@ -139,10 +143,39 @@ def storm_long_run() -> Iterator[Figure]:
             stem.with_suffix(".props").write_text('"full": S=? [ z = K ];')
             theirs = in_child("storm", str(stem), "{}", "full", most_seconds=150)
         _blocking_tandem(rates, 40)
-        seconds, value = cpu_seconds(functools.partial(_blocking_tandem, rates, 99))
+        seconds, row = cpu_seconds(functools.partial(_blocking_tandem, rates, 99))
         outcome = "without an answer" if math.isnan(theirs.value) else f"for {theirs.value:.5e}"
-        detail = f"{theirs.seconds:.0f} s {outcome} against {seconds:.1f} s for {value:.5e}"
+        detail = f"{theirs.seconds:.0f} s {outcome} against {seconds:.1f} s for {row.estimate:.5e}"
         yield Figure(f"markov {rates}: Storm / exact", theirs.seconds / seconds, detail, at_least=3)
+
+
+def exact_threads() -> Iterator[Figure]:
+    """Wall time from the spec to the row, for about a million states and each of the solvers."""
+
+    def tandem(level: int, threads: int) -> rare_sim.Row:
+        parameters = {"arrival_rate": 0.3, "service_rates": [0.33, 0.37]}
+        return one_row("tandem", parameters, level, threads, methods="exact")
+
+    yield _by_threads("tandem, by elimination", tandem, 1000)
+    yield _by_threads("markov, by elimination", functools.partial(_lossy_tandem, (3, 2, 3)), 1000)
+    yield _by_threads("markov, by sweeps", functools.partial(_blocking_tandem, _LOW_LOAD), 99)
+    yield _by_threads("markov, by aggregation", functools.partial(_blocking_tandem, _HIGH_LOAD), 99)
+
+
+def _by_threads(name: str, solve: Callable[[int, int], rare_sim.Row], level: int) -> Figure:
+    """`solve` takes a level and a number of threads."""
+    values = set()
+
+    def seconds(threads: int) -> float:
+        started = time.perf_counter()
+        values.add(solve(level, threads).log10_estimate)
+        return time.perf_counter() - started
+
+    solve(level // 2, 1)  # which may have to compile
+    ratio, one, two = paired(lambda: seconds(1), lambda: seconds(2), rounds=3)
+    assert len(values) == 1, f"the digits depend on the threads: {values}"
+    detail = f"{one:.1f} s against {two:.1f} s"
+    return Figure(f"{name}: one thread / two", ratio, detail, at_least=1.5)
 
 
 def large_splitting() -> Iterator[Figure]:

@@ -35,6 +35,7 @@ BENCHMARKS = {
     "gillespy2_tandem": "markov",
     "storm_markov": "markov",
     "storm_long_run": "markov",
+    "exact_threads": "markov",
     "storm_imported": "imported",
     "large_splitting": "markov",
     "simpy_clocks": "clocked_models",

@@ -5,12 +5,14 @@ direct moves, and in the end only the source and the sinks are left. Factors are
 `earnings_by_state`.
 """
 
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.products import matrix_product
+from rare_sim.numerics.sharing import shared_map
 from rare_sim.solvers.dissection import Ordering, dissect
 from rare_sim.solvers.fronts import (
     ASSEMBLED,
@@ -18,17 +20,20 @@ from rare_sim.solvers.fronts import (
     FULL,
     PROGRESS,
     Fronts,
+    MoveList,
     Workspace,
     eliminate,
     solve_panel,
+    sort_moves,
 )
 from rare_sim.solvers.gth import occupation
 from rare_sim.solvers.wide import Numbers, Wide, logs, widened
 
 _PANEL = 32  # rows that are eliminated without matrix products
 _SMALL_FRONT = 160  # columns, up to which a panel may have any number of rows
-_FIRST_ROOM = 2**16
-_MOST_PRODUCTS = 200_000  # of a front that is too small to repay BLAS
+_FIRST_ROOM = 2**18
+_MOST_PRODUCTS = 4_000_000  # of a front that is too small to repay BLAS
+_FEWEST_TO_SHARE = 2**15  # states in a tree of fronts
 
 
 class Divergent(ArithmeticError):
@@ -39,8 +44,8 @@ class Walk(NamedTuple):
     """Weighted moves. With n points, number n is the source and those above it are the sinks."""
 
     coordinates: Integers  # see `dissect`
-    origins: Integers
-    targets: Integers
+    origins: Any  # best in 32 bits
+    targets: Any
     weights: Numbers  # `Wide` only for a chain
     sinks: int
     rewards: int = 0  # the last sinks, which only add up what a path earns as it goes on
@@ -51,6 +56,13 @@ class _Factor(NamedTuple):
 
     states: Integers
     onward: Numbers
+
+
+class _Remainder(NamedTuple):
+    """What a tree of fronts leaves: a matrix and then its states, as on a workspace's stack."""
+
+    width: int
+    values: Floats
 
 
 def absorption(walk: Walk, *, is_chain: bool, ordering: Ordering | None = None) -> Numbers:
@@ -74,7 +86,7 @@ def earnings_by_state(walk: Walk, ordering: Ordering) -> Numbers:
     """For a chain, what a path from each point earns in the last sink. It may raise `Divergent`."""
     fronts = _fronts(walk, ordering, is_chain=True)._replace(most_products=-1)
     size = len(ordering.points)
-    factors: list[_Factor] = []
+    factors: dict[int, _Factor] = {}
     values: Numbers = np.zeros(size + 1 + walk.sinks)
     values[-1] = 1.0
     with np.errstate(over="ignore", invalid="ignore"):
@@ -83,7 +95,8 @@ def earnings_by_state(walk: Walk, ordering: Ordering) -> Numbers:
             _in_logs(fronts, factors)
         else:
             _in_doubles(fronts, factors)
-        for states, onward in reversed(factors):
+        for front in sorted(factors, reverse=True):
+            states, onward = factors[front]
             values[states[: len(onward)]] = onward @ values[states[len(onward) :]]
     return values[np.argsort(ordering.points)]
 
@@ -96,32 +109,65 @@ def leaf_size(is_wide: bool) -> int:
 def _fronts(walk: Walk, ordering: Ordering, is_chain: bool) -> Fronts:
     size = len(ordering.points)
     ends = np.cumsum(np.concatenate([[0], ordering.sizes, [1 + walk.sinks - walk.rewards]]))
-    rank = np.arange(size + 1 + walk.sinks)
-    rank[ordering.points] = np.arange(size)
-    # A move enters the front in which the earlier of its two states is eliminated.
-    origins = rank[walk.origins]
-    targets = rank[walk.targets]
-    earlier = np.minimum(origins, targets)
-    order = np.argsort(earlier, kind="stable")
-    return Fronts(
+    ranks = np.arange(size + 1 + walk.sinks, dtype=np.int32)
+    ranks[ordering.points] = np.arange(size)
+    owners = np.repeat(np.arange(len(ends) - 1, dtype=np.int32), np.diff(ends))
+    weights = walk.weights.logs if isinstance(walk.weights, Wide) else walk.weights
+    fronts = Fronts(
         ends=ends,
         children=np.append(ordering.children, 1),
-        firsts=np.searchsorted(earlier[order], ends),
-        origins=origins[order],
-        targets=targets[order],
-        weights=walk.weights[order],
+        firsts=np.zeros(len(ends) + 1, np.int64),
+        origins=np.empty(len(weights), np.int32),
+        targets=np.empty(len(weights), np.int32),
+        weights=np.empty(len(weights)),
         rewards=walk.rewards,
         is_chain=is_chain,
         most_products=_MOST_PRODUCTS,
     )
+    moves = MoveList(
+        np.ascontiguousarray(walk.origins, np.int32),
+        np.ascontiguousarray(walk.targets, np.int32),
+        np.ascontiguousarray(weights, float),
+    )
+    sort_moves(moves, ranks, owners, fronts)
+    return fronts
 
 
-def _in_doubles(fronts: Fronts, factors: list[_Factor] | None = None) -> Floats:
+def _in_doubles(fronts: Fronts, factors: dict[int, _Factor] | None = None) -> Floats:
+    """The source's row of the last front, which is only assembled."""
+    space = _eliminate_tree(fronts, range(len(fronts.children)), factors)
+    return space.matrix[1 : space.progress[0]["width"]].copy()
+
+
+def _eliminate_tree(fronts: Fronts, tree: range, factors: dict[int, _Factor] | None) -> Workspace:
+    """The trees below a front have nothing to do with each other, so idle threads may take them."""
+    if fronts.ends[tree.stop] - fronts.ends[tree.start] < _FEWEST_TO_SHARE:
+        return _eliminate_run(fronts, tree, [], factors)
+
+    def remainder_of(subtree: range) -> _Remainder:
+        space = _eliminate_tree(fronts, subtree, factors)
+        return _Remainder(space.widths[0], space.stack[: space.starts[1]])
+
+    remainders = shared_map(remainder_of, _subtrees(fronts, tree))
+    return _eliminate_run(fronts, tree[-1:], remainders, factors)
+
+
+def _subtrees(fronts: Fronts, tree: range) -> list[range]:
+    """Each ends with the last front after which so many remainders are waiting."""
+    waiting = np.cumsum(1 - fronts.children[tree.start : tree[-1]])
+    counts = range(1, fronts.children[tree[-1]] + 1)
+    ends = [tree.start + int(np.flatnonzero(waiting == count)[-1]) + 1 for count in counts]
+    return [range(start, end) for start, end in itertools.pairwise([tree.start, *ends])]
+
+
+def _eliminate_run(
+    fronts: Fronts, run: range, waiting: list[_Remainder], factors: dict[int, _Factor] | None
+) -> Workspace:
     """The kernel does the small fronts, and hands back the large ones for BLAS."""
-    space = _new_workspace(fronts)
+    space = _new_workspace(fronts, run, waiting)
     progress = space.progress[0]
-    while True:
-        outcome = eliminate(fronts, space)
+    while progress["front"] < run.stop:
+        outcome = eliminate(fronts, space, run.stop)
         width = int(progress["width"])
         depth = int(progress["depth"])
         if outcome == DIVERGENT:
@@ -131,30 +177,36 @@ def _in_doubles(fronts: Fronts, factors: list[_Factor] | None = None) -> Floats:
                 matrix=_with_room(space.matrix, width**2, kept=0),
                 stack=_with_room(space.stack, int(progress["room"]), kept=space.starts[depth]),
             )
-        elif outcome == ASSEMBLED:
+        elif outcome == ASSEMBLED and progress["front"] < len(fronts.children):
             matrix = space.matrix[: width**2].reshape(width, width)
-            if progress["front"] == len(fronts.children):
-                return matrix[0, 1:].copy()
             rest = space.widths[depth - 1]
             remainder = space.stack[space.starts[depth - 1] :][: rest**2].reshape(rest, rest)
             _eliminate_large(fronts, matrix, remainder)
             if factors is not None:
                 onward = matrix[: width - rest, width - rest :]
-                factors.append(_Factor(space.states[:width].copy(), onward.copy()))
+                factors[progress["front"]] = _Factor(space.states[:width].copy(), onward.copy())
+    return space
 
 
-def _new_workspace(fronts: Fronts) -> Workspace:
+def _new_workspace(fronts: Fronts, run: range, waiting: list[_Remainder]) -> Workspace:
     size = fronts.ends[-1] + fronts.rewards
-    depths = len(fronts.ends) + 1
-    return Workspace(
+    depths = len(waiting) + len(run) + 2
+    space = Workspace(
         progress=np.zeros(1, PROGRESS),
-        states=np.zeros(2 * size, np.int64),
+        states=np.empty(2 * size, np.int64),
         place=np.zeros(size, np.int64),
         starts=np.zeros(depths, np.int64),
         widths=np.zeros(depths, np.int64),
         matrix=np.empty(_FIRST_ROOM),
-        stack=np.empty(_FIRST_ROOM),
+        stack=np.empty(_FIRST_ROOM + sum(len(remainder.values) for remainder in waiting)),
     )
+    for depth, remainder in enumerate(waiting):
+        space.widths[depth] = remainder.width
+        space.starts[depth + 1] = space.starts[depth] + len(remainder.values)
+        space.stack[space.starts[depth] : space.starts[depth + 1]] = remainder.values
+    space.progress["front"] = run.start
+    space.progress["depth"] = len(waiting)
+    return space
 
 
 def _eliminate_large(fronts: Fronts, matrix: Floats, remainder: Floats) -> None:
@@ -202,7 +254,7 @@ class _Block(NamedTuple):
     matrix: Wide
 
 
-def _in_logs(fronts: Fronts, factors: list[_Factor] | None = None) -> Wide:
+def _in_logs(fronts: Fronts, factors: dict[int, _Factor] | None = None) -> Wide:
     """The same elimination for a chain whose numbers leave the range of a double."""
     remainders: list[_Block] = []
     for front, child_count in enumerate(fronts.children):
@@ -215,7 +267,7 @@ def _in_logs(fronts: Fronts, factors: list[_Factor] | None = None) -> Wide:
             onward = occupation(matrix[:count, :count], exits) @ matrix[:count, count:]
             remainder = remainder + matrix[count:, :count] @ onward
             if factors is not None:
-                factors.append(_Factor(states, onward))
+                factors[front] = _Factor(states, onward)
         remainders.append(_Block(states[count:], remainder))
     totals: Wide = matrix[0, 1:]
     return totals
@@ -233,7 +285,7 @@ def _assembled_in_logs(fronts: Fronts, front: int, children: list[_Block]) -> _B
 
     matrix = Wide(np.full((len(states), len(states)), -np.inf))
     cells = (states.searchsorted(origins), states.searchsorted(targets))
-    np.logaddexp.at(matrix.logs, cells, fronts.weights.logs[moves])
+    np.logaddexp.at(matrix.logs, cells, fronts.weights[moves])
     for child in children:
         places = states.searchsorted(child.states)
         matrix[np.ix_(places, places)] += child.matrix

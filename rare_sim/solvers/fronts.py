@@ -12,14 +12,20 @@ from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.numerics.jit import inlined, inlined_sum, kernel
 
 # Why `eliminate` has returned.
-PAUSED = 0  # it has done enough for one call
+PAUSED = 0  # it has done enough for one call, or all that was asked
 FULL = 1  # the workspace needs more room
 ASSEMBLED = 2  # a front is too large for it, or is the last
-DIVERGENT = 3  # a pivot is not positive
+DIVERGENT = 3  # a pivot is not positive, or a reward is not finite
 
 # The next front, the remainders on the stack, the last front's states, and the stack's size.
 PROGRESS = np.dtype([(name, np.int64) for name in ("front", "depth", "width", "room")])
 _CALL_FRONTS = 2000
+
+
+class MoveList(NamedTuple):
+    origins: Any  # in 32 bits
+    targets: Any
+    weights: Floats
 
 
 class Fronts(NamedTuple):
@@ -31,9 +37,9 @@ class Fronts(NamedTuple):
     ends: Integers
     children: Integers
     firsts: Integers
-    origins: Integers
-    targets: Integers
-    weights: Any
+    origins: Any  # in 32 bits
+    targets: Any
+    weights: Floats  # or their logarithms
     rewards: int  # the states after the last front's
     is_chain: bool
     most_products: int  # of a front that the kernel eliminates by itself
@@ -51,14 +57,50 @@ class Workspace(NamedTuple):
     stack: Floats
 
 
+class _Block(NamedTuple):
+    """Up to four states that are eliminated together, in a matrix of this `width`."""
+
+    first: int
+    end: int
+    width: int
+
+
+_Four = tuple[float, float, float, float]  # one for each state of a block, and 0 beyond its end
+
+
 @kernel
-def eliminate(fronts: Fronts, space: Workspace) -> int:
-    """Work through the fronts from where the last call stopped, and say why this one did.
+def sort_moves(moves: MoveList, ranks: Any, owners: Any, fronts: Fronts) -> None:
+    """Fill in the moves of `fronts`, with a counting sort. `owners` has each rank's front.
+
+    A move enters the front in which the earlier of its two states is eliminated. A front's count
+    starts two places up in `firsts`, and its start then serves as a cursor from one place up.
+    """
+    origins, targets, weights = moves
+    firsts = fronts.firsts
+    for move in range(len(origins)):
+        earlier = min(ranks[np.uint64(origins[move])], ranks[np.uint64(targets[move])])
+        firsts[np.uint64(owners[np.uint64(earlier)] + 2)] += 1
+    for front in range(2, len(firsts)):
+        firsts[front] += firsts[front - 1]
+    for move in range(len(origins)):
+        origin = ranks[np.uint64(origins[move])]
+        target = ranks[np.uint64(targets[move])]
+        cursor = np.uint64(owners[np.uint64(min(origin, target))] + 1)
+        place = np.uint64(firsts[cursor])
+        firsts[cursor] += 1
+        fronts.origins[place] = origin
+        fronts.targets[place] = target
+        fronts.weights[place] = weights[move]
+
+
+@kernel
+def eliminate(fronts: Fronts, space: Workspace, end: int) -> int:
+    """Work through the fronts before `end`, from where the last call stopped. Say why this one did.
 
     A front that is left ASSEMBLED has its remainder's place on the stack, to be filled in.
     """
     progress = space.progress[0]
-    for front in range(progress.front, progress.front + _CALL_FRONTS):
+    for front in range(progress.front, min(progress.front + _CALL_FRONTS, end)):
         count = fronts.ends[front + 1] - fronts.ends[front]
         depth = progress.depth
         first = depth - fronts.children[front]
@@ -142,15 +184,16 @@ def _assemble(fronts: Fronts, space: Workspace, front: int, first: int, width: i
 
 @kernel
 def solve_panel(rows: Floats, count: int, width: int, is_chain: bool, rewards: int) -> bool:
-    """Eliminate the first `count` states from their own rows; false if a pivot is not positive.
+    """Eliminate the first `count` states from their own rows; false if that is `DIVERGENT`.
 
     The other columns then say where each of those states leads once all of them are left.
     """
     if not _reduce(rows, count, count, width, is_chain, rewards):
         return False
     for state in range(count - 2, -1, -1):
-        for later in range(state + 1, count, 4):
-            _add_rows(rows, state, later, min(4, count - later), count, width)
+        for first in range(state + 1, count, 4):
+            block = _Block(first, min(first + 4, count), width)
+            _add_to_row(rows, block, state, _entries(rows, block, state), count)
     return True
 
 
@@ -158,17 +201,13 @@ def solve_panel(rows: Floats, count: int, width: int, is_chain: bool, rewards: i
 def _reduce(
     matrix: Floats, count: int, height: int, width: int, is_chain: bool, rewards: int
 ) -> bool:
-    """Gaussian elimination of the first `count` states; false if a pivot is not positive."""
-    for row in range(height):
-        for first in range(0, min(row, count), 4):
-            some = min(4, min(row, count) - first)
-            for one in range(first, first + some - 1):
-                factor = matrix[np.uint64(row * width + one)]
-                for other in range(one + 1, first + some):
-                    onward = matrix[np.uint64(one * width + other)]
-                    matrix[np.uint64(row * width + other)] += factor * onward
-            _add_rows(matrix, row, first, some, first + some, width)
-        if row < count:
+    """Gaussian elimination of the first `count` states; false if that is `DIVERGENT`."""
+    for first in range(0, count, 4):
+        end = min(first + 4, count)
+        for row in range(first, end):
+            if row > first:
+                above = _Block(first, row, width)
+                _add_to_row(matrix, above, row, _visits(matrix, above, row), row)
             onward = matrix[row * width + row + 1 : (row + 1) * width]
             returning = matrix[row * width + row]
             pivot = _total(onward[: len(onward) - rewards]) if is_chain else 1 - returning
@@ -176,26 +215,54 @@ def _reduce(
                 return False
             for index in range(len(onward)):
                 onward[index] /= pivot
+            if not _total(onward[len(onward) - rewards :]) < np.inf:
+                return False  # even if the way here has underflowed, and would hide it
+        block = _Block(first, end, width)
+        for row in range(end, height):
+            _add_to_row(matrix, block, row, _visits(matrix, block, row), end)
     return True
 
 
 @inlined
-def _add_rows(matrix: Floats, row: int, first: int, some: int, start: int, width: int) -> None:
-    """From column `start` on, add up to four rows, each times this row's entry in its column."""
-    factors = matrix[np.uint64(row * width + first) :]
-    last = some - 1
-    a = factors[0]
-    b = factors[1] if some > 1 else 0.0
-    c = factors[2] if some > 2 else 0.0
-    d = factors[3] if some > 3 else 0.0
+def _entries(matrix: Floats, block: _Block, row: int) -> _Four:
+    """A row's entries in the block's columns."""
+    size = block.end - block.first
+    cell = row * block.width + block.first
+    return (
+        matrix[np.uint64(cell)],
+        matrix[np.uint64(cell + 1)] if size > 1 else 0.0,
+        matrix[np.uint64(cell + 2)] if size > 2 else 0.0,
+        matrix[np.uint64(cell + 3)] if size > 3 else 0.0,
+    )
+
+
+@inlined
+def _visits(matrix: Floats, block: _Block, row: int) -> _Four:
+    """How much a row sends to each of the block's states, directly or through the earlier ones."""
+    last = block.end - 1
+    a, b, c, d = _entries(matrix, block, row)
+    _, a_to_b, a_to_c, a_to_d = _entries(matrix, block, block.first)
+    _, _, b_to_c, b_to_d = _entries(matrix, block, min(block.first + 1, last))
+    _, _, _, c_to_d = _entries(matrix, block, min(block.first + 2, last))
+    b += a * a_to_b
+    c += a * a_to_c + b * b_to_c
+    d += a * a_to_d + b * b_to_d + c * c_to_d
+    return a, b, c, d
+
+
+@inlined
+def _add_to_row(matrix: Floats, block: _Block, row: int, factors: _Four, column: int) -> None:
+    """From a column on, add the block's rows, each times its factor."""
+    a, b, c, d = factors
     if a + b + c + d == 0:
         return
-    own = np.uint64(row * width + start)
-    one = np.uint64(first * width + start)
-    two = one + np.uint64(min(last, 1) * width)
-    three = one + np.uint64(min(last, 2) * width)
-    four = one + np.uint64(last * width)
-    for index in range(np.uint64(width - start)):
+    width = np.uint64(block.width)
+    own = np.uint64(row * block.width + column)
+    one = np.uint64(block.first * block.width + column)
+    four = np.uint64((block.end - 1) * block.width + column)
+    two = min(one + width, four)  # a smaller block repeats its last row
+    three = min(two + width, four)
+    for index in range(np.uint64(block.width - column)):
         near = a * matrix[one + index] + b * matrix[two + index]
         matrix[own + index] += near + (c * matrix[three + index] + d * matrix[four + index])
 

@@ -5,22 +5,32 @@ mass at the source, and the same flow out of every state. They end when the two 
 never do where mass is all but trapped in some region.
 """
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rare_sim.numerics.arrays import Floats, Integers, log_add, log_of, log_sum
 from rare_sim.numerics.jit import inlined, kernel
+from rare_sim.numerics.sharing import shared_map
 from rare_sim.solvers.subchain import Subchain
 
 _TOLERANCE = 1e-10
 _NEGLIGIBLE = 1e-290  # flushed to 0, since arithmetic on subnormal numbers is slow
 _CALL_SECONDS = 0.1
-_FIRST_LOOK = 16  # sweeps
+_FEWEST_TO_SHARE = 2**20  # moves
+_FIRST_LOOK = 8  # sweeps
 _FALLS_NEEDED = 3  # by a factor of e, at the present pace; the pace often rises after those
 _NEARLY_MET = 1e-6  # states
+
+
+class _Order(NamedTuple):
+    """Lists of states. No move leads from one of the `halves` to the other."""
+
+    halves: list[Any]  # none in a small chain
+    rest: Any
 
 
 class GaussSeidel:
@@ -37,6 +47,8 @@ class GaussSeidel:
         self._exits = np.flatnonzero(chain.exits)
         self._sweep_seconds = chain.sweep_seconds
         self._sweeps = 0
+        self._distance = math.inf
+        self._pace = math.inf  # at which the log of the distance falls with each sweep
         self._masses = np.zeros((chain.size, 2))  # a column for each first guess
         self._masses[source, 0] = 1
         self._masses[:, 1] = chain.leaving.min() / chain.leaving
@@ -58,11 +70,9 @@ class GaussSeidel:
 
     def log_means(self, seconds: float) -> Floats | None:
         """Each reward for a unit of time. None once about so many seconds are spent in all."""
-        sweep = _sweep_logs if self._is_log else _sweep
         while self._sweeps * self._sweep_seconds < seconds:
             pairs = max(min(self._sweeps // 16, round(_CALL_SECONDS / self._sweep_seconds)), 4)
-            sweep(self._chain, self._exits, self._source, self._masses, 2 * pairs)
-            self._sweeps += 2 * pairs
+            self._sweep(2 * pairs)
             found = self._agreed_logs() if self._is_log else self._agreed()
             if found is not None:
                 return found
@@ -71,25 +81,52 @@ class GaussSeidel:
     def log_means_if_promising(self, seconds: float) -> Floats | None:
         """As `log_means`, but it gives up once the two guesses close in too slowly for that."""
         most_sweeps = seconds / self._sweep_seconds
-        distance = math.inf
         while self._sweeps < most_sweeps:
             before = self._sweeps
+            if self._pace * (most_sweeps - before) < _FALLS_NEEDED:
+                break
             sweeps = min(before + max(before // 2, _FIRST_LOOK), most_sweeps)
             found = self.log_means(sweeps * self._sweep_seconds)
             if found is not None or self._sweeps == before:
                 return found
-            earlier = distance
-            distance = self._distance()
-            if distance > _NEARLY_MET:
-                pace = math.log(earlier / distance) / (self._sweeps - before)
-                if pace * (most_sweeps - self._sweeps) < _FALLS_NEEDED:
-                    break
+            self._measure_pace(self._sweeps - before)
         return None
 
-    def _distance(self) -> float:
-        """How far, in the numbering of the states, one guess's mass lies from the other's."""
+    def _measure_pace(self, sweeps: int) -> None:
+        """The distance is how far one guess's mass lies from the other's, in numbers of states."""
         one, other = (np.exp(self._masses) if self._is_log else self._masses).T
-        return max(float(abs(np.cumsum(one - other)).sum()), _NEARLY_MET)
+        distance = float(abs(np.cumsum(one - other)).sum())
+        self._pace = math.inf
+        if distance > _NEARLY_MET:
+            self._pace = math.log(self._distance / distance) / sweeps
+        self._distance = max(distance, _NEARLY_MET)
+
+    @functools.cached_property
+    def _order(self) -> _Order:
+        """A large chain is swept in two halves at once, and then along their border."""
+        chain = self._chain
+        states = np.arange(chain.size, dtype=np.int32)
+        if len(chain.rates) < _FEWEST_TO_SHARE:
+            return _Order([], states)
+        middle = chain.size // 2
+        crossing = chain.origins < middle
+        crossing[: chain.firsts[middle]] ^= True
+        is_border = states == self._source  # which also takes in the exits
+        is_border[np.searchsorted(chain.firsts, np.flatnonzero(crossing), "right") - 1] = True
+        inner = states[~is_border]
+        return _Order(np.split(inner, [inner.searchsorted(middle)]), states[is_border])
+
+    def _sweep(self, count: int) -> None:
+        chosen = _sweep_logs if self._is_log else _sweep_doubles
+        sweep = functools.partial(chosen, self._chain, self._exits, self._source, self._masses)
+        halves, rest = self._order
+        if halves:
+            for number in range(count):
+                shared_map(functools.partial(sweep, number, number + 1), halves)
+                sweep(number, number + 1, rest)
+        else:
+            sweep(0, count, rest)
+        self._sweeps += count
 
     def _agreed(self) -> Floats | None:
         one, other = self._masses.T
@@ -112,20 +149,22 @@ class GaussSeidel:
 
 
 @inlined
-def _state_at(sweep: int, step: int, size: int) -> Any:
+def _state_at(sweep: int, step: int, states: Any) -> Any:
     """Sweeps go forward and backward in turn."""
-    return np.uint64(size - 1 - step if sweep % 2 else step)
+    return np.uint64(states[np.uint64(len(states) - 1 - step if sweep % 2 else step)])
 
 
 @kernel
-def _sweep(chain: Subchain, exits: Integers, source: int, masses: Floats, count: int) -> None:
+def _sweep_doubles(
+    chain: Subchain, exits: Integers, source: int, masses: Floats, first: int, end: int, states: Any
+) -> None:
     """The source keeps half of its old mass, so that the iteration can neither die nor cycle.
 
     Indices are unsigned, which spares a test for negative ones at each look-up.
     """
-    for sweep in range(count):
-        for step in range(len(masses)):
-            state = _state_at(sweep, step, len(masses))
+    for sweep in range(first, end):
+        for step in range(len(states)):
+            state = _state_at(sweep, step, states)
             first_move = np.uint64(chain.firsts[state])
             end_move = np.uint64(chain.firsts[state + np.uint64(1)])
             one = 0.0
@@ -149,12 +188,14 @@ def _sweep(chain: Subchain, exits: Integers, source: int, masses: Floats, count:
 
 
 @kernel
-def _sweep_logs(chain: Subchain, exits: Integers, source: int, masses: Floats, count: int) -> None:
-    """As `_sweep`, where the rates and the masses are logarithms."""
-    for sweep in range(count):
+def _sweep_logs(
+    chain: Subchain, exits: Integers, source: int, masses: Floats, first: int, end: int, states: Any
+) -> None:
+    """As `_sweep_doubles`, where the rates and the masses are logarithms."""
+    for sweep in range(first, end):
         for guess in range(2):
-            for step in range(len(masses)):
-                state = np.int64(_state_at(sweep, step, len(masses)))
+            for step in range(len(states)):
+                state = np.int64(_state_at(sweep, step, states))
                 flow = -math.inf
                 for move in range(chain.firsts[state], chain.firsts[state + 1]):
                     flow = log_add(flow, chain.rates[move] + masses[chain.origins[move], guess])

@@ -19,6 +19,7 @@ from rare_sim.solvers.frontal import Divergent, Walk, absorption, leaf_size
 from rare_sim.solvers.gauss_seidel import GaussSeidel
 from rare_sim.solvers.gth import log_stationary_law
 from rare_sim.solvers.multilevel import iteration as multilevel
+from rare_sim.solvers.multilevel.marginals import log_guess
 from rare_sim.solvers.rates import Rates
 from rare_sim.solvers.subchain import Subchain
 from rare_sim.solvers.wide import SAFE_RANGE, Wide, logs, widened
@@ -29,6 +30,9 @@ LARGEST_FRONT = 6000
 _STATE_SECONDS = 3e-6
 _CUBE_SECONDS = 5e-10
 WIDE_SLOWDOWN = 12
+# A way into a region may underflow, and so lose all the time that is spent there. Time is counted
+# in so small a unit that it overflows first, wherever that loss could reach 1 / SAFE_RANGE.
+_OVERFLOWING_CLOCK = 1e10 * SAFE_RANGE
 # An ordering, and an elimination, that are too quick to try iteration first.
 _QUICK_ORDERING_SECONDS = 0.01
 QUICK_ELIMINATION_SECONDS = 0.1
@@ -96,7 +100,7 @@ class _Choice:
         sweeps = GaussSeidel(chain, problem.source, problem.rewards, problem.needed, is_log=is_wide)
         found = self._instead_of(self._least_elimination_seconds, sweeps, slowdown)
         if found is None:
-            found = sweeps.log_means(min(self._trial_seconds, seconds))
+            found = sweeps.log_means_if_promising(min(self._trial_seconds, seconds))
         if found is not None:
             return found
         order = order_chain(chain, problem.variables, leaf_size(is_wide))
@@ -107,11 +111,12 @@ class _Choice:
         if elimination_seconds >= seconds:
             return sweeps.log_means(seconds)
         if elimination_seconds > QUICK_ELIMINATION_SECONDS:
-            found = sweeps.log_means(elimination_seconds / 4)
+            found = sweeps.log_means_if_promising(elimination_seconds / 4)
             if found is not None:
                 return found
-        source = problem.source if chain.exits.any() else sweeps.likeliest()
-        return _by_elimination(problem._replace(source=source), order, is_wide)
+        if chain.exits.any():
+            return _by_elimination(problem, order, is_wide)
+        return _by_cycles_from_a_likely_state(problem, sweeps.likeliest(), order, is_wide)
 
     def _instead_of(
         self, elimination_seconds: float, sweeps: GaussSeidel, slowdown: float
@@ -156,48 +161,57 @@ def _fits_doubles(problem: LongRun, found: Floats) -> bool:
     return True
 
 
+def _by_cycles_from_a_likely_state(
+    problem: LongRun, source: int, order: ChainOrdering, is_wide: bool
+) -> Floats:
+    """Without exits any source will do, but doubles need one that is met again soon enough."""
+    found = _by_elimination(problem._replace(source=source), order, is_wide)
+    if is_wide or not np.isnan(found).any():
+        return found
+    source = int(log_guess(problem.chain, problem.variables).argmax())
+    return _by_elimination(problem._replace(source=source), order, is_wide)
+
+
 def _by_elimination(problem: LongRun, order: ChainOrdering, is_wide: bool) -> Floats:
     """The rewards of one cycle from the source, over its time. NaN where doubles fall short."""
-    walk = _cycle(problem, order.coordinates, is_wide)
-    failed = np.full(len(problem.rewards), math.nan)
+    clock_rate = 1.0 if is_wide else _OVERFLOWING_CLOCK * float(problem.chain.leaving.max())
+    walk = _cycle(problem, order.coordinates, clock_rate)
+    if is_wide:
+        walk = walk._replace(weights=widened(walk.weights))
     try:
         found: Floats = logs(absorption(walk, is_chain=True, ordering=order.ordering))
     except Divergent:
-        return failed
-    log_ends, log_time = found[:2]
-    # A source that is hardly ever met again leaves doubles no room.
-    log_moves = log_time - log_ends + math.log(problem.chain.leaving.max())
-    if not is_wide and not log_moves < math.log(SAFE_RANGE):
-        return failed
-    log_rates: Floats = found[2:] - log_time
+        return np.full(len(problem.rewards), math.nan)
+    log_rates: Floats = found[2:] - (found[1] - math.log(clock_rate))
     return log_rates
 
 
-def _cycle(problem: LongRun, coordinates: Integers, is_wide: bool) -> Walk:
+def _cycle(problem: LongRun, coordinates: Integers, clock_rate: float) -> Walk:
     """A walk that ends when it exits or is back at the source.
 
-    Its sinks are that end, the time, and each reward. The source's own place in the fronts is taken
-    by a state that just ends.
+    Its sinks are that end, the time × `clock_rate`, and each reward. The source's own place in
+    the fronts is taken by a state that just ends.
     """
     chain = problem.chain
     end = chain.size + 1
-    numbers = np.arange(chain.size)
+    numbers = np.arange(chain.size, dtype=np.int32)
     numbers[problem.source] = chain.size
+    targets_of_moves = chain.targets
+    targets_of_moves[targets_of_moves == problem.source] = end
     origins: list[Any] = [numbers[chain.origins], [problem.source]]
-    targets: list[Any] = [np.where(chain.targets == problem.source, end, chain.targets), [end]]
+    targets: list[Any] = [targets_of_moves, [end]]
     weights = [chain.rates, np.ones(1)]
-    sinks = [chain.exits, np.ones(chain.size), *problem.rewards]
+    sinks = [chain.exits, np.full(chain.size, clock_rate), *problem.rewards]
     for sink, values in enumerate(sinks, end):
         earning = np.flatnonzero(values)
         origins.append(numbers[earning])
         targets.append(np.full(len(earning), sink))
         weights.append(values[earning])
-    rates = np.concatenate(weights)
     return Walk(
         coordinates=coordinates,
-        origins=np.concatenate(origins),
-        targets=np.concatenate(targets),
-        weights=widened(rates) if is_wide else rates,
+        origins=np.concatenate(origins, dtype=np.int32),
+        targets=np.concatenate(targets, dtype=np.int32),
+        weights=np.concatenate(weights),
         sinks=len(sinks),
         rewards=len(sinks) - 1,
     )

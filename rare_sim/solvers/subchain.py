@@ -62,8 +62,8 @@ class Subchain(NamedTuple):
         return len(self.leaving)
 
     @property
-    def targets(self) -> Integers:
-        return np.repeat(np.arange(self.size), np.diff(self.firsts))
+    def targets(self) -> Any:
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.firsts))
 
     @property
     def sweep_seconds(self) -> float:

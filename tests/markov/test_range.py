@@ -52,6 +52,16 @@ def test_two_modes_with_a_gulf_between_them():
     assert_right(*rows("markov", chain, 900, measures="stationary"), math.log10(2 / 3))
 
 
+def test_a_gulf_is_crossed_from_a_start_in_one_mode():
+    """The chance to cross underflows, and the time that is spent beyond overflows."""
+    transitions = [
+        step("x < level", "8 if x == 0 else 4 if x > 0 else 1", x="x + 1"),
+        step("x > -level", "1 if x > 0 else 4", x="x - 1"),
+    ]
+    chain = {"variables": {"x": 900}, "transitions": transitions, "target": "x > 0"}
+    assert_right(*rows("markov", chain, 900, measures="stationary"), math.log10(2 / 3))
+
+
 def test_a_poisson_tail_below_a_double():
     counting = {"variables": {"n": 0}, "transitions": [step("true", 3, n="n + 1")]}
     (row,) = rows(

@@ -1,10 +1,14 @@
+import contextlib
 import math
 
 import numpy as np
 import pytest
 from helpers import approx
 
-from rare_sim.solvers.frontal import Divergent, Walk, absorption
+from rare_sim.runner.executors import Threads
+from rare_sim.solvers import frontal
+from rare_sim.solvers.dissection import dissect
+from rare_sim.solvers.frontal import Divergent, Walk, absorption, earnings_by_state
 
 
 def random_walk(shape, seed):
@@ -31,6 +35,26 @@ def test_both_pivots_agree_with_a_dense_solve(shape):
     expected = matrix[-1, :-2] @ ends + matrix[-1, -2:]
     for is_chain in (True, False):
         assert absorption(walk, is_chain=is_chain) == approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("most_products", [10**3, 10**9], ids=["BLAS", "kernel"])
+def test_trees_of_fronts_give_the_same_digits_on_other_threads(monkeypatch, most_products):
+    walk, matrix = random_walk((31, 45), 5)
+    monkeypatch.setattr(frontal, "_MOST_PRODUCTS", most_products)
+
+    def solve(_):
+        earning = walk._replace(rewards=1)
+        by_state = earnings_by_state(earning, dissect(walk.coordinates, 16))
+        return np.append(by_state, absorption(walk, is_chain=True))
+
+    whole = solve(None)
+    moves = matrix[:-1, :-2]
+    leaving = matrix[:-1, :-1].sum(axis=1)
+    expected = np.linalg.solve(np.diag(leaving) - moves, matrix[:-1, -1])
+    assert whole[:-2] == approx(expected, rel=1e-10)
+    monkeypatch.setattr(frontal, "_FEWEST_TO_SHARE", 50)
+    with contextlib.closing(Threads(3)) as threads:
+        assert np.array_equal(threads.submit(solve).result(), whole)
 
 
 def ruin(size, up, down):

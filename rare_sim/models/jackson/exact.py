@@ -11,10 +11,12 @@ from rare_sim.models.jackson.importance import ImportanceFunction, Tuning
 from rare_sim.models.jackson.lattice import (
     EMPTY,
     Lattice,
+    Region,
     as_walk,
     first_region,
     region_states,
     rescaled,
+    total_in_reverse,
 )
 from rare_sim.models.jackson.model import JacksonModel
 from rare_sim.models.jackson.network import Network
@@ -45,7 +47,7 @@ def solve(model: JacksonModel, measure: str, levels: Sequence[float]) -> list[An
 def seconds(model: JacksonModel, measure: str, level: float, patience: float) -> float:
     """The cost of `exact`: the `patience` if the first lattice is solved by then, else infinite."""
     try:
-        region_states(first_region(model.network, int(level), _DEPTH), patience)
+        region_states(_first_region(model.network, int(level), _DEPTH), patience)
     except OutOfReach:
         return math.inf
     return patience
@@ -58,8 +60,8 @@ def log_overflow(
 
     Raises `OutOfReach` if the lattice grows too large.
     """
-    is_reversible = network.is_stable and not network.slowdown
-    region = first_region(network, level, depth)
+    is_reversible = _is_reversible(network)
+    region = _first_region(network, level, depth)
     previous = math.inf
     while True:
         states = region_states(region, _MOST_SECONDS)
@@ -77,22 +79,37 @@ def log_overflow(
         previous = found.log_value
 
 
+def _is_reversible(network: Network) -> bool:
+    return network.is_stable and not network.slowdown
+
+
+def _first_region(network: Network, level: int, depth: float) -> Region:
+    region = first_region(network, level, depth)
+    if _is_reversible(network):
+        return region._replace(total=total_in_reverse(network, level, depth))
+    return region
+
+
 def _backwards(network: Network, level: int, states: Integers) -> _Truncated:
     """Solve the time-reversed network. The error is the mass that the truncation cuts off."""
     reversal = Reversal(network, level)
-    lattice = Lattice(network.reversed(), level, states)
-    with_empty = np.column_stack([states, np.zeros(network.size, np.int64)])
-    probabilities = reversal.start_probabilities(with_empty)
-    starts = np.flatnonzero(probabilities)
-    numbers = np.where(starts == states.shape[1], EMPTY, starts)
-    walk = as_walk(
-        states, lattice.targets, lattice.own_probabilities(), numbers, probabilities[starts]
-    )
+    walk = _reversed_walk(Lattice(network.reversed(), level, states), reversal)
+    started = walk.weights[walk.origins == states.shape[1]].sum()
     _, empty, truncated = absorption(walk, is_chain=True)
     # Logarithms of this size round the starts' probabilities by as much.
-    left_out = max(1 - probabilities.sum() - 1e-15 * abs(reversal.log_factor), 0)
+    left_out = max(1 - started - 1e-15 * abs(reversal.log_factor), 0)
     log_value = min(reversal.log_factor + math.log(empty), 0.0)
     return _Truncated(log_value, error=(truncated + left_out) / empty)
+
+
+def _reversed_walk(lattice: Lattice, reversal: Reversal) -> Walk:
+    states = lattice.states
+    empty = np.zeros(len(states), np.int64)
+    probabilities = reversal.start_probabilities(np.column_stack([states, empty]))
+    starts = np.flatnonzero(probabilities)
+    numbers = np.where(starts == states.shape[1], EMPTY, starts)
+    weights = lattice.own_probabilities()
+    return as_walk(states, lattice.targets, weights, numbers, probabilities[starts])
 
 
 def _forwards(lattice: Lattice, scaled_from: float) -> _Truncated:

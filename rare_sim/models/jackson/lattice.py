@@ -1,7 +1,6 @@
 """The states of a network below the level, truncated where they go on for ever."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.models.jackson.network import NEVER, Network, TandemRates
 from rare_sim.models.jackson.paths import balanced_tilt, first_queue_variance
 from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.sharing import shared_map
 from rare_sim.solvers.dissection import first_plane
 from rare_sim.solvers.frontal import Walk
 
@@ -27,19 +27,22 @@ class Region(NamedTuple):
     """The states that a truncation keeps: those with Σ max(length − `free`, 0) / `tails` ≤ 1.
 
     Each queue may have its `free` length. They share their tails, as they are seldom long together.
+    The lengths may also add up to at most `total`.
     """
 
     free: Floats
     tails: Floats
+    total: float = math.inf
 
     def grown(self) -> "Region":
         is_open = self.tails > _NO_TAIL
         free = np.where(is_open, np.ceil(1.25 * self.free), self.free)
-        return Region(free, np.where(is_open, 1.25 * self.tails + 2, self.tails))
+        tails = np.where(is_open, 1.25 * self.tails + 2, self.tails)
+        return Region(free, tails, 1.25 * self.total + 2)
 
     @property
     def longest(self) -> Integers:
-        return np.minimum(self.free + self.tails, NEVER).astype(np.int64)
+        return np.minimum(self.free + self.tails, min(self.total, NEVER)).astype(np.int64)
 
 
 def first_region(network: Network, level: int, depth: float) -> Region:
@@ -62,6 +65,17 @@ def first_region(network: Network, level: int, depth: float) -> Region:
     free[target] = level - 1
     tails[target] = _NO_TAIL
     return Region(free, tails)
+
+
+def total_in_reverse(network: Network, level: int, depth: float) -> float:
+    """How many customers a stable tandem holds at most, on its way back from overflow.
+
+    Backwards in time they leave from node 1. Above the level that node is always busy, so the
+    excess is like its own queue. The factor `depth` allows for the excess that a path starts with.
+    """
+    if not network.is_paper_tandem:
+        return math.inf
+    return level + (depth + math.log1p(depth * level) / 2) / -math.log(network.loads[0]) + 2
 
 
 def _reach_in_reverse(network: Network, level: int, depth: float) -> tuple[Floats, Floats]:
@@ -115,13 +129,14 @@ def region_states(region: Region, seconds: float) -> Integers:
     states = np.zeros((0, 1), np.int64)
     used = np.zeros(1)
     for free, tail in zip(region.free, region.tails, strict=True):
-        counts = np.floor(free + (1 - used) * tail + 1e-9) + 1
+        longest = np.minimum(free + (1 - used) * tail, region.total - states.sum(axis=0))
+        counts = np.floor(longest + 1e-9) + 1
         if _seconds(counts.sum(), width=0) > seconds:
             raise OutOfReach(too_many)
-        parents = np.repeat(np.arange(len(used)), counts.astype(np.int64))
-        lengths = np.arange(len(parents)) - np.searchsorted(parents, parents)
-        states = np.vstack([states[:, parents], lengths])
-        used = used[parents] + np.maximum(lengths - free, 0) / tail
+        counts = counts.astype(np.int64)
+        lengths = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+        states = np.vstack([np.repeat(states, counts, axis=1), lengths])
+        used = np.repeat(used, counts) + np.maximum(lengths - free, 0) / tail
     width = first_plane(_with_total(states))
     fits_key = np.log2(region.longest + 3.0).sum() < _KEY_BITS
     if _seconds(states.shape[1], width) > seconds or not fits_key:
@@ -155,26 +170,42 @@ class Lattice:
         self.sources, self.destinations = np.nonzero(network.rates)
         radices = states.max(axis=1, initial=0) + 3
         self._strides = np.append(np.cumprod(radices[:0:-1])[::-1], 1)
-        self._keys = self._strides @ states
-        self.targets = np.array([self.find(after) for after in self.successors()])
+        self._keys = self._key(states)
+        self.targets = np.array(shared_map(self._targets_of, self._steps()))
         entrances = np.eye(network.size, dtype=np.int64)[:, network.arrivals > 0]
         self.starts = self.find(entrances)
         self.start_probabilities = network.arrivals[network.arrivals > 0] / network.arrivals.sum()
 
-    def successors(self) -> Iterator[Integers]:
-        """The states after each kind of move. One that cannot happen gives a negative length."""
-        steps = np.eye(self.network.size, self.network.size + 1, dtype=np.int64)
-        for source, destination in zip(self.sources, self.destinations, strict=True):
-            yield self.states + (steps[:, destination] - steps[:, source])[:, None]
+    def _steps(self) -> list[Integers]:
+        """What each kind of move adds to the lengths. One that cannot happen makes one negative."""
+        units = np.eye(self.network.size + 1, self.network.size, dtype=np.int64)
+        return list((units[self.destinations] - units[self.sources])[:, :, None])
 
     def find(self, states: Integers) -> Integers:
         """The number of each of these states, or the sink that it lies in."""
-        keys = self._strides @ states
-        totals = states.sum(axis=0)
-        places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-        heights = totals if self.network.target is None else states[self.network.target]
-        cases = [heights >= self.level, totals == 0, self._keys[places] != keys]
-        return np.select(cases, [OVERFLOW, EMPTY, TRUNCATED], places)
+        return self._numbers(self._key(states), self._height(states))
+
+    def _targets_of(self, step: Integers) -> Integers:
+        """As `find`, since keys and heights are linear in the lengths."""
+        heights = self._height(self.states) + self._height(step)
+        return self._numbers(self._keys + self._key(step), heights)
+
+    def _key(self, states: Integers) -> Integers:
+        keys: Integers = np.einsum("i,ij->j", self._strides, states)
+        return keys
+
+    def _height(self, states: Integers) -> Integers:
+        """What is compared with the level."""
+        target = self.network.target
+        heights: Integers = states.sum(axis=0) if target is None else states[target]
+        return heights
+
+    def _numbers(self, keys: Integers, heights: Integers) -> Integers:
+        numbers = np.searchsorted(self._keys, keys)
+        numbers[self._keys.take(numbers, mode="clip") != keys] = TRUNCATED
+        numbers[keys == 0] = EMPTY
+        numbers[heights >= self.level] = OVERFLOW
+        return numbers
 
     def probabilities(self, rates: Floats, slowed: Floats | None = None) -> Floats:
         """The jump chain's probabilities, shaped like `targets`."""
@@ -183,8 +214,8 @@ class Lattice:
         if slowed is not None:
             is_slow = self.states[1] >= self.network.threshold(self.level)
             moves = np.where(is_slow, slowed[self.sources, self.destinations][:, None], moves)
-        moves = moves * is_busy[self.sources]
-        probabilities: Floats = moves / moves.sum(axis=0)
+        probabilities: Floats = moves * is_busy[self.sources]
+        probabilities /= probabilities.sum(axis=0)
         return probabilities
 
     def own_probabilities(self) -> Floats:
@@ -200,13 +231,15 @@ def as_walk(
 ) -> Walk:
     """The moves as the solver takes them. Its sinks are OVERFLOW, EMPTY, TRUNCATED."""
     size = states.shape[1]
-    kinds, origins = np.nonzero(weights)
-    ends = np.append(targets[kinds, origins], starts)
+    is_move = weights != 0
+    origins = np.broadcast_to(np.arange(size, dtype=np.int32), weights.shape)[is_move]
+    ends = np.concatenate([targets[is_move], starts], dtype=np.int32)
+    np.subtract(size, ends, out=ends, where=ends < 0)
     return Walk(
         _with_total(states),
-        np.append(origins, np.full(len(starts), size)),
-        np.where(ends < 0, size - ends, ends),
-        np.append(weights[kinds, origins], start_weights),
+        np.append(origins, np.full(len(starts), size, np.int32)),
+        ends,
+        np.append(weights[is_move], start_weights),
         sinks=3,
     )
 

@@ -3,10 +3,11 @@ import math
 
 import numpy as np
 import pytest
-from helpers import approx, rows, seeds
+from helpers import approx, rows, seeds, slow
 from scipy import sparse, special
 
 from rare_sim.runner.executors import Threads
+from rare_sim.solvers import gauss_seidel, long_run
 from rare_sim.solvers.gth import log_stationary_law
 from rare_sim.solvers.multilevel import cycle, iteration
 from rare_sim.solvers.subchain import Moves, subchain
@@ -144,6 +145,32 @@ def test_the_digits_are_the_same_with_any_help():
         with contextlib.closing(Threads(count)) as threads:
             found.append(threads.submit(lambda _: log_law(matrix, points)).result())
     assert np.array_equal(*found)
+
+
+@pytest.mark.parametrize("is_log", [False, slow(True)])
+def test_sweeps_in_halves_give_the_same_right_digits_with_any_help(monkeypatch, is_log):
+    monkeypatch.setattr(gauss_seidel, "_FEWEST_TO_SHARE", 0)
+    matrix, points, log_weights = network(14, 0.1)
+    is_full = points[2] == 14
+
+    def solve(_):
+        sweeps = gauss_seidel.GaussSeidel(chain_of(matrix), 0, [is_full * 1.0], 1, is_log)
+        return sweeps.log_means(1)
+
+    found = solve(None)
+    assert found == approx(log_weights[is_full] - special.logsumexp(log_weights), abs=1e-9)
+    with contextlib.closing(Threads(2)) as threads:
+        assert threads.submit(solve).result() == found
+
+
+def test_a_start_that_is_hardly_ever_met_again_needs_no_wide_numbers(monkeypatch):
+    monkeypatch.delattr(long_run, "widened")
+    points = box(300, 2, 2)
+    log_weights = 3.0 * points[0] - points[1]
+    is_full = points[0] == 299
+    chain = chain_of(reversible(points, log_weights))
+    found = long_run.log_means(long_run.LongRun(chain, 0, [is_full * 1.0], 1, points), 10)
+    assert found == approx([math.log1p(-math.exp(-3))], abs=1e-12)
 
 
 @pytest.mark.verify
