@@ -13,11 +13,26 @@ from harness import Figure, paired
 
 _COMMAND = str(Path(sys.executable).with_name("rare-sim"))
 _RSS_UNITS_IN_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10
+_FIRST_RUNS = {
+    "fluid, is": ("fluid_breakdown", "is", "--levels", "5"),
+    "tandem, guided": ("slowdown_mild", "guided", "--levels", "10"),
+    "performability, guided": ("slow_repairs", "guided", "--levels", "100"),
+    "gaussian, is": ("brownian_loss", "is", "--levels", "2"),
+    "finite_source, is": ("fast_service", "is"),
+    "queue, is": ("ruin", "is", "--levels", "20"),
+    "a day, is": ("call_day", "is"),
+    "classes, is": ("triage", "is"),
+    "stations, is": ("three_tiers", "is", "--levels", "500 ms"),
+    "markov, guided": ("total_population", "guided"),
+    "clocks, standard": ("erasure_code", "standard", "--levels", "2"),
+    "clocks, guided": ("erasure_code", "guided", "--levels", "2"),
+}
 
 
 class _Usage(NamedTuple):
     seconds: float
     peak_megabytes: float
+    cpu_seconds: float
 
 
 def _run(folder: str, *arguments: str) -> _Usage:
@@ -30,7 +45,8 @@ def _run(folder: str, *arguments: str) -> _Usage:
     )
     _, status, usage = os.wait4(child.pid, 0)
     assert status == 0, f"rare-sim {' '.join(arguments)} failed"
-    return _Usage(time.perf_counter() - started, usage.ru_maxrss / _RSS_UNITS_IN_MEGABYTE)
+    peak = usage.ru_maxrss / _RSS_UNITS_IN_MEGABYTE
+    return _Usage(time.perf_counter() - started, peak, usage.ru_utime + usage.ru_stime)
 
 
 def memory() -> Iterator[Figure]:
@@ -66,6 +82,23 @@ def start_up() -> Iterator[Figure]:
         "Table 1: first run / later ones", cold / warm, f"{cold:.1f} s against {warm:.1f} s"
     )
     yield Figure("Table 1 / --help", ratio, f"{warm:.1f} s against {helping:.2f} s")
+
+
+def _compiling_seconds(spec: str, method: str, *more: str) -> float:
+    """The CPU time by which a short first run exceeds the second."""
+    run = ("run", spec, "--method", method, "--replications", "8", "--seed", "1", *more)
+    with tempfile.TemporaryDirectory() as folder:
+        cold = _run(folder, *run, "--threads", "1").cpu_seconds
+        return cold - _run(folder, *run, "--threads", "1").cpu_seconds
+
+
+def compiling() -> Iterator[Figure]:
+    """Each family's first run. That of `markov` is timed before each, as the host's speed drifts."""
+    for name, run in _FIRST_RUNS.items():
+        base = _compiling_seconds("storage_cluster", "splitting", "--levels", "2")
+        seconds = _compiling_seconds(*run)
+        detail = f"{seconds:.1f} s against {base:.1f} s"
+        yield Figure(f"compiling: {name} / markov splitting", seconds / base, detail, at_most=2)
 
 
 def examples() -> Iterator[Figure]:

@@ -7,6 +7,7 @@ import sys
 BENCHMARKS = {
     "memory": "process",
     "start_up": "process",
+    "compiling": "process",
     "examples": "process",
     "auto_choice": "choice",
     "against_plain_loop": "simulation",

@@ -12,6 +12,7 @@ from numba import types
 from rare_sim.numerics import machine
 from rare_sim.numerics.lowering import LoweringCompiler
 from rare_sim.numerics.numba_options import options, register_helpers
+from rare_sim.numerics.references import Reference, field_pointer, passed_as, words_of
 
 _NUMBER_TYPES = {"q": types.int64, "Q": types.uint64, "d": types.float64, "?": types.boolean}
 _RUNTIME_PREFIXES = ("numba_", "NRT_", "Py")
@@ -27,7 +28,7 @@ _STRIDES_FIELD = 3
 def compiled(function: Callable[..., Any], kinds: tuple[Any, ...]) -> machine.Code:
     """Compile `function` for arguments of these kinds."""
     register_helpers(pipeline_class=LoweringCompiler)
-    signature = tuple(_numba_type(kinds))
+    signature = tuple(map(passed_as, _numba_type(kinds)))
     dispatcher = numba.njit(
         [signature], pipeline_class=LoweringCompiler, no_cpython_wrapper=True, **options()
     )(function)
@@ -88,6 +89,10 @@ class _Row:
 
     def read(self, value_type: Any) -> Any:
         """The next argument."""
+        if isinstance(value_type, Reference):
+            words = self._builder.alloca(_WORD, words_of(self._context, value_type.target))
+            self._read_into(words, value_type.target)
+            return words
         if isinstance(value_type, types.BaseTuple):
             parts = [self.read(part_type) for part_type in value_type]
             return self._context.make_tuple(self._builder, value_type, parts)
@@ -95,6 +100,14 @@ class _Row:
             return self._array_at(self.read(types.uint64), value_type)
         pointer = self._pointer(next(self._argument_places), value_type)
         return self._context.unpack_value(self._builder, value_type, pointer)
+
+    def _read_into(self, words: Any, tuple_type: Any) -> None:
+        for index, part_type in enumerate(tuple_type):
+            field = field_pointer(self._context, self._builder, words, tuple_type, index)
+            if isinstance(passed_as(part_type), Reference):
+                self._read_into(field, part_type)
+            else:
+                self._builder.store(self.read(part_type), field)
 
     def write_result(self, result: Any, result_type: Any) -> None:
         stored_type = _NUMBER_TYPES[_result_code(result_type)]

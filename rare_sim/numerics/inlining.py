@@ -11,7 +11,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 class Helper(NamedTuple):
     function: Callable[..., Any]
-    may_reorder_sums: bool
+    may_reorder_sums: bool = False
+    is_inlined: bool = True
 
 
 # Marking a helper must not import numba, so it waits here until something is compiled.
@@ -20,7 +21,7 @@ unregistered_helpers: list[Helper] = []
 
 def inlined(function: Function) -> Function:
     """Let kernels call `function`, which is compiled into them."""
-    unregistered_helpers.append(Helper(function, may_reorder_sums=False))
+    unregistered_helpers.append(Helper(function))
     return function
 
 
@@ -28,6 +29,13 @@ def inlined_sum(function: Function) -> Function:
     """Like `inlined`, but additions may be reordered, which lets a sum vectorise."""
     unregistered_helpers.append(Helper(function, may_reorder_sums=True))
     setattr(function, OPTIONS, "may reorder")
+    return function
+
+
+def called(function: Function) -> Function:
+    """Like `inlined`, but compiled only once: for a long helper with many callers and few calls."""
+    unregistered_helpers.append(Helper(function, is_inlined=False))
+    setattr(function, OPTIONS, "called")
     return function
 
 

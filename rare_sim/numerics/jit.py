@@ -9,9 +9,24 @@ from types import ModuleType
 from typing import Any, cast
 
 from rare_sim.cancellation import checkpoint, discount, working_time
-from rare_sim.numerics.inlining import Function, call_address, inlined, inlined_sum, wide_product
+from rare_sim.numerics.inlining import (
+    Function,
+    call_address,
+    called,
+    inlined,
+    inlined_sum,
+    wide_product,
+)
 
-__all__ = ["call_address", "inlined", "inlined_sum", "kernel", "uses_plain_numba", "wide_product"]
+__all__ = [
+    "call_address",
+    "called",
+    "inlined",
+    "inlined_sum",
+    "kernel",
+    "uses_plain_numba",
+    "wide_product",
+]
 
 # The releases of numba with which `object_backend` has passed the tests.
 TESTED_NUMBA = ("0.68",)

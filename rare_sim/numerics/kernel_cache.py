@@ -27,6 +27,7 @@ _COMPILER_FILES = (
     "machine.py",
     "numba_options.py",
     "object_backend.py",
+    "references.py",
 )
 
 

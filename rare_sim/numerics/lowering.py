@@ -10,11 +10,33 @@ nothing. numba does not promise to keep those as they are, hence `jit.TESTED_NUM
 from typing import Any
 
 from llvmlite import binding
-from numba.core import cgutils, codegen, compiler
+from numba.core import cgutils, codegen, compiler, compiler_machinery, typed_passes, untyped_passes
+
+# The others serve closures, array expressions and the like, which kernels do not have.
+_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.IRProcessing,
+    untyped_passes.DeadBranchPrune,
+    untyped_passes.GenericRewrites,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.IRLegalization,
+    typed_passes.NativeLowering,
+    typed_passes.NoPythonBackend,
+)
 
 
 class LoweringCompiler(compiler.Compiler):  # type: ignore[misc]
-    """Runs all of numba's usual passes, and collects their output in a `_LoweredCode`."""
+    """Runs those of numba's passes that kernels need, and collects their output."""
+
+    def define_pipelines(self) -> list[Any]:
+        passes = compiler_machinery.PassManager("lowering")
+        for one in _PASSES:
+            passes.add_pass(one)
+        passes.finalize()
+        return [passes]
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _LoweredCode(self.state.targetctx.codegen(), function.__qualname__)

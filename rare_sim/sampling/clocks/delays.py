@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.jit import inlined
+from rare_sim.numerics.jit import called, inlined
 from rare_sim.sampling.streams import Lanes, logarithm, next_uniform
 
 FIXED, EXPONENTIAL, SMOOTH, ATOMS = range(4)  # the forms of a law
@@ -61,7 +61,7 @@ def delay_at(delays: Delays, number: int, hazard: float) -> float:
     return cubic(delays.cubics, np.uint64(law["first"] + piece), place)
 
 
-@inlined
+@called
 def hazard_at(delays: Delays, number: int, age: float) -> float:
     """The cumulative hazard at this age. A fixed delay has none before its end."""
     law = delays.laws[number]

@@ -86,6 +86,33 @@ def compiled_loop(
     return batch_kernel(_renewal(start, outcome), advance_and_record, name)
 
 
+def unsplit_loop(start: Start, advance: Advance) -> Loop:
+    """For a process of one lane that never has thresholds. It compiles sooner."""
+
+    @inlined
+    def renew(plan: Plan, batch: Batch, end: int) -> bool:
+        lanes = batch.lanes[0]
+        progress = batch.progress[0]
+        if progress.running and lanes.status[0] != RUNNING:
+            batch.memory.outcomes[lanes.root[0]] += weighted_outcome(plan.tables, batch, 0)
+            _count_ended(batch, 1)
+            progress.running = 0
+        if batch.memory.counters[0].faults:
+            return False
+        if progress.wanted and not progress.running:
+            _begin_roots(batch, lanes.free[:1])
+            start(plan.tables, batch, lanes.free[:1])
+            progress.wanted -= 1
+            progress.running = 1
+        return True
+
+    @inlined
+    def advance_lane(plan: Plan, batch: Batch, width: int) -> int:
+        return advance(plan.tables, batch, width, plan.steps)
+
+    return batch_kernel(renew, advance_lane, advance.__module__.replace(".", "_"))
+
+
 def interpreted_loop(advance: Advance) -> Loop:
     """For a process in plain Python. A new root has the state 0, and `advance` must start it."""
 

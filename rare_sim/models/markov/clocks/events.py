@@ -175,10 +175,10 @@ def _fire(run: Simulation, lanes: Lanes, event: Event) -> bool:
 @inlined
 def _draw_outcome(run: Simulation, lanes: Lanes, number: Any) -> int:
     """BY_CHANCE if the probabilities are at fault."""
-    first = int(run.tables.transitions[number].first_outcome)
-    end = int(run.tables.transitions[number + np.uint32(1)].first_outcome)
-    if end == first + 1 and probability_of(run, first) == 1:
-        return first
+    first = np.int64(run.tables.transitions[number].first_outcome)
+    end = np.int64(run.tables.transitions[number + np.uint32(1)].first_outcome)
+    if end == first + 1 and probability_of(run, int(first)) == 1:
+        return int(first)
     point = next_uniform(lanes, 0)
     chosen = BY_CHANCE
     total = 0.0

@@ -112,7 +112,7 @@ def _advance(trial_goal: float, batch: Batch, width: int, steps: int) -> int:
     if not lanes.events[0]:
         effort = len(run.words) // WORDS_PER_EVENT + len(run.clocks) // 4
         for clock in range(len(run.clocks) if lanes.birth[0] else 0):
-            timers.redraw(run, lanes, clock)
+            timers.redraw(run, lanes, np.uint32(clock))
 
     earned = 0.0
     taken = 0
@@ -154,12 +154,14 @@ def _look(run: Simulation, lanes: Any, trial_goal: float) -> None:
 def _outcome(trial_goal: float, batch: Batch, lane: int) -> float:
     lanes = batch.lanes[0]
     run = batch.memory.workspace.run
-    factors, counts, exposures = run.tilting
+    factors = run.tilting.factors
+    counts = run.tilting.counts
+    exposures = run.tilting.exposures
     if not len(factors) or lanes.status[0] == FAULTY:
         return float(lanes.reward[0])
     for clock in range(len(run.clocks)):
         if run.clocks[clock].status != OFF:
-            timers.stop(run, clock)
+            timers.stop(run, np.uint32(clock))
     is_hit = lanes.reward[0] != 0
     records = batch.memory.workspace.records
     log_weight = 0.0 if is_hit else -math.inf

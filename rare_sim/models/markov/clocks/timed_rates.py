@@ -8,11 +8,11 @@ from rare_sim.models.markov.clocks.graph import Graph
 from rare_sim.models.markov.clocks.operations import CODES, MIRRORED, Interval, enclose, may_switch
 from rare_sim.models.markov.expressions import TIME, Tree, mentions, nodes
 from rare_sim.numerics.arrays import Flags, Floats
-from rare_sim.numerics.jit import inlined, kernel
+from rare_sim.numerics.jit import called, inlined, kernel
 
 # Besides operators, whose operands are earlier steps, a step can load the time or a node.
 _LOAD_TIME, _LOAD_NODE = range(100, 102)
-STEP = np.dtype([(name, np.int64) for name in ("code", "first", "second", "third")])
+STEP = np.dtype([(name, np.uint32) for name in ("code", "first", "second", "third")])
 
 
 class Program(NamedTuple):
@@ -62,7 +62,7 @@ class Programs:
         return len(self._steps) - 1
 
 
-@inlined
+@called
 def range_of(
     steps: Any, first: int, end: int, values: Floats, times: Interval, ranges: Floats
 ) -> Interval:

@@ -1,4 +1,7 @@
-"""One clock of the event simulator: how it starts, pauses, stops and is drawn again."""
+"""One clock of the event simulator: how it starts, pauses, stops and is drawn again.
+
+A clock's `number` is always a `np.uint32`, since each other type would be compiled anew.
+"""
 
 import math
 from typing import Any
@@ -173,7 +176,7 @@ def acceptance(run: Simulation, number: Any, moment: float) -> float:
 
 
 @inlined
-def redraw(run: Simulation, lanes: Lanes, number: int) -> None:
+def redraw(run: Simulation, lanes: Lanes, number: Any) -> None:
     """Draw the rest of a delay afresh, given its age, so that copies of a path part ways."""
     clock = run.clocks[number]
     law = run.tables.transitions[number].law

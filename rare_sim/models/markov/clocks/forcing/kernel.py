@@ -45,7 +45,7 @@ from rare_sim.sampling.clocks.agenda import TIE, first_due, first_due_without
 from rare_sim.sampling.clocks.delays import FIXED, delay_at
 from rare_sim.sampling.lanes import Batch
 from rare_sim.sampling.splitting.process import ENDED, FAULTY
-from rare_sim.sampling.splitting.restart import compiled_loop
+from rare_sim.sampling.splitting.restart import unsplit_loop
 from rare_sim.sampling.streams import Lanes, next_uniform
 
 _TINY = 1e-300  # puts a moment before the time 0
@@ -186,7 +186,7 @@ def _take_step(plan: Plan, space: Workspace, lanes: Lanes) -> None:
             end = plan.group_firsts[group + 1] if plan.is_redrawn[group] else 0
             for clock in range(plan.group_firsts[group], end):
                 if run.clocks[clock].status != OFF:
-                    timers.redraw(run, lanes, clock)
+                    timers.redraw(run, lanes, np.uint32(clock))
                     totals.effort += 1
     _plan_probes(plan, run, lanes, branch)
 
@@ -344,11 +344,11 @@ def _place_after(plan: Plan, space: Workspace, outcome: int) -> Place:
 @inlined
 def _force(run: Simulation, lanes: Lanes, branch: Any) -> float:
     """The chance that the branch's `clock` ends first. Draws the `moment`, given that it does."""
-    number = branch.clock
+    number = np.uint32(branch.clock)
     clock = run.clocks[number]
     transition = run.tables.transitions[number]
     now = run.path[0].now
-    first, last = _probed_span(run, branch, number)
+    first, last = _probed_span(run, branch, branch.clock)
     hazard = timers.hazard_by(run, number, first)
     chance = -math.expm1(hazard - timers.hazard_by(run, number, last))
     if not chance > 0:
@@ -389,4 +389,4 @@ def _call_for_branches(
             demand.squares += wanted * wanted
 
 
-LOOP = compiled_loop(_start, _advance)
+LOOP = unsplit_loop(_start, _advance)

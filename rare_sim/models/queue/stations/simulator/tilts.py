@@ -12,7 +12,7 @@ import numpy as np
 from rare_sim.models.queue.stations.simulator.rules import NONE
 from rare_sim.models.queue.stations.simulator.state import State
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.numerics.jit import inlined
+from rare_sim.numerics.jit import called, inlined
 
 # A factor is constant in each bin of the hazard. The leading bits of a double number the bins.
 _BIN_BITS = 48
@@ -80,7 +80,7 @@ def final_hazard(tilts: Tilts, table: int, known: float, exponential: float) -> 
     return float(max(tilts.bins[row, EDGE] + beyond, known))
 
 
-@inlined
+@called
 def charge_delay(
     tilts: Tilts, state: State, source: int, low: float, high: float, has_ended: bool
 ) -> None:
