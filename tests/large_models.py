@@ -245,6 +245,53 @@ def queueing_network(seed):
     return Task("markov", large, measure, level, truth, 0.001 if measure == "overflow" else 1e-6)
 
 
+def irregular_network(seed, sizes=(3, 4), most_states=40_000):
+    """Queues in series with batches, blocking, several servers, slow-downs or breakdowns.
+
+    It has no product form, so it is small enough for `exact`, which is the truth.
+    """
+    random = np.random.default_rng([seed, 7])
+    size = int(random.choice(sizes))
+    names = [f"q{n}" for n in range(size)]
+    variables = dict.fromkeys(names, 0)
+    batches = random.dirichlet(np.ones(random.integers(1, 4))).tolist()
+    flow = sum(count * share for count, share in enumerate(batches, 1))
+    transitions = [
+        step("true", share, q0=f"q0 + {count}") for count, share in enumerate(batches, 1)
+    ]
+    states = 1.0
+    unbounded = size
+    for name, following in zip(names, [*names[1:], None], strict=True):
+        kind = random.choice(["plain", "blocked", "servers", "slowed", "breaking"])
+        rate = flow / random.uniform(0.45, 0.7)
+        when = f"{name} > 0"
+        if kind == "blocked" and following:
+            room = int(random.integers(6, 12))
+            when += f" and {following} < {room}"
+            states *= room + 1
+            unbounded -= 1
+        elif kind == "servers":
+            rate = f"{rate / 3} * min({name}, 3)"
+        elif kind == "slowed" and following:
+            rate = f"{rate} if {following} < 5 else {0.85 * rate}"
+        elif kind == "breaking" and "down" not in variables:
+            variables["down"] = 0
+            when += " and not down"
+            transitions.append(step(when, between(random, 0.003, 0.05), down=1))
+            transitions.append(step("down", between(random, 0.5, 2), down=0))
+            states *= 2
+        onward = {following: f"{following} + 1"} if following else {}
+        transitions.append(step(when, rate, **{name: f"{name} - 1"}, **onward))
+    level = 20
+    while level < 120 and states * math.comb(level + unbounded, unbounded) < most_states:
+        level += 1
+    total = " + ".join(names)
+    parameters = {"variables": variables, "transitions": transitions}
+    parameters |= {"target": f"{total} >= level", "stop": f"{total} == 0"}
+    measure = ["overflow", "mean_time"][seed % 2]
+    return Task("markov", parameters, measure, level, solved("markov", parameters, measure, level))
+
+
 def coxian_machines(seed):
     """Up to 40 sources of one or two kinds, with Coxian times."""
     random = np.random.default_rng([seed, 6])

@@ -100,6 +100,17 @@ markov:
         reward: q
         horizon: 1000
     set: {measures: reward_within, methods: exact}
+  - spec:
+      model: markov
+      parameters:
+        variables: {a: 0, b: 0}
+        transitions:
+          - {rate: 1, update: {a: a + 1}}
+          - {when: a > 0, rate: 1.3, update: {a: a - 1, b: b + 1}}
+          - {when: b > 0, rate: 1.3, update: {b: b - 1}}
+        target: a + b >= level
+        stop: a + b == 0
+    set: {levels: 20, measures: overflow, methods: guided}
   - {spec: erasure_code, set: {levels: 2, cases: {}, methods: [standard, guided]}}
   - spec:
       model: markov

@@ -18,7 +18,7 @@ from rare_sim.sampling.lanes import Efforts, LaneRun, Program
 from rare_sim.sampling.streams import LANES, STRIDE, Lanes, fields
 
 WIDTH = 64  # lanes
-_LAYOUT = fields(np.float64, *FIELDS)
+LAYOUT = fields(np.float64, *FIELDS)
 _CALL_EFFORT = 2**20
 _CHOSEN = "(alternative)"  # no model can have this name
 _FAR = 1e12  # puts the alternatives that are not chosen out of the score's sight
@@ -62,7 +62,7 @@ class Excursions:
 
     @property
     def first_score(self) -> float:
-        return float(self._scores(self.origin[:, None])[0])
+        return float(self.scores(self.origin[:, None])[0])
 
     @property
     def step_cost(self) -> float:
@@ -80,14 +80,17 @@ class Excursions:
             own = np.flatnonzero(rules == rule)
             updates = slice(firsts[rule], firsts[rule + 1])
             after[np.ix_(changed[updates], own)] = evaluation.updates[updates, columns[own]]
-        rises = self._scores(after) > self._scores(states)[columns]
+        rises = self.scores(after) > self.scores(states)[columns]
         return np.isin(np.arange(len(evaluation.rates)), rules[rises])
 
     def start(
         self, stream: np.random.SeedSequence, deadlines: Floats, goal: float | None = None
     ) -> LaneRun:
         """Begin a path for each deadline. With a `goal`, each is recorded for learning."""
-        is_learning = goal is not None
+        program = self.program(deadlines, math.inf if goal is None else goal, goal is not None)
+        return LaneRun(program, stream, len(deadlines))
+
+    def program(self, deadlines: Floats, goal: float, is_learning: bool) -> Program:
         code = step_code(self.chain.structure, Form(self.measure, self.change.tilts, is_learning))
 
         def memory(lanes: Lanes, *_: Any) -> Memory:
@@ -101,24 +104,23 @@ class Excursions:
                 raise self.chain.fault(state, (TARGET, STOP, REWARD))
             return memory
 
-        program = Program(
-            layout=_LAYOUT,
+        return Program(
+            layout=LAYOUT,
             kernel=kernel.run,
-            tables=self._plan(code, math.inf if goal is None else float(goal)),
+            tables=self._plan(code, float(goal)),
             memory=memory,
             refill=refill,
             most_paths=len(deadlines),
             width=WIDTH,
             efforts=Efforts(start=0, call=int(_CALL_EFFORT / self.step_cost)),
         )
-        return LaneRun(program, stream, len(deadlines))
 
     @property
-    def _constants(self) -> Floats:
+    def constants(self) -> Floats:
         return np.append(self.chain.constants[:-1], max(self.alternative, 0))
 
-    def _scores(self, states: Floats) -> Floats:
-        chain = replace(self.chain, constants=self._constants)
+    def scores(self, states: Floats) -> Floats:
+        chain = replace(self.chain, constants=self.constants)
         parts = np.array_split(states, 1 + states.shape[1] // LANES, axis=1)
         return np.concatenate([chain.evaluate(part).conditions[SCORE] for part in parts])
 
@@ -138,6 +140,7 @@ class Excursions:
             log_rewards=np.full(paths, math.nan),
             is_negative=np.zeros(paths, bool),
             lengths=np.zeros(paths),
+            events=np.zeros(paths),
             records=np.zeros((paths if is_learning else 0, record_size), np.float32),
             branch_paths=np.empty(branches, np.int64),
             branch_times=np.empty(branches),
@@ -146,7 +149,7 @@ class Excursions:
     def _plan(self, code: Compiled, goal: float) -> Plan:
         change = self.change
         settings: list[Any] = [  # in the order in which the step reads them
-            self._constants,
+            self.constants,
             change.tilt_factors.ravel(),
             change.slopes.ravel(),
             self.regeneration,

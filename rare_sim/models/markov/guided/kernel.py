@@ -49,17 +49,19 @@ class Memory(NamedTuple):
     fields: Floats  # the lanes as a matrix
     rows: Floats  # see `Form`
     counters: Any
-    deadlines: Floats  # by path, as are the next four
+    deadlines: Floats  # by path, as are the next five
     log_rewards: Floats
     is_negative: Flags
     lengths: Floats
+    events: Floats
     records: Any  # for learning: the counts and their means by zone, and then the gradient
     branch_paths: Integers  # by branch, as is the next
     branch_times: Floats
+    more: Any = ()  # of a kernel that builds on this one
 
 
 @inlined
-def _begin(plan: Plan, batch: Batch, lane: int) -> None:
+def begin(plan: Plan, batch: Batch, lane: int) -> None:
     lanes = batch.lanes[0]
     memory = batch.memory
     path = memory.counters[0].started
@@ -116,7 +118,7 @@ def _leave_zone(plan: Plan, batch: Batch, lane: int) -> None:
 
 
 @inlined
-def _goes_on(plan: Plan, batch: Batch, lane: int) -> bool:
+def goes_on(plan: Plan, batch: Batch, lane: int) -> bool:
     """False if the lane's path has ended, and then its results are stored."""
     lanes = batch.lanes[0]
     memory = batch.memory
@@ -129,6 +131,7 @@ def _goes_on(plan: Plan, batch: Batch, lane: int) -> bool:
     memory.log_rewards[path] = lanes.log_weight[lane] + math.log(abs(lanes.reward[lane]))
     memory.is_negative[path] = lanes.reward[lane] < 0
     memory.lengths[path] = lanes.time[lane]
+    memory.events[path] = lanes.events[lane]
     _leave_zone(plan, batch, lane)
     gradient_row = len(plan.origin) + 3 * plan.zone_factors.shape[1]
     _record(batch, lane, gradient_row, 2 * plan.zone_factors.size, len(memory.rows) - gradient_row)
@@ -136,7 +139,7 @@ def _goes_on(plan: Plan, batch: Batch, lane: int) -> bool:
 
 
 @inlined
-def _move(batch: Batch, lane: int, source: int) -> None:
+def move(batch: Batch, lane: int, source: int) -> None:
     move_words(batch, lane, source)
     for row in range(len(batch.memory.rows)):
         batch.memory.rows[row, lane] = batch.memory.rows[row, source]
@@ -145,27 +148,39 @@ def _move(batch: Batch, lane: int, source: int) -> None:
 
 @inlined
 def _advance(plan: Plan, batch: Batch, width: int) -> int:
+    if batch.memory.counters[0].faults:
+        return 0
+    for _ in range(plan.steps):
+        step(plan, batch, width)
+    store_ratios(batch, width)
+    return plan.steps * (width + ROUND_EFFORT)
+
+
+@inlined
+def step(plan: Plan, batch: Batch, width: int) -> None:
+    """One event in every lane that is running."""
     lanes = batch.lanes[0]
     memory = batch.memory
-    if memory.counters[0].faults:
-        return 0
-    has_clock = plan.measure == WITHIN or plan.measure == ACCUMULATED
-    for _ in range(plan.steps):
+    for lane in range(width):
+        lanes.point[lane] = next_uniform(lanes, lane)
+    if plan.measure == WITHIN or plan.measure == ACCUMULATED:
         for lane in range(width):
-            lanes.point[lane] = next_uniform(lanes, lane)
-        if has_clock:
-            for lane in range(width):
-                lanes.clock[lane] = -logarithm(next_uniform(lanes, lane))
-        call_address(plan.address, memory.fields, memory.rows, plan.settings, width)
-        for lane in range(width):
-            if UNJUDGED <= lanes.status[lane] <= LATE:
-                _judge(plan, batch, lane)
-    for lane in range(width):  # before the product can overflow; selects let this loop vectorise
+            lanes.clock[lane] = -logarithm(next_uniform(lanes, lane))
+    call_address(plan.address, memory.fields, memory.rows, plan.settings, width)
+    for lane in range(width):
+        if UNJUDGED <= lanes.status[lane] <= LATE:
+            _judge(plan, batch, lane)
+
+
+@inlined
+def store_ratios(batch: Batch, width: int) -> None:
+    """Move the tilted lanes' ratios to their log weights, before the products can overflow."""
+    lanes = batch.lanes[0]
+    for lane in range(width):  # selects let this loop vectorise
         is_tilted = lanes.is_tilted[lane] > 0
         ratio = lanes.ratio[lane]
         lanes.log_weight[lane] += logarithm(ratio) if is_tilted else 0.0
         lanes.ratio[lane] = 1.0 if is_tilted else ratio
-    return plan.steps * (width + ROUND_EFFORT)
 
 
 @inlined
@@ -252,4 +267,4 @@ def _branch(plan: Plan, batch: Batch, lane: int) -> None:
     lanes.due[lane] += plan.spacing
 
 
-run = lane_kernel(_begin, _goes_on, _advance, _move)
+run = lane_kernel(begin, goes_on, _advance, move)

@@ -42,8 +42,8 @@ _EVEN_WITHOUT_TILTS = 0.8
 _STEADY = 0.3
 _HARM = 0.5
 _LEAST_GAIN = 0.05
-_NEVER = 1e-80  # as a factor, which leaves only the floor
-_TARGET = 1e300  # as a goal
+NEVER = 1e-80  # as a factor, which leaves only the floor
+AT_TARGET = 1e300  # as a goal
 
 
 class Learner:
@@ -70,7 +70,7 @@ class Learner:
         self._zones = Zones.up_to(0)
         self._advancing = np.zeros(excursions.change.transitions, bool)
         self._look_ahead(excursions.origin[:, None])
-        self._set(floor=1.0, miss_factor=_NEVER)
+        self._set(floor=1.0, miss_factor=NEVER)
 
     def learn(self, depth: float, effort: float) -> None:
         """Raise the goal to `depth`, or the target. Long paths are fitted for about `effort`."""
@@ -102,7 +102,7 @@ class Learner:
     def advance(self) -> None:
         if not self._change.tilts:
             self._match_counts()
-        self._set(miss_factor=_NEVER)
+        self._set(miss_factor=NEVER)
         if self._is_long or self._change.tilts:
             self._fit_long_paths()
         elif self._aims_at_target:
@@ -166,7 +166,7 @@ class Learner:
         excursions = self.excursions
         zone_columns = 2 * self._change.zone_factors.size
         paths = min(paths, _MOST_RECORDED // zone_columns + 256)
-        goal = _TARGET if self._aims_at_target else self._score(self._zones.goal)
+        goal = AT_TARGET if self._aims_at_target else self._score(self._zones.goal)
         deadlines = np.resize(self._deadlines, paths) * self._zones.goal / self.depth
         run = excursions.start(self._streams.spawn(1)[0], deadlines, goal)
         effort = max(self._effort_left / 8, _TRIAL_EFFORT) / excursions.step_cost

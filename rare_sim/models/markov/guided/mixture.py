@@ -25,6 +25,7 @@ class Mixture(NamedTuple):
     probabilities: Floats
     effort: float  # of one excursion
     unreached: int  # alternatives
+    evenness: float  # the effective hits for each path, in the trial of the likeliest alternative
 
     def draw(
         self,
@@ -67,10 +68,11 @@ def learn_mixture(plain: Excursions, alternatives: int, deadlines: Floats) -> Mi
     log_estimate = log_sum(np.array([learner.latest.log_mean() for learner in learners]))
     efforts = [(one.latest.events + _SETUP_EVENTS) * one.excursions.step_cost for one in learners]
     return Mixture(
-        alternatives=[_with_roulette(learner.excursions, log_estimate) for learner in learners],
+        alternatives=[with_roulette(learner.excursions, log_estimate) for learner in learners],
         probabilities=probabilities,
         effort=float(probabilities @ efforts),
         unreached=int((log_sizes == -math.inf).sum()),
+        evenness=learners[probabilities.argmax()].latest.evenness,
     )
 
 
@@ -90,7 +92,7 @@ def _trained_learners(plain: Excursions, alternatives: int, deadlines: Floats) -
     return learners
 
 
-def _with_roulette(excursions: Excursions, log_estimate: float) -> Excursions:
+def with_roulette(excursions: Excursions, log_estimate: float) -> Excursions:
     """Thin out the paths on their way back from a rare target."""
     if log_estimate >= _LOG_RARE:
         return excursions

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.models.markov.alternatives import doubts, unreached
 from rare_sim.models.markov.chain import STOP, Chain
 from rare_sim.models.markov.guided.change_of_measure import ChangeOfMeasure
+from rare_sim.models.markov.guided.climbs.sampler import CycleLengths, cycle_lengths, learn_climbs
 from rare_sim.models.markov.guided.excursions import Excursions, with_alternatives
 from rare_sim.models.markov.guided.mixture import Mixture, learn_mixture
 from rare_sim.models.markov.guided.regeneration import PlainPaths, plain_paths
@@ -34,6 +36,12 @@ _BATCH_EFFORT = 2**23
 _MOST_IN_BATCH = 2**14
 _MOST_BRANCHES = 256  # of a path
 _AMPLE_BRANCHES = 16
+_FEWEST_CLIMBS = 512  # in a batch, or its last ones would leave most lanes idle
+_LONG_CYCLE = 100  # events
+_MARKED_EVENT_COST = 2.0
+# These two are costs. 10,000 of it take about a second to a relative error of 1%.
+_COSTLY_EXCURSIONS = 30_000
+_COSTLY_CLIMBS = 1_000_000
 
 
 def prepare(model: MarkovModel, measure: str, levels: Sequence[float]) -> Sampler:
@@ -47,25 +55,81 @@ def _sampler(question: Question) -> Sampler:
     if measure in ("never", "not_within", "at_horizon") or chain.opens:
         raise OutOfReach("guided serves only measures that start from a first visit to the target")
     aims = live_alternatives(chain) or [chain.structure.target]
-    parts = _learn_parts(with_alternatives(chain, aims), measure, len(aims))
-    costs = parts.costs()
-    branching = costs.branching(fewest=1, most=_MOST_BRANCHES)
-    branches = costs.excursions(branching)
-    fewest_in_batch = 128 if branches > 2 else 512
+    start = _start(with_alternatives(chain, aims), measure)
+    plain = None if measure == "overflow" else plain_paths(start)
+    cycles = plain.paths if plain else start
+    may_climb = measure not in TIMED and len(aims) == 1
+    way = _quickest_way(
+        partial(_by_excursions, start, plain, len(aims)),
+        cycles,
+        cycle_lengths(cycles) if may_climb else None,
+    )
     flaw, remedy = doubts(question.chain.structure)
     estimator = Estimator(
         [question.level],
-        int(np.clip(_BATCH_EFFORT / costs.effort(branching), fewest_in_batch, _MOST_IN_BATCH)),
-        note=unreached(parts.unreached, len(aims)),
+        way.batch_size,
+        note=way.note,
         flaw=simulation.flaw or flaw,
         remedy=simulation.remedy or remedy,
-        may_hide_weights=branches < _AMPLE_BRANCHES,
+        may_hide_weights=way.may_hide_weights,
         is_reciprocal=measure == "mean_time",
         blind_spot=partial(_blind_spot, simulation, measure),
-        revision=3,
+        revision=4,
     )
+    return Sampler(estimator, way.sample)
+
+
+class _Way(NamedTuple):
+    """One way to sample."""
+
+    sample: Callable[[np.random.SeedSequence, int], list[Tally]]
+    batch_size: int
+    cost: float  # the effort of a replication, times its relative variance
+    may_hide_weights: bool = True
+    note: str = ""
+
+
+def _quickest_way(
+    by_excursions: Callable[[], _Way], cycles: Excursions, lengths: CycleLengths | None
+) -> _Way:
+    """Climbs are likely to do better where cycles are long. A good first way spares the other."""
+    if lengths is None:
+        return by_excursions()
+    by_climbs = partial(_by_climbs, cycles, lengths)
+    if lengths.met > _LONG_CYCLE:
+        first = by_climbs()
+        ways = [first] if first and first.cost < _COSTLY_CLIMBS else [first, by_excursions()]
+    else:
+        first = by_excursions()
+        ways = [first] if first.cost < _COSTLY_EXCURSIONS else [first, by_climbs()]
+    return min(filter(None, ways), key=lambda way: way.cost)
+
+
+def _by_climbs(cycles: Excursions, lengths: CycleLengths) -> _Way | None:
+    climbs = learn_climbs(cycles, lengths)
+    if climbs is None:
+        return None
+    effort = climbs.events * _MARKED_EVENT_COST * cycles.step_cost
+    batch_size = int(np.clip(_BATCH_EFFORT / effort, _FEWEST_CLIMBS, _MOST_IN_BATCH))
+    return _Way(climbs.sample, batch_size, effort * climbs.variance)
+
+
+def _by_excursions(start: Excursions, plain: PlainPaths | None, alternatives: int) -> _Way:
+    parts = _learn_parts(start, plain, alternatives)
+    costs = parts.costs()
+    branching = costs.branching(fewest=1, most=_MOST_BRANCHES)
+    branches = costs.excursions(branching)
+    effort = costs.effort(branching)
+    fewest_in_batch = 128 if branches > 2 else 512
     excursions = parts.cycles.excursions if parts.cycles else None
-    return Sampler(estimator, Scheme(parts.plain_run, excursions, branching).sample)
+    evenness = min(mixture.evenness for mixture in parts.mixtures)
+    return _Way(
+        sample=Scheme(parts.plain_run, excursions, branching).sample,
+        batch_size=int(np.clip(_BATCH_EFFORT / effort, fewest_in_batch, _MOST_IN_BATCH)),
+        cost=effort / max(branches, 1) / evenness**2 if evenness else math.inf,
+        may_hide_weights=branches < _AMPLE_BRANCHES,
+        note=unreached(min(mixture.unreached for mixture in parts.mixtures), alternatives),
+    )
 
 
 def _blind_spot(simulation: Simulated, measure: str, level: float, tally: Tally) -> str:
@@ -125,9 +189,9 @@ class _Parts:
     cycles: _Cycles | None
 
     @property
-    def unreached(self) -> int:
+    def mixtures(self) -> list[Mixture]:
         mixtures = [self.from_start, self.cycles.mixture if self.cycles else None]
-        return min(mixture.unreached for mixture in mixtures if mixture)
+        return [mixture for mixture in mixtures if mixture]
 
     def costs(self) -> Costs:
         first_effort = self.from_start.effort if self.from_start else 0.0
@@ -147,7 +211,8 @@ class _Parts:
             yield self.cycles.plain_stretch(cycle_stream, count, probability)
 
 
-def _learn_parts(chain: Chain, measure: str, alternatives: int) -> _Parts:
+def _start(chain: Chain, measure: str) -> Excursions:
+    """Plain paths from the start of the chain."""
     start = Excursions(
         chain,
         measure,
@@ -155,16 +220,20 @@ def _learn_parts(chain: Chain, measure: str, alternatives: int) -> _Parts:
         origin=chain.start,
         change=ChangeOfMeasure.original(len(chain.structure.rules), len(chain.start)),
     )
-    horizon = np.array([chain.horizon])
     if measure == "overflow" and chain.evaluate(chain.start[:, None]).conditions[STOP, 0]:
-        start = replace(start, regeneration=chain.start)
-    plain = None if measure == "overflow" else plain_paths(start)
+        return replace(start, regeneration=chain.start)
+    return start
+
+
+def _learn_parts(start: Excursions, plain: PlainPaths | None, alternatives: int) -> _Parts:
+    chain = start.chain
+    horizon = np.array([chain.horizon])
     if plain is None:
         return _Parts(learn_mixture(start, alternatives, horizon), cycles=None)
     regeneration = plain.paths.regeneration
     start = replace(start, regeneration=regeneration)
     leaving = replace(start, origin=regeneration, leaves_at_once=True)
     cycles = _Cycles(plain, learn_mixture(leaving, alternatives, plain.deadlines))
-    if measure in TIMED and (regeneration != chain.start).any():
+    if start.measure in TIMED and (regeneration != chain.start).any():
         return _Parts(learn_mixture(start, alternatives, horizon), cycles)
     return _Parts(from_start=None, cycles=cycles)

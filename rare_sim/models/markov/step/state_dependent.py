@@ -5,7 +5,7 @@ from typing import NamedTuple
 from rare_sim.models.markov.expressions import Tree, fold
 from rare_sim.models.markov.queries import TIMED
 from rare_sim.models.markov.step.compiler import Stay, has_clock
-from rare_sim.models.markov.step.event import Event, Jump
+from rare_sim.models.markov.step.event import Event, Jump, State
 from rare_sim.models.markov.vectors import Value
 
 _MOST_LOOKAHEAD = 30_000  # characters of `stop` and the target, for all transitions together
@@ -99,7 +99,7 @@ class StateDependent:
         """The rates times the factors of the zone, of the mixture, and of a miss."""
         event = self._event
         rates = []
-        for transition, is_miss in enumerate(self._misses()):
+        for transition, is_miss in enumerate(misses(event, self.regeneration)):
             factor = event.load(event.rows, len(event.state) + transition)
             if self._tilts:
                 factor = factor * self._mixed_factors[transition]
@@ -120,27 +120,6 @@ class StateDependent:
         return [
             event.dot([part], [extra], rate) for part, rate in zip(parts, tilted_rates, strict=True)
         ]
-
-    def _misses(self) -> list[Value]:
-        """For each transition, whether it would end the path without a hit."""
-        event = self._event
-        structure = event.structure
-        home = self.regeneration
-        differs = {name: ~value.equals(home[name]) for name, value in event.state.items()}
-        differences = event.sum([0, *differs.values()])
-        stops_short = ("and", structure.stop, ("not", structure.target))
-        is_cheap = _written_length(stops_short) * len(structure.rules) < _MOST_LOOKAHEAD
-        misses = []
-        for rule in structure.rules:
-            after = {name: event.evaluate(tree, event.names)[0] for name, tree in rule.updates}
-            # It regenerates if it updates all variables that differ, and each to its home.
-            covers_all = differences.equals(event.sum([0, *(differs[name] for name in after)]))
-            lands = [home[name].equals(value) for name, value in after.items()]
-            is_miss = event.all([covers_all, *lands])
-            if structure.stop != 0 and is_cheap:
-                is_miss = is_miss | event.evaluate(stops_short, event.names | after)[0]
-            misses.append(is_miss)
-        return misses
 
     def _count(self, jump: Jump, moves: Value, by_extra_rate: Value) -> None:
         event = self._event
@@ -169,6 +148,26 @@ class StateDependent:
             by_slopes += [by_log_weight * value for value in event.state.values()]
             by_slopes.append(by_log_weight)
         return by_factors + by_slopes
+
+
+def misses(event: Event, home: State) -> list[Value]:
+    """For each transition, whether it would end the path without a hit."""
+    structure = event.structure
+    differs = {name: ~value.equals(home[name]) for name, value in event.state.items()}
+    differences = event.sum([0, *differs.values()])
+    stops_short = ("and", structure.stop, ("not", structure.target))
+    is_cheap = _written_length(stops_short) * len(structure.rules) < _MOST_LOOKAHEAD
+    found = []
+    for rule in structure.rules:
+        after = {name: event.evaluate(tree, event.names)[0] for name, tree in rule.updates}
+        # It regenerates if it updates all variables that differ, and each to its home.
+        covers_all = differences.equals(event.sum([0, *(differs[name] for name in after)]))
+        lands = [home[name].equals(value) for name, value in after.items()]
+        is_miss = event.all([covers_all, *lands])
+        if structure.stop != 0 and is_cheap:
+            is_miss = is_miss | event.evaluate(stops_short, event.names | after)[0]
+        found.append(is_miss)
+    return found
 
 
 def _written_length(tree: Tree) -> int:
