@@ -93,7 +93,7 @@ def _compiling_seconds(spec: str, method: str, *more: str) -> float:
 
 
 def compiling() -> Iterator[Figure]:
-    """Each family's first run. That of `markov` is timed before each, as the host's speed drifts."""
+    """Each family's first run. That of `markov` is timed before each, as speeds drift."""
     for name, run in _FIRST_RUNS.items():
         base = _compiling_seconds("storage_cluster", "splitting", "--levels", "2")
         seconds = _compiling_seconds(*run)

@@ -75,7 +75,9 @@ def sort_moves(moves: MoveList, ranks: Any, owners: Any, fronts: Fronts) -> None
     A move enters the front in which the earlier of its two states is eliminated. A front's count
     starts two places up in `firsts`, and its start then serves as a cursor from one place up.
     """
-    origins, targets, weights = moves
+    origins = moves.origins
+    targets = moves.targets
+    weights = moves.weights
     firsts = fronts.firsts
     for move in range(len(origins)):
         earlier = min(ranks[np.uint64(origins[move])], ranks[np.uint64(targets[move])])

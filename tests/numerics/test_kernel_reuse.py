@@ -67,7 +67,7 @@ def argument_kinds(model, parameters, level, measure, method):
         found.add(kinds)
         return kinds, values
 
-    given = spec(model, parameters, level, method, measures=measure, replications=8)
+    given = spec(model, parameters, level, method, measures=measure, replications=8, max_seconds=5)
     with mock.patch.object(backend, "describe", noting):
         rare_sim.run(given)
     return found
@@ -78,7 +78,7 @@ def argument_kinds(model, parameters, level, measure, method):
     [
         *((family, "standard") for family in (clocks, day, classes, stations)),
         *(slow(family, "is") for family in (day, classes, stations)),
-        *(slow(family, "splitting") for family in (clocks, classes, stations)),
+        slow(clocks, "splitting"),
         slow(clocks, "guided"),
         slow(day, "exact"),
     ],

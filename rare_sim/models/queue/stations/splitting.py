@@ -18,18 +18,20 @@ from rare_sim.models.queue.stations.network import Network, Visit, visits
 from rare_sim.models.queue.stations.simulator.counting import Counter, Question
 from rare_sim.models.queue.stations.simulator.delays import Simulator, redraw_all
 from rare_sim.models.queue.stations.simulator.events import fire, move
-from rare_sim.models.queue.stations.simulator.rules import NONE, Tables
+from rare_sim.models.queue.stations.simulator.rules import NONE, Rules, Tables
 from rare_sim.models.queue.stations.simulator.run import no_proposal
 from rare_sim.models.queue.stations.simulator.service import fill_queue
 from rare_sim.models.queue.stations.simulator.state import (
     SERVING,
     Capacity,
+    State,
     empty_state,
     job_at,
     line_of,
     next_due,
     state_in,
 )
+from rare_sim.models.queue.stations.simulator.tilts import Tilts
 from rare_sim.models.queue.system import TIMES
 from rare_sim.numerics.arrays import Flags, Floats, copy_words
 from rare_sim.numerics.jit import inlined
@@ -43,6 +45,13 @@ _LOOKS_IN_LEVEL = 40
 _COUNTED_WARM_UPS = 4
 _MOST_JOBS = 2**12
 _ROOM = 3  # for jobs, against those that arrive within the level
+
+
+class _Workspace(NamedTuple):
+    rules: Rules
+    tilts: Tilts
+    state: State
+    counter: Counter
 
 
 class _Tables(NamedTuple):
@@ -132,10 +141,11 @@ class _Process:
         counter = Counter(question, totals, np.zeros((0, 0, 2)), np.zeros((0, 0, 0, 2)))
         tilts = no_proposal(rules).tilts
 
-        def refill(memory: Memory) -> tuple[Any, ...]:
+        def refill(memory: Memory) -> _Workspace:
             if memory.counters["faults"][0]:
                 raise OutOfReach("a queue grew too long for splitting to copy it")
-            return rules, tilts, state_in(memory.states[:, 0], rules, self._capacity, 0, 0), counter
+            state = state_in(memory.states[:, 0], rules, self._capacity, 0, 0)
+            return _Workspace(rules, tilts, state, counter)
 
         return Driver(_LOOP, self._constants, refill)
 
@@ -150,8 +160,10 @@ def _start(tables: _Tables, batch: Batch, lanes: Any) -> None:
 def _advance(tables: _Tables, batch: Batch, width: int, steps: int) -> int:
     if not width:
         return 1
-    rules, tilts, state, counter = batch.memory.workspace
-    simulator = Simulator(rules, tilts, state, counter, batch.lanes)
+    rules = batch.memory.workspace.rules
+    state = batch.memory.workspace.state
+    counter = batch.memory.workspace.counter
+    simulator = Simulator(rules, batch.memory.workspace.tilts, state, counter, batch.lanes)
     lanes = batch.lanes[0]
     head = state.head[0]
     late = counter.totals[1, tables.class_number, 0]

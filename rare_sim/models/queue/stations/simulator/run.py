@@ -135,7 +135,8 @@ class Program:
             shares=np.zeros((len(rules.classes), levels, len(rules.stations), 2)),
         )
         branching = Branching(
-            plan=plan,
+            # A whole number here would need a kernel of its own.
+            plan=plan._replace(horizon=float(plan.horizon), time_allowed=float(plan.time_allowed)),
             mixture=mixture._replace(flows=private_zeros(len(mixture.starts), np.dtype(float))),
             counts=PilotCounts(
                 trail=np.zeros((_TRAIL * is_pilot, 3), np.int64),
