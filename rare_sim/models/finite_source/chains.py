@@ -8,7 +8,7 @@ import numpy as np
 
 from rare_sim.models.finite_source.state import PREEMPTIVE, PRIORITY, as_tables
 from rare_sim.models.finite_source.system import System
-from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.arrays import Floats, Integers
 from rare_sim.sampling.alias import AliasTable, alias_table
 
 # The request with the least key is served. A key is _RANK × its priority + TURN × its time of
@@ -16,6 +16,12 @@ from rare_sim.sampling.alias import AliasTable, alias_table
 TURN = 64.0
 _RANK = 2.0**46
 ABSENT = 2.0**60
+# An outcome of `Chains.moves` is the next state, and below it these flags.
+ARRIVES = 1
+LEAVES = 2
+IS_MEASURED = 4
+IS_EVENT = 8  # a shared server also has steps in which nothing happens
+FLAG_BITS = 4
 # Of a state: its own rate, whether it has a request and a measured one, and the floor of its key.
 _STATE = np.dtype([(name, float) for name in ("rate", "present", "measured", "least_key")])
 
@@ -72,6 +78,11 @@ def as_chains(system: System, pace: float) -> Chains:
     ranks = np.arange(system.size, dtype=float)
     if tables.discipline in (PRIORITY, PREEMPTIVE):
         ranks += _RANK * tables.groups
+    origins = listing.origins(rows, targets)
+    gains = states["present"][targets] - states["present"][origins]
+    is_measured = states["measured"][targets] != states["measured"][origins]
+    flags = ARRIVES * (gains > 0) + LEAVES * (gains < 0) + IS_MEASURED * is_measured
+    outcomes = targets << FLAG_BITS | flags | IS_EVENT * (targets != origins)
     unused_rows = (np.flatnonzero(totals == 0), 0, 1.0)  # an alias table has no empty row
     return Chains(
         discipline=tables.discipline,
@@ -79,7 +90,7 @@ def as_chains(system: System, pace: float) -> Chains:
         states=states,
         server_states=len(system.server.law),
         service_rates=totals,
-        moves=alias_table([(rows, targets, rates), unused_rows]),
+        moves=alias_table([(rows, outcomes, rates), unused_rows]),
         starts=listing.first_start + np.append(tables.groups, len(system.groups)).astype(np.uint64),
         arrivals=arrivals,
     )
@@ -101,6 +112,11 @@ class _Listing:
         self.numbers = {source: number for number, source in enumerate(sources, self._servers)}
         self.size = self._servers + len(sources)
         self.first_start = self.size + self.size * self._servers
+
+    def origins(self, rows: Integers, targets: Integers) -> Integers:
+        """The state that each move leaves; for a start, the one that it enters."""
+        served = (rows - self.size) // self._servers
+        return np.select([rows < self.size, rows < self.first_start], [rows, served], targets)
 
     def moves(self) -> Iterator[_Move]:
         system = self._system

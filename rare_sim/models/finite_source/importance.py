@@ -4,6 +4,7 @@ It is exact for a smaller model, which knows the number of requests, the server'
 group and phase in service. Requests come at their mean rate for that number.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,7 @@ def mean_service(system: System) -> float:
     return float(1 / (_group_probabilities(system) @ times))
 
 
+@functools.lru_cache(maxsize=8)
 def usual_level(system: System) -> int:
     """The number of requests at which they come as fast as they are served."""
     return int(np.count_nonzero(arrival_rates(system) > mean_service(system)))

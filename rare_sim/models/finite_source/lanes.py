@@ -10,9 +10,19 @@ from typing import Any
 import numpy as np
 
 from rare_sim.models.finite_source import measures
-from rare_sim.models.finite_source.chains import ABSENT, TURN, Chains
+from rare_sim.models.finite_source.chains import (
+    ABSENT,
+    ARRIVES,
+    FLAG_BITS,
+    IS_EVENT,
+    IS_MEASURED,
+    LEAVES,
+    TURN,
+    Chains,
+)
 from rare_sim.models.finite_source.state import POLLING, PRIORITY, SHARING
 from rare_sim.models.finite_source.system import System
+from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.sampling.alias import draw
 from rare_sim.sampling.streams import Lanes, Layout, fields, next_bits, next_uniform
@@ -22,6 +32,7 @@ MOST_SOURCES = 60
 _ROW = WIDTH + 8  # at a power of two, rows would evict each other
 _MOST_ROWS = 5000  # of the table of moves
 _UNROLLED = 4  # the sources that a pass takes at a time
+_SPARE_ROW = np.uint64(MOST_SOURCES + 2 * _UNROLLED - 1)  # of the keys, which no pass reads
 _Index = np.uint64  # a signed index would stop a loop from vectorising
 LAYOUT: Layout = [
     # A run: its requests, the measured ones, the source in service, and the events so far.
@@ -30,13 +41,13 @@ LAYOUT: Layout = [
     # By source, and then for the server and for the service.
     ("rates", np.float64, (MOST_SOURCES + 2 * _UNROLLED, _ROW)),
     ("keys", np.float64, (MOST_SOURCES + 2 * _UNROLLED, _ROW)),
-    ("states", np.uint64, (MOST_SOURCES + 1, _ROW)),
+    ("states", np.uint32, (WIDTH, MOST_SOURCES + 1)),  # by lane first, since no vector reads it
     ("totals", np.float64, (len(measures.TOTALS), WIDTH)),
     # What one pass of a step hands to the next: first the choice of an event, then its effect.
-    *fields(np.float64, "total", "point", "seen", "chosen", "serving"),
-    *fields(np.uint64, "bits", "service_row", "row", "before", "after"),
-    *fields(np.float64, "level_change", "measured_change"),
-    ("source", np.int32, WIDTH),
+    *fields(np.float64, "total", "point", "seen", "serving"),
+    *fields(np.int64, "chosen"),
+    *fields(np.uint64, "bits", "after", "key_row"),
+    *fields(np.uint64, "served", "service_row", "source", "row"),
 ]
 
 
@@ -49,25 +60,32 @@ def suits(system: System) -> bool:
 
 
 @kernel
-def run(chains: Chains, all_lanes: Lanes, queues: Any, width: int, level: int, steps: int) -> None:
-    """Add so many steps to each lane's `totals`.
+def run(
+    chains: Chains, all_lanes: Lanes, queues: Any, level: int, steps: int, totals: Floats
+) -> None:
+    """Add so many steps to each segment of the `totals`, which are indexed [lane, segment, total].
 
     A lane that has a row in `queues` first begins with those requests. It starts afresh at `level`.
     """
     lanes = all_lanes[0]
     size = len(chains.ranks) - 1
+    width, segments, kinds = totals.shape
     no_requests = chains.starts[:0]  # a kernel cannot allocate an empty array
     for lane in range(len(queues)):
         _restart(chains, lanes, lane, queues[lane])
-    for _ in range(steps):
-        _choose_heads(chains, lanes, size, width)
-        _choose_events(lanes, size, width)
-        _move(chains, lanes, size, width)
-        _count(lanes, width, level)
-        if level > 0:
-            for lane in range(width):
+    for segment in range(segments):
+        for _ in range(steps):
+            _choose_heads(chains, lanes, size, width)
+            _choose_events(lanes, size, width)
+            _move(chains, lanes, size, width)
+            _count(lanes, width, level)
+            for lane in range(width if level > 0 else 0):
                 if lanes.level[lane] == level:
                     _restart(chains, lanes, lane, no_requests)
+        for lane in range(width):
+            for total in range(kinds):
+                totals[lane, segment, total] += lanes.totals[total, lane]
+                lanes.totals[total, lane] = 0.0
 
 
 @inlined
@@ -75,14 +93,15 @@ def _restart(chains: Chains, lanes: Lanes, lane: int, queue: Any) -> None:
     lanes.level[lane] = len(queue)
     lanes.measured[lane] = 0.0
     for source in range(len(chains.starts)):
-        state = draw(chains.moves, chains.starts[source], next_bits(lanes, lane))
-        lanes.states[source, lane] = state
+        outcome = draw(chains.moves, chains.starts[source], next_bits(lanes, lane))
+        state = outcome >> _Index(FLAG_BITS)
+        lanes.states[lane, source] = state
         lanes.rates[source, lane] = chains.states[state].rate
     for source in range(len(chains.starts) + _UNROLLED):
         lanes.keys[source, lane] = ABSENT
     for source in queue:
-        state = chains.arrivals[lanes.states[source, lane]]
-        lanes.states[source, lane] = state
+        state = chains.arrivals[lanes.states[lane, source]]
+        lanes.states[lane, source] = state
         lanes.rates[source, lane] = chains.states[state].rate
         lanes.turn[0] += TURN
         lanes.keys[source, lane] = chains.ranks[source] + lanes.turn[0]
@@ -99,14 +118,19 @@ def _choose_heads(chains: Chains, lanes: Lanes, size: int, width: int) -> None:
     first_row = _Index(len(chains.states))
     server_states = _Index(chains.server_states)
     for lane in range(width):
-        head = _Index(np.int64(lanes.head[lane]))
-        state = lanes.states[head, lane]
-        row = first_row + state * server_states + lanes.states[size, lane]
+        lanes.served[lane] = np.int32(lanes.head[lane])
+    for lane in range(width):
+        lanes.after[lane] = lanes.states[lane, lanes.served[lane]]
+    for lane in range(width):
+        state = lanes.after[lane]
+        row = first_row + state * server_states + lanes.states[lane, size]
         lanes.service_row[lane] = row
         lanes.rates[size + 1, lane] = chains.service_rates[row]
         lanes.serving[lane] = chains.states[state].measured
-        if chains.discipline == PRIORITY:  # nobody can get ahead of it now
-            lanes.keys[head, lane] = lanes.head[lane] + chains.states[state].least_key
+    if chains.discipline == PRIORITY:  # nobody can get ahead of it now
+        for lane in range(width):
+            key = lanes.head[lane] + chains.states[lanes.after[lane]].least_key
+            lanes.keys[lanes.served[lane], lane] = key
     if chains.discipline == SHARING:
         for lane in range(width):
             lanes.serving[lane] = lanes.measured[lane] / max(lanes.level[lane], 1.0)
@@ -160,7 +184,7 @@ def _choose_events(lanes: Lanes, size: int, width: int) -> None:
     for lane in range(width):
         lanes.total[lane] = 0.0
         lanes.seen[lane] = 0.0
-        lanes.chosen[lane] = 0.0
+        lanes.chosen[lane] = 0
     for first in range(0, size + 2, _UNROLLED):
         for lane in range(width):
             for source in range(_UNROLLED):
@@ -174,7 +198,7 @@ def _choose_events(lanes: Lanes, size: int, width: int) -> None:
             chosen = lanes.chosen[lane]
             for source in range(_UNROLLED):
                 seen += lanes.rates[_Index(first + source), lane]
-                chosen += 1.0 if seen <= lanes.point[lane] else 0.0
+                chosen += seen <= lanes.point[lane]
             lanes.seen[lane] = seen
             lanes.chosen[lane] = chosen
 
@@ -185,30 +209,31 @@ def _move(chains: Chains, lanes: Lanes, size: int, width: int) -> None:
     lanes.turn[0] += TURN
     turn = lanes.turn[0]
     for lane in range(width):
-        chosen = lanes.chosen[lane]
-        head = lanes.head[lane]
+        is_service = lanes.chosen[lane] > size
+        served = lanes.served[lane]
         row = lanes.service_row[lane]
-        lanes.source[lane] = np.int32(head if chosen > size else chosen)
-        lanes.row[lane] = row if chosen > size else _Index(0)
+        lanes.source[lane] = served if is_service else _Index(lanes.chosen[lane])
+        lanes.row[lane] = row if is_service else _Index(0)
     for lane in range(width):
-        state = lanes.states[np.uint32(lanes.source[lane]), lane]
-        lanes.before[lane] = state
         # A service's row comes after every state's, and `row` is 0 for any other event.
-        lanes.after[lane] = draw(chains.moves, max(state, lanes.row[lane]), lanes.bits[lane])
+        lanes.row[lane] = max(lanes.states[lane, lanes.source[lane]], lanes.row[lane])
     for lane in range(width):
-        source = np.uint32(lanes.source[lane])
-        state = lanes.after[lane]
-        old = chains.states[lanes.before[lane]]
-        new = chains.states[state]
-        lanes.states[source, lane] = state
-        lanes.rates[source, lane] = new.rate
-        # A request keeps its older key, a new one gets this turn, and an idle source ABSENT.
-        key = lanes.keys[source, lane]
-        fresh = turn + chains.ranks[source]
-        key = key if key < fresh else fresh
-        lanes.keys[source, lane] = key if key > new.least_key else new.least_key
-        lanes.level_change[lane] = new.present - old.present
-        lanes.measured_change[lane] = new.measured - old.measured
+        lanes.after[lane] = draw(chains.moves, lanes.row[lane], lanes.bits[lane])
+    for lane in range(width):  # a new request gets this turn, and an idle source ABSENT
+        outcome = lanes.after[lane]
+        lanes.seen[lane] = turn if _has(outcome, ARRIVES) else ABSENT
+        lanes.key_row[lane] = lanes.source[lane] if _has(outcome, ARRIVES | LEAVES) else _SPARE_ROW
+    for lane in range(width):
+        source = lanes.source[lane]
+        state = lanes.after[lane] >> _Index(FLAG_BITS)
+        lanes.states[lane, source] = state
+        lanes.rates[source, lane] = chains.states[state].rate
+        lanes.keys[lanes.key_row[lane], lane] = lanes.seen[lane] + chains.ranks[source]
+
+
+@inlined
+def _has(outcome: np.uint64, flags: int) -> bool:
+    return bool(outcome & _Index(flags))
 
 
 @inlined
@@ -218,14 +243,17 @@ def _count(lanes: Lanes, width: int, level: int) -> None:
         time = 1 / lanes.total[lane]
         before = lanes.level[lane]
         measured = lanes.measured[lane]
-        lanes.moves[lane] += 1.0 if lanes.after[lane] != lanes.before[lane] else 0.0
-        lanes.level[lane] += lanes.level_change[lane]
-        lanes.measured[lane] += lanes.measured_change[lane]
+        outcome = lanes.after[lane]
+        change = (1.0 if _has(outcome, ARRIVES) else 0.0) - (1.0 if _has(outcome, LEAVES) else 0.0)
+        measured_change = change if _has(outcome, IS_MEASURED) else 0.0
+        lanes.moves[lane] += 1.0 if _has(outcome, IS_EVENT) else 0.0
+        lanes.level[lane] += change
+        lanes.measured[lane] += measured_change
         lanes.totals[measures.TIME, lane] += time
         lanes.totals[measures.BUSY, lane] += time if before > 0 else 0.0
         lanes.totals[measures.SERVING, lane] += time * lanes.serving[lane]
         lanes.totals[measures.PRESENT, lane] += time * measured
         lanes.totals[measures.WAITING, lane] += time * (measured - lanes.serving[lane])
-        lanes.totals[measures.DEPARTURES, lane] += 1.0 if lanes.measured_change[lane] < 0 else 0.0
-        lanes.totals[measures.STARTS, lane] += lanes.level_change[lane] if before == 0 else 0.0
+        lanes.totals[measures.DEPARTURES, lane] += 1.0 if measured_change < 0 else 0.0
+        lanes.totals[measures.STARTS, lane] += change if before == 0 else 0.0
         lanes.totals[measures.HITS, lane] += 1.0 if lanes.level[lane] == level else 0.0

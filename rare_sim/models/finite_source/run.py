@@ -88,14 +88,17 @@ class Runs:
         levels = self._lanes["level"][0, : self._width]
         return [row.argsort()[: int(level)] for row, level in zip(keys, levels, strict=True)]
 
-    def totals(self, steps: int, pace: float = 1.0) -> Floats:
-        """A row of `measures.TOTALS` for each run, over so many more steps."""
+    def totals(self, count: int, steps: int, pace: float = 1.0) -> Floats:
+        """By run, a row of `measures.TOTALS` for each of `count` segments of so many steps."""
         chains = as_chains(self._system, pace)
         call_steps = 4 * _CALL_STEPS // lanes.WIDTH
-        self._lanes["totals"] = 0
-        for done in range(0, max(steps, 1), call_steps):  # even without steps, the runs must start
-            some = min(call_steps, steps - done)
-            lanes.run(chains, self._lanes, self._starts, self._width, self._level, some)
-            self._starts = self._starts[:0]
-        totals: Floats = self._lanes["totals"][0, :, : self._width].T.copy()
-        return totals
+        rows = max(call_steps // max(steps, 1), 1)
+        parts = []
+        for first in range(0, count, rows):
+            part = np.zeros((self._width, min(rows, count - first), len(measures.TOTALS)))
+            for done in range(0, max(steps, 1), call_steps):  # even without steps, runs must start
+                some = min(call_steps, steps - done)
+                lanes.run(chains, self._lanes, self._starts, self._level, some, part)
+                self._starts = self._starts[:0]
+            parts.append(part)
+        return np.concatenate(parts, axis=1)

@@ -62,7 +62,7 @@ def from_rates(plan: Plan) -> Batches:
         size_in_lanes = max(size, 16)
     else:
         size = max(_BATCH_STEPS // steps, _SEGMENTS_OF_A_RUN)
-        size_in_lanes = max(size // 2, 128)
+        size_in_lanes = max(2 * size // lanes.WIDTH, 2) * lanes.WIDTH
     lanes_would_help = plan.settling_steps or not plan.is_tilted
     if has_lanes and lanes_would_help and steps <= LONGEST_IN_LANES:
         return Batches(size_in_lanes, partial(_in_lanes, plan, steps))
@@ -118,15 +118,14 @@ def _in_lanes(
         width = min(wanted - first, lanes.WIDTH)
         runs = Runs(plan.system, own_stream, width, plan.present, plan.level)
         if plan.settling:
-            runs.totals(plan.settling.steps, plan.settling.pace)
+            runs.totals(1, plan.settling.steps, plan.settling.pace)
         if tilted_run:
             for queue in runs.queues:
                 tilted_run.restart_with(queue)
                 totals.append(_after_warm_up(plan, tilted_run, 1, steps))
         else:
-            runs.totals(plan.warm_up)
-            by_segment = [runs.totals(steps) for _ in range(math.ceil(count / wanted))]
-            totals.extend(np.stack(by_segment, axis=1))
+            runs.totals(1, plan.warm_up)
+            totals.extend(runs.totals(math.ceil(count / wanted), steps))
         events += runs.events
     if tilted_run:
         events += tilted_run.events

@@ -64,8 +64,10 @@ class SystemState(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def as_tables(system: System) -> Tables:
     def padded(arrays: list[Floats]) -> Floats:
-        size = max(map(len, arrays))
-        return np.array([np.pad(array, (0, size - len(array))) for array in arrays])
+        stacked = np.zeros((len(arrays), *max(array.shape for array in arrays)))
+        for row, array in zip(stacked, arrays, strict=True):
+            row[tuple(map(slice, array.shape))] = array
+        return stacked
 
     groups = system.groups
     switches = padded([group.environment.switches for group in groups])
