@@ -41,19 +41,26 @@ def _lane_cost(model: str) -> float:
 
 
 def threads() -> Iterator[Figure]:
-    """The busy cores tell the runner's own losses from those of a host that shares its cores."""
+    """Time on the clock for runs of a few seconds, with reading and preparing included.
+
+    The busy cores tell the runner's own losses from those of a host that shares its cores.
+    """
     busy = []
 
-    def seconds(model: str, count: int) -> float:
-        cpu, row = cpu_seconds(
-            lambda: one_row(model, paper_parameters(), 640, count, replications=5e5)
+    def seconds(model: str, replications: float, count: int) -> float:
+        started = time.perf_counter()
+        cpu, _ = cpu_seconds(
+            lambda: one_row(model, paper_parameters(), 640, count, replications=replications)
         )
-        busy.append(cpu / row.seconds)
-        return row.seconds
+        elapsed = time.perf_counter() - started
+        busy.append(cpu / elapsed)
+        return elapsed
 
-    for model in MODELS:
+    for model, replications in zip(MODELS, (2e6, 5e6), strict=True):
+        seconds(model, 1, 1)
         busy.clear()
-        ratio, one, two = paired(*(functools.partial(seconds, model, n) for n in (1, 2)), rounds=21)
+        runs = (functools.partial(seconds, model, replications, count) for count in (1, 2))
+        ratio, one, two = paired(*runs)
         cores = statistics.median(busy[1::2]) / statistics.median(busy[::2])
         detail = f"{one:.2f} s against {two:.2f} s, with {cores:.2f} times the cores busy"
         yield Figure(f"{model}: one thread / two", ratio, detail, at_least=1.8)

@@ -135,7 +135,7 @@ class Job:
     def entropy(self, method: str, levels: Sequence[float], attempts: Attempts) -> list[int]:
         """The seed and a hash of the task, so that other cases and methods move no numbers."""
         variant = self.variant
-        parameters = variant.parameters.as_data(with_defaults=False)
+        parameters = self._given_parameters
         task = [variant.family.name, parameters, self.measure, method, [x or None for x in levels]]
         if variant.parameters.parts:
             task.append(variant.levels)
@@ -146,6 +146,11 @@ class Job:
         if method in attempts.methods:
             entropy.append(1)  # a second try must not repeat the draws that it was judged on
         return entropy
+
+    @functools.cached_property
+    def _given_parameters(self) -> dict[str, Any]:
+        """Kept, since for a large model each task would hold the GIL for as long as it samples."""
+        return self.variant.parameters.as_data(with_defaults=False)
 
     def gives_way(self, method: str) -> bool:
         """Whether this is `auto`, and its choice is a job of its own."""
