@@ -20,12 +20,24 @@ from rare_sim.sampling.lanes import Batch
 from rare_sim.sampling.streams import Lanes, fields, next_uniform, uniform
 
 BUFFER_FIELDS = LANE_FIELDS + fields(np.float64, "inflow", "outflow", "total", "point")
+_MOST_RACES = 8
+_ENVIRONMENT_COST = 3  # of its half of a step, in races
 
 
 def buffer_pass(queue: Queue) -> Pass:
     if queue.is_fluid:
         return _fluid
     return _general_service if queue.has_general_service else _customers
+
+
+def best_races(customer_rate: float, environment_rate: float) -> int:
+    """The races in a step that give the most events for their cost.
+
+    The environment's half of a step costs as much for a lane in which it does nothing.
+    """
+    races = np.arange(1, _MOST_RACES + 1)
+    events = np.cumsum((customer_rate / (customer_rate + environment_rate)) ** (races - 1))
+    return int(races[np.argmax(events / (races + _ENVIRONMENT_COST))])
 
 
 @inlined
@@ -56,16 +68,21 @@ def _fluid(tables: Any, batch: Batch, width: int) -> None:
 def _customers(tables: Any, batch: Batch, width: int) -> None:
     lanes = batch.lanes[0]
     for lane in range(width):
-        lanes.point[lane] = next_uniform(lanes, lane)
-    for lane in range(width):
-        running = is_running(lanes, lane)
-        total = lanes.total[lane]
-        not_serving = total + lanes.inflow[lane]
-        point = lanes.point[lane] * (not_serving + lanes.outflow[lane])
-        is_counted = running & (point >= total)
-        lanes.level[lane] += (1.0 if point < not_serving else -1.0) if is_counted else 0.0
-        lanes.point[lane] = point if running ^ is_counted else math.inf
-        lanes.events[lane] += is_counted
+        lanes.point[lane] = math.inf
+    for _ in range(batch.memory.races):
+        for lane in range(width):
+            lanes.clock[lane] = next_uniform(lanes, lane)
+        for lane in range(width):
+            earlier = lanes.point[lane]
+            races = is_running(lanes, lane) & (earlier == math.inf)
+            total = lanes.total[lane]
+            not_serving = total + lanes.inflow[lane]
+            point = lanes.clock[lane] * (not_serving + lanes.outflow[lane])
+            is_counted = races & (point >= total)
+            lanes.level[lane] += (1.0 if point < not_serving else -1.0) if is_counted else 0.0
+            # Adding 0 keeps LLVM from making a masked store, which is slow.
+            lanes.point[lane] = (point if races ^ is_counted else earlier) + 0.0
+            lanes.events[lane] += is_counted
 
 
 @inlined

@@ -40,7 +40,7 @@ LANE_FIELDS = [
 ]
 _EFFORTS = Efforts(call=2**22, pilot=2**19, batch=2**24)
 _CALL_EFFORT_WITH_SUPPLY = 2**17
-_CACHE_BYTES = 2**18  # for the memory of all lanes
+_CACHE_BYTES = 2**17  # for the memory of all lanes
 _VECTOR = 16  # the number of lanes is a multiple of this
 _STEP_OVERHEAD = 8  # what a step costs beside its lanes, in lanes
 
@@ -58,6 +58,7 @@ class Memory(NamedTuple):
     weighs_excess: bool  # whether a path counts in proportion to its `excess`
     work_exponent: float  # as in `TiltedQueue`
     miss_factor: float  # over w, the likelihood ratio of a path that empties; 0 if it is not wanted
+    races: int  # as in `Stepper`
 
 
 class Stepper(NamedTuple):
@@ -68,6 +69,7 @@ class Stepper(NamedTuple):
     layout: Layout
     start_effort: int = 1  # in lane steps
     lane_memory: Any = np.empty(0, np.uint8)  # a blank of one lane's part of `Memory.states`
+    races: int = 1  # in a step, of customers against the environment; a lane waits once that wins
 
 
 def overflow_program(
@@ -99,6 +101,7 @@ def overflow_program(
             weighs_excess=queue.weighs_start and queue.is_fluid,
             work_exponent=float(tilt.work_exponent),
             miss_factor=math.exp(tilt.log_factor(0)) if sums_misses else 0.0,
+            races=stepper.races,
         )
 
     return Program(

@@ -10,7 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.models.modulated.kernels.buffer import BUFFER_FIELDS, buffer_pass, set_flows
+from rare_sim.models.modulated.kernels.buffer import (
+    BUFFER_FIELDS,
+    best_races,
+    buffer_pass,
+    set_flows,
+)
 from rare_sim.models.modulated.kernels.overflow import (
     Kernel,
     Pass,
@@ -28,8 +33,9 @@ from rare_sim.models.modulated.kernels.switches import (
 )
 from rare_sim.models.modulated.queue import Queue
 from rare_sim.numerics.jit import inlined
+from rare_sim.sampling.alias import AliasTable, alias_table, draw
 from rare_sim.sampling.lanes import Batch
-from rare_sim.sampling.streams import STRIDE, fields, logarithm, next_uniform
+from rare_sim.sampling.streams import STRIDE, fields, logarithm, next_bits, next_uniform
 
 _LEAST_ACCEPTANCE = 0.25  # below this, composition-rejection is faster
 _MOST_SWITCHES = 2**15 - 1  # so that a lane's memory can be indexed by 16 bits
@@ -51,7 +57,8 @@ class RarelyOnTables(NamedTuple):
     slot_rate: float
     top_rate: float  # the fastest rate of turning off
     flips: Any  # as `Switches.flips` gives them
-    top_start: float  # the largest probability to start on
+    mark_law: AliasTable  # of the switch that a mark falls on, at the start of a path
+    mean_marks: float
 
 
 def rarely_on_stepper(queue: Queue) -> Stepper | None:
@@ -63,24 +70,28 @@ def rarely_on_stepper(queue: Queue) -> Stepper | None:
     slots = Slots.covering(turning_on)
     top_rate = float(turning_off.max())
     mean_on = (turning_on / (turning_on + turning_off)).sum()
-    if switches.flip_rate < _LEAST_ACCEPTANCE * (slots.total_rate + top_rate * mean_on):
+    step_rate = slots.total_rate + top_rate * mean_on
+    if switches.flip_rate < _LEAST_ACCEPTANCE * step_rate:
         return None
     acceptances = np.column_stack([turning_on / slots.switch_rates, turning_off / top_rate])
+    count = len(switches.leaving)
+    marks = -np.log1p(-switches.start_probabilities.clip(1e-300, np.nextafter(1, 0)))
     tables = RarelyOnTables(
         switches,
         owners=slots.owners(np.uint16),
         slot_rate=slots.rate,
         top_rate=top_rate,
         flips=switches.flips(acceptances),
-        top_start=float(switches.start_probabilities.max().clip(1e-300, 1)),
+        mark_law=alias_table([(0, np.arange(count), marks)]),
+        mean_marks=float(marks.sum()),
     )
-    count = len(switches.leaving)
     return Stepper(
         _kernel(buffer_pass(queue)),
         tables,
         _LAYOUT,
-        start_effort=math.ceil(4 * tables.top_start * count),  # four steps for each candidate
+        start_effort=math.ceil(2 * tables.mean_marks + count / 100),
         lane_memory=np.zeros(2 * (count + 1), np.uint16),
+        races=best_races(switches.mean_flow, step_rate),
     )
 
 
@@ -91,30 +102,26 @@ def _kernel(buffer: Pass) -> Kernel:
 
 @inlined
 def _start(tables: RarelyOnTables, batch: Batch, lane: int) -> float:
-    """Draw a lane's switches, by geometric skips to each one that may be on."""
+    """Draw a lane's switches. Those are on that get a mark from a Poisson process."""
     lanes = batch.lanes[0]
     switches = tables.switches
     size = len(switches.start_probabilities)
     memory = batch.memory.states[np.int64(lanes.home[lane]) :]
-    for switch in range(size):
-        memory[switch] = 0
+    for place in range(size):
+        memory[place] = 0
     inflow = switches.bases[INFLOW]
     outflow = switches.bases[OUTFLOW]
     count = 0
-    position = -1.0
-    scale = 1 / math.log1p(-tables.top_start)
-    while True:
-        position += 1 + np.floor(scale * logarithm(next_uniform(lanes, lane)))
-        if position >= size:
-            break
-        switch = int(position)
-        is_on = next_uniform(lanes, lane) * tables.top_start < switches.start_probabilities[switch]
-        # Without a branch, which could not be predicted.
-        memory[switch] = is_on
-        memory[size + 1 + count] = switch
-        inflow += switches.increments[INFLOW, switch] * is_on
-        outflow += switches.increments[OUTFLOW, switch] * is_on
-        count += is_on
+    left = tables.mean_marks + logarithm(next_uniform(lanes, lane))
+    while left > 0:
+        left += logarithm(next_uniform(lanes, lane))
+        switch = draw(tables.mark_law, np.uint64(0), next_bits(lanes, lane))
+        if not memory[switch]:
+            memory[switch] = 1
+            memory[size + 1 + count] = switch
+            inflow += switches.increments[INFLOW, switch]
+            outflow += switches.increments[OUTFLOW, switch]
+            count += 1
     lanes.count[lane] = count
     lanes.total[lane] = tables.slot_rate * (len(tables.owners) - 1) + tables.top_rate * count
     return set_flows(lanes, lane, inflow, outflow)
@@ -161,11 +168,10 @@ def _flip_listed(tables: RarelyOnTables, batch: Batch, width: int) -> None:
         end = lanes.end[lane]
         # A slot cannot turn a switch off.
         flips = (lanes.point[lane] < lanes.probability[lane]) & ((state == 1) == (place < end))
-        inflow = lanes.more_inflow[lane]
-        outflow = lanes.more_outflow[lane]
-        lanes.inflow[lane] += inflow if flips else 0.0
-        lanes.outflow[lane] += outflow if flips else 0.0
-        lanes.count[lane] += (-1.0 if state else 1.0) if flips else 0.0
+        times = 1.0 if flips else 0.0
+        lanes.inflow[lane] += lanes.more_inflow[lane] * times
+        lanes.outflow[lane] += lanes.more_outflow[lane] * times
+        lanes.count[lane] += -times if state else times
         lanes.total[lane] = all_slots_rate + tables.top_rate * lanes.count[lane]
         lanes.events[lane] += flips
         lanes.state[lane] = state ^ np.uint32(flips)

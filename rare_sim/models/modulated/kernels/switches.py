@@ -27,6 +27,12 @@ class Switches(NamedTuple):
         """The mean number of flips of all switches in a unit of time."""
         return float((2 / (1 / self.leaving).sum(axis=1)).sum())
 
+    @property
+    def mean_flow(self) -> float:
+        """The mean of the inflow and the outflow together."""
+        means = self.bases + self.increments @ (self.leaving[:, 0] / self.leaving.sum(axis=1))
+        return float(means[INFLOW] + means[OUTFLOW])
+
     def flips(self, probabilities: Floats) -> Any:
         """By 2 × switch + state: the probability of a flip, and its changes of the flows.
 

@@ -9,7 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rare_sim.models.modulated.kernels.buffer import BUFFER_FIELDS, buffer_pass, set_flows
+from rare_sim.models.modulated.kernels.buffer import (
+    BUFFER_FIELDS,
+    best_races,
+    buffer_pass,
+    set_flows,
+)
 from rare_sim.models.modulated.kernels.overflow import (
     Kernel,
     Pass,
@@ -63,7 +68,8 @@ def thinning_stepper(queue: Queue) -> Stepper | None:
     # A start is vectorised, so a switch costs about a quarter of a step.
     effort = len(states) // 4
     kernel = _kernel(buffer_pass(queue))
-    return Stepper(kernel, tables, _LAYOUT, start_effort=effort, lane_memory=states)
+    races = best_races(switches.mean_flow, slots.total_rate)
+    return Stepper(kernel, tables, _LAYOUT, start_effort=effort, lane_memory=states, races=races)
 
 
 @functools.cache
