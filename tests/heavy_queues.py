@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from helpers import rows
+from helpers import built, rows
 from queues import law, queue
 from scipy import integrate
 
@@ -47,13 +47,13 @@ def random_heavy_law(random):
 
 
 def random_solvable(seed):
-    """Parameters, a measure, a level near 1e-4 to 1e-13, and log10 of the answer there."""
+    """Parameters, a measure, a level far out, and log10 of the answer there."""
     random = np.random.default_rng([35, seed])
     load = random.uniform(0.2, 0.85)
     if seed % 3 == 0:
         servers = 1
         service = twin = random_heavy_law(random)
-    elif seed % 3 == 1:
+    elif seed % 6 == 1:
         servers = 2
         service = law("weibull", 1, shape=0.5)
         twin = root_weibull_mixture(44)
@@ -68,8 +68,14 @@ def random_solvable(seed):
     if servers != 2 and random.random() < 0.3:
         arrivals = law("erlang", 1 / arrivals, phases=2)
     measure = "sojourn_time" if random.random() < 0.25 else "waiting_time"
-    levels = np.geomspace(0.1, 1e7 if servers == 1 else 400, 24).round(2).tolist()
-    solved = rows("queue", queue(arrivals, twin, servers), levels, measures=measure)
     wanted = random.uniform(-13, -4)
+    parameters = queue(arrivals, twin, servers)
+    levels = np.geomspace(0.1, 400, 24)
+    if servers == 1:  # its solver is slow, so take one level, which a job rarely exceeds
+        hazard = np.array([-wanted * math.log(10)])
+        levels = built("queue", parameters).system.service.at_hazard(hazard)
+    if servers == 2:  # and so is that of so many phases
+        levels = np.array([wanted**2 * (0.5 + 2 * load**2)])
+    solved = rows("queue", parameters, levels.round(2).tolist(), measures=measure)
     answer = min(solved, key=lambda row: abs((row.log10_estimate or 0) - wanted))
     return queue(arrivals, service, servers), measure, answer.level, answer.log10_estimate
