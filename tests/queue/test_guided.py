@@ -55,6 +55,9 @@ def test_one_long_job_from_the_distant_past(rate, shape, servers, level):
         slow(4, 20, "waiting_time", 0),
         slow(6, 8, "waiting_time", 35),
         slow(2.5, 3, "sojourn_time", 120),
+        slow(2, 3, "tail", 150),
+        slow(9, 20, "tail", 22),
+        slow(9, 20, "tail", 45),
     ],
 )
 def test_hyperexponential_jobs(arrivals, servers, measure, level):
@@ -75,7 +78,15 @@ def test_hyperexponential_jobs(arrivals, servers, measure, level):
 )
 def test_one_server_to_a_fine_error(arrivals, service, level):
     parameters = queue(arrivals, service)
-    assert_right(guided(parameters, level, error=0.004), solved(parameters, level))
+    row = guided(parameters, level, error=0.004, max_seconds=300)
+    assert_right(row, solved(parameters, level))
+
+
+@pytest.mark.verify
+def test_the_number_present_at_one_server():
+    parameters = queue(0.7, law("lognormal", 1, cv=1.5))
+    row = guided(parameters, 2000, error=0.01, measures="tail")
+    assert_right(row, solved(parameters, 2000, measures="tail"))
 
 
 @pytest.mark.verify

@@ -1,10 +1,11 @@
 """The ways in which a long wait can come about, and roughly how likely each is."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from rare_sim.models.queue.guided.question import Question
 from rare_sim.models.queue.guided.station import Station
 from rare_sim.models.queue.guided.tail import MOST_HAZARD
 from rare_sim.models.queue.guided.window import Cause, Window
@@ -16,10 +17,26 @@ _RISE_HAZARD_STEP = 0.6
 _LEAST_OVERLOAD = 0.01  # in servers
 _CEILING_OFFSETS = (-4, -2.5, -1.25, 0)
 _SLOW_RISE = 2  # waits
-_WAIT_FRACTIONS = (1, 7 / 8, 3 / 4, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64)  # of a sojourn
 
 
-def wait_causes(station: Station, wait: float, bound: float = math.inf) -> list[Cause]:
+def causes_of(station: Station, question: Question) -> list[Cause]:
+    """A shorter wait costs less, but leaves more to chance, such as the customer's own service."""
+    causes: list[Cause] = []
+    least = math.inf
+    own_costs = -question.log_chances(question.waits)
+    if not question.waits[-1]:
+        least = own_costs[-1]
+        causes.append(Cause(least, rise=0.0, wait=0.0, theta=0.0, cap=0.0))
+    for wait, own_cost in zip(question.waits.tolist(), own_costs.tolist(), strict=True):
+        if not wait or own_cost > least + NEGLIGIBLE:
+            continue
+        for cause in _wait_causes(station, wait, least - own_cost):
+            least = min(least, cause.cost + own_cost)
+            causes.append(cause._replace(cost=cause.cost + own_cost))
+    return [cause for cause in causes if cause.cost < least + NEGLIGIBLE]
+
+
+def _wait_causes(station: Station, wait: float, bound: float) -> list[Cause]:
     """The causes of a wait this long, without those that are negligible beside the `bound`."""
     found: list[Cause] = []
     least = bound
@@ -74,20 +91,3 @@ def first_passages(station: Station, causes: Sequence[Cause]) -> list[Cause]:
         for passage in Window(station, best.rise, best.wait).first_passages(best.theta)
         for offset in _CEILING_OFFSETS
     ]
-
-
-def sojourn_causes(station: Station, level: float) -> list[Cause]:
-    """The customer's own service makes up what the wait lacks. It may do so without any wait."""
-    causes = list(_sojourn_causes(station, level))
-    least = min(cause.cost for cause in causes)
-    return [cause for cause in causes if cause.cost < least + NEGLIGIBLE]
-
-
-def _sojourn_causes(station: Station, level: float) -> Iterator[Cause]:
-    least = float(station.tail.hazard(level))
-    yield Cause(least, rise=0.0, wait=0.0, theta=0.0, cap=0.0)
-    for fraction in _WAIT_FRACTIONS:
-        own_cost = float(station.tail.hazard((1 - fraction) * level))
-        for cause in wait_causes(station, fraction * level, least - own_cost):
-            least = min(least, cause.cost + own_cost)
-            yield cause._replace(cost=cause.cost + own_cost)

@@ -8,22 +8,22 @@ import numpy as np
 from rare_sim.laws.arrivals import Renewal
 from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.models.queue.guided.arrivals import Hastening
-from rare_sim.models.queue.guided.causes import first_passages, sojourn_causes, wait_causes
+from rare_sim.models.queue.guided.causes import causes_of, first_passages
 from rare_sim.models.queue.guided.learning import learned, thinned
-from rare_sim.models.queue.guided.mixture import Mixture, Question
+from rare_sim.models.queue.guided.mixture import Mixture
 from rare_sim.models.queue.guided.proposal import Tilting, past_of, proposals_of, tilting
+from rare_sim.models.queue.guided.question import Question, question_of
 from rare_sim.models.queue.guided.slabs import shares, slabs_for
 from rare_sim.models.queue.guided.station import Station
 from rare_sim.models.queue.guided.tail import Tail
 from rare_sim.models.queue.guided.window import Cause
 from rare_sim.models.queue.model import QueueModel
-from rare_sim.models.queue.system import SOJOURNS, TIMES, System
+from rare_sim.models.queue.system import TIMES, System
 from rare_sim.numerics.arrays import Floats
 from rare_sim.sampling.sampler import Estimator, Sampler
 
 _MOST_SERVERS = 256
 _MOST_JOBS = 2**22  # in a path
-_SHORTEST_WAIT = 0.01  # in gaps between departures; a cause needs a window of some length
 _CANDIDATES = 100
 _KEPT = 32
 _NOTABLE_ERROR = 1e-3
@@ -32,8 +32,10 @@ _BATCH_JOBS = 2**20
 
 def obstacle(model: QueueModel, measure: str, level: float) -> str:
     system = model.system
-    if measure not in TIMES or not system.serves_all:
-        return "guided serves waiting and sojourn times, with unlimited room and patience"
+    if measure not in (*TIMES, "tail") or not system.serves_all:
+        return "guided serves the times and tail, with unlimited room and patience"
+    if measure == "tail" and (level <= system.servers or not system.is_poisson):
+        return "for tail, guided needs Poisson arrivals and a level above the number of servers"
     if system.service.support[1] < math.inf:
         return "guided needs a service time without an upper limit"
     if not isinstance(system.arrivals, Renewal) or system.arrivals.gap.tail_index <= 2:
@@ -45,8 +47,7 @@ def obstacle(model: QueueModel, measure: str, level: float) -> str:
 
 def prepare(model: QueueModel, measure: str, levels: Sequence[float]) -> Sampler:
     (level,) = levels
-    own_service = model.system.service if measure in SOJOURNS else None
-    mixture = fitted_mixture(model.system, Question(float(level), own_service))
+    mixture = fitted_mixture(model.system, question_of(model.system, measure, float(level)))
     batch_size = 2 ** max(int(math.log2(_BATCH_JOBS / mixture.effort)), 1)
     estimator = Estimator(
         levels,
@@ -68,11 +69,10 @@ def _pooling_note(error: float) -> str:
 def fitted_mixture(system: System, question: Question) -> Mixture:
     assert isinstance(system.arrivals, Renewal)
     station = Station(Tail(system.service), Hastening(system.arrivals.gap), system.servers)
-    level = max(question.level, _SHORTEST_WAIT * system.service.mean / system.servers)
-    causes = (sojourn_causes if question.own_service else wait_causes)(station, level)
+    causes = causes_of(station, question)
     if not causes:
         raise OutOfReach("the level is too far out for guided")
-    slabs = slabs_for(station, causes, level)
+    slabs = slabs_for(station, causes, float(question.waits[0]))
     past = past_of(station, slabs)
     candidates, prior = _candidates(station, causes)
     tiltings = [tilting(station, slabs, cause) for cause in candidates]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.laws.law import Law
 from rare_sim.models.queue.guided.kernel import (
     LAYOUT,
     OUT_OF_ROOM,
@@ -15,25 +14,13 @@ from rare_sim.models.queue.guided.kernel import (
     Proposals,
     run_paths,
 )
+from rare_sim.models.queue.guided.question import Question
 from rare_sim.numerics.arrays import Floats, Integers, log_of
 from rare_sim.sampling.streams import new_generator, new_lanes
 from rare_sim.sampling.tally import Tally
 from rare_sim.sampling.weights import hits_tally
 
 _PATH_OVERHEAD = 300  # in jobs
-
-
-class Question(NamedTuple):
-    """For a sojourn, `own_service` is the law of the customer's own service time."""
-
-    level: float
-    own_service: Law | None
-
-    def log_chances(self, waits: Floats) -> Floats:
-        """Of being late, after each of these waits."""
-        if not self.own_service:
-            return np.where(waits > self.level, 0.0, -np.inf)
-        return self.own_service.log_survival((self.level - waits).clip(0))
 
 
 class Hits(NamedTuple):
