@@ -21,15 +21,16 @@ _TOLERANCE = 1e-10
 _NEGLIGIBLE = 1e-290  # flushed to 0, since arithmetic on subnormal numbers is slow
 _CALL_SECONDS = 0.1
 _FEWEST_TO_SHARE = 2**20  # moves
+_WIDEST_BORDER = 0.1  # of the states; a wider one costs a single thread too much
 _FIRST_LOOK = 8  # sweeps
-_FALLS_NEEDED = 3  # by a factor of e, at the present pace; the pace often rises after those
+_FALLS_NEEDED = 2  # by a factor of e, at the present pace; the pace often rises after those
 _NEARLY_MET = 1e-6  # states
 
 
 class _Order(NamedTuple):
     """Lists of states. No move leads from one of the `halves` to the other."""
 
-    halves: list[Any]  # none in a small chain
+    halves: list[Any]  # none if they would not pay
     rest: Any
 
 
@@ -113,6 +114,8 @@ class GaussSeidel:
         crossing[: chain.firsts[middle]] ^= True
         is_border = states == self._source  # which also takes in the exits
         is_border[np.searchsorted(chain.firsts, np.flatnonzero(crossing), "right") - 1] = True
+        if is_border.mean() > _WIDEST_BORDER:
+            return _Order([], states)
         inner = states[~is_border]
         return _Order(np.split(inner, [inner.searchsorted(middle)]), states[is_border])
 

@@ -150,6 +150,7 @@ def test_the_digits_are_the_same_with_any_help():
 @pytest.mark.parametrize("is_log", [False, slow(True)])
 def test_sweeps_in_halves_give_the_same_right_digits_with_any_help(monkeypatch, is_log):
     monkeypatch.setattr(gauss_seidel, "_FEWEST_TO_SHARE", 0)
+    monkeypatch.setattr(gauss_seidel, "_WIDEST_BORDER", 1)
     matrix, points, log_weights = network(14, 0.1)
     is_full = points[2] == 14
 
