@@ -3,7 +3,9 @@
 import math
 import statistics
 import time
+from typing import NamedTuple
 
+import pytest
 from helpers import rows
 
 
@@ -20,10 +22,33 @@ def outcome(model, parameters, measure, level, truth, seed, truth_error=0.0):
     return True, covers, abs(10 ** (truth - row.log10_estimate) - 1) / spread, seconds
 
 
+class Summary(NamedTuple):
+    answered: float  # the share of rows that are ok
+    covered: float  # that of their intervals
+    worst_error: float  # in standard errors
+    median_seconds: float
+    ninth_decile_seconds: float
+
+
 def summary(name, outcomes):
+    """It is printed too."""
     is_ok, covers, errors, seconds = zip(*outcomes, strict=True)
-    answered = statistics.mean(is_ok)
-    covered = statistics.mean(one for one in covers if one is not None)
-    print(f"{name}: {answered:.1%} of {len(is_ok)} ok, {covered:.1%} covered, ", end="")
-    print(f"at most {max(errors):.1f} errors off, median {statistics.median(seconds):.1f} s")
-    return answered, covered, max(errors)
+    found = Summary(
+        answered=statistics.mean(is_ok),
+        covered=statistics.mean(one for one in covers if one is not None),
+        worst_error=max(errors),
+        median_seconds=statistics.median(seconds),
+        ninth_decile_seconds=statistics.quantiles(seconds, n=10, method="inclusive")[-1],
+    )
+    print(
+        f"{name}: {found.answered:.1%} of {len(is_ok)} ok, {found.covered:.1%} covered, "
+        f"at most {found.worst_error:.1f} errors off, median {found.median_seconds:.2f} s, "
+        f"nine in ten under {found.ninth_decile_seconds:.1f} s"
+    )
+    return found
+
+
+def expect_aim(name, is_met):
+    """For an aim that is known to be missed: the test then ends as an expected failure."""
+    if not is_met:
+        pytest.xfail(f"{name} misses its aim")

@@ -2,7 +2,7 @@
 
 import large_models
 import pytest
-from answering import outcome, summary
+from answering import expect_aim, outcome, summary
 
 pytestmark = pytest.mark.verify
 
@@ -28,7 +28,9 @@ def test_auto_answers_large_models():
         outcomes = [outcome_of(getattr(large_models, kind)(seed), seed) for seed in seeds]
         summary(kind, outcomes)
         everything += outcomes
-    answered, covered, worst = summary("all", everything)
-    assert answered >= 0.95
-    assert covered >= 0.93
-    assert worst < 5
+    found = summary("all", everything)
+    assert found.answered >= 0.98
+    assert found.covered >= 0.93
+    assert found.worst_error < 5
+    assert found.ninth_decile_seconds < 5
+    expect_aim("the median time", found.median_seconds < 0.5)

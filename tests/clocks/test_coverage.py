@@ -3,7 +3,7 @@
 import clocked
 import numpy as np
 import pytest
-from answering import outcome, summary
+from answering import expect_aim, outcome, summary
 from coverage_check import assert_coverage
 
 pytestmark = pytest.mark.verify
@@ -22,10 +22,13 @@ def test_auto_answers_models_with_clocks():
             )
         summary(kind.__name__, outcomes)
         everything += outcomes
-    answered, covered, worst = summary("all", everything)
-    assert answered >= 0.9
-    assert covered >= 0.93
-    assert worst < 5
+    found = summary("all", everything)
+    assert found.answered >= 0.9
+    assert found.covered >= 0.93
+    assert found.worst_error < 5
+    expect_aim("the share of rows that are ok", found.answered >= 0.98)
+    expect_aim("the median time", found.median_seconds < 0.5)
+    expect_aim("the time for nine rows in ten", found.ninth_decile_seconds < 5)
 
 
 def fixed_service(seed):
