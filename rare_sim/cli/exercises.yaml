@@ -21,7 +21,7 @@ modulated:
           - [&unlike {count: 16, off_to_on: 1, on_to_off: 99, rate: 9}, *unlike, *unlike, *unlike]
           - [*alike, *alike, *unlike, *unlike]
     set: {}
-  - {spec: fluid_breakdown, set: {levels: 5, methods: is, sweep: {parameters.sources.1.count: [30, 500]}, parameters.sources.1.rate: 0.01}}
+  - {spec: fluid_breakdown, set: {levels: 5, methods: is, sweep: {parameters.sources.1.count: [30, 330]}, parameters.sources.1.rate: 0.01}}
   - {spec: fluid_breakdown, set: {levels: 5, methods: is, replications: 100}, vary: parameters.server.rate}
 jackson:
   - {spec: service_mesh, set: {levels: 20, methods: reversal, replications: 100}, vary: traffic}

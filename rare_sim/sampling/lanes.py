@@ -73,6 +73,8 @@ class Program(NamedTuple):
     most_paths: int = 2**40
     width: int = LANES
     efforts: Efforts = Efforts()
+    # Makes a program of the same law for a `CommonStream`, whose twin paths keep in step longer.
+    in_step: Callable[[], "Program"] | None = None
 
 
 class LaneRun:
@@ -81,6 +83,8 @@ class LaneRun:
     def __init__(
         self, program: Program, stream: np.random.SeedSequence, count: int, levels: int = 1
     ) -> None:
+        if program.in_step and isinstance(stream, CommonStream):
+            program = program.in_step()
         self._program = program
         self._generator = new_generator(stream)
         lanes = new_lanes(program.layout, stream)

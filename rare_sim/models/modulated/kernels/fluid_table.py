@@ -76,23 +76,29 @@ class _Routes(NamedTuple):
 
 
 def fluid_table_stepper(queue: Queue) -> Stepper:
+    """A small change of the rates alters many draws among routes, so twin paths move singly."""
+    stepper = _stepper(queue, _LONGEST_ROUTE)
+    return stepper._replace(in_step=functools.partial(_stepper, queue, 1))
+
+
+def _stepper(queue: Queue, most_moves: int) -> Stepper:
     chain = joint_chain(queue.components)
     with np.errstate(divide="ignore", invalid="ignore"):
         paces = net_rate(chain.inflow, chain.outflow) / (chain.rates.leaving + chain.killing)
     paces = np.append(np.where(queue.lost_states(chain), -np.inf, paces), -np.inf)
     paces = paces.clip(-_FASTEST_PACE, _FASTEST_PACE)
-    routes = _longest_routes(moves_with_losses(queue, chain), len(paces))
+    routes = _longest_routes(moves_with_losses(queue, chain), len(paces), most_moves)
     length = routes.states.shape[1]
     digits = routes.states << np.arange(0, _ROUTE_BITS, _ROUTE_BITS // length)
     law = alias_table([(routes.origin, digits.sum(axis=1), routes.probability)])
     return Stepper(_kernel(length), FluidTable(path_ends(queue, chain), law, paces), _LAYOUT)
 
 
-def _longest_routes(moves: Moves, size: int) -> _Routes:
+def _longest_routes(moves: Moves, size: int, most_moves: int) -> _Routes:
     """The longest routes of which each fits an outcome, and all fit the processor's cache."""
     routes = _single_moves(moves, size)
     length = 1
-    while length < _LONGEST_ROUTE and size <= 2 ** (_ROUTE_BITS // (2 * length)):
+    while length < most_moves and size <= 2 ** (_ROUTE_BITS // (2 * length)):
         if routes.doubled_counts().sum() > _MOST_ROUTES:
             break
         routes = routes.doubled()

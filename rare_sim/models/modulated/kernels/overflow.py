@@ -7,7 +7,7 @@ the next. Between the passes that collect ended paths, an ended lane stands stil
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +70,7 @@ class Stepper(NamedTuple):
     start_effort: int = 1  # in lane steps
     lane_memory: Any = np.empty(0, np.uint8)  # a blank of one lane's part of `Memory.states`
     races: int = 1  # in a step, of customers against the environment; a lane waits once that wins
+    in_step: Callable[[], "Stepper"] | None = None  # as in `Program`
 
 
 def overflow_program(
@@ -104,6 +105,11 @@ def overflow_program(
             races=stepper.races,
         )
 
+    @cache
+    def in_step() -> Program:
+        assert stepper.in_step
+        return overflow_program(stepper.in_step(), tilt, goals, sums_misses)
+
     return Program(
         layout=stepper.layout,
         kernel=stepper.kernel,
@@ -112,6 +118,7 @@ def overflow_program(
         refill=partial(refill_supply, queue),
         width=width,
         efforts=efforts,
+        in_step=in_step if stepper.in_step else None,
     )
 
 
