@@ -62,7 +62,7 @@ queue:
 markov:
   - spec: storage_cluster
     set: {levels: 2, methods: [exact, standard, guided, splitting]}
-  - {spec: lossy_tandem, set: {levels: 60, methods: exact}}
+  - {spec: lossy_tandem, set: {levels: 250, methods: exact}}
   - spec:
       model: markov
       parameters:

@@ -23,7 +23,7 @@ _CALL_SECONDS = 0.1
 _FEWEST_TO_SHARE = 2**20  # moves
 _WIDEST_BORDER = 0.1  # of the states; a wider one costs a single thread too much
 _FIRST_LOOK = 8  # sweeps
-_FALLS_NEEDED = 2  # by a factor of e, at the present pace; the pace often rises after those
+_FALLS_NEEDED = 3  # by a factor of e, at the present pace; the pace often rises after those
 _NEARLY_MET = 1e-6  # states
 
 

@@ -37,7 +37,9 @@ _OVERFLOWING_CLOCK = 1e10 * SAFE_RANGE
 _QUICK_ORDERING_SECONDS = 0.01
 QUICK_ELIMINATION_SECONDS = 0.1
 _SLOW_ELIMINATION_SECONDS = 0.5  # a quicker one is not worth the compiling of another solver
-_AGGREGATION_MARGIN = 3  # times its usual time, for which it is always given the chance
+# Multiples of aggregation's usual time: for sweeps that are on their way, and for itself.
+_SWEEPS_MARGIN = 1.5
+_AGGREGATION_MARGIN = 3
 
 
 class LongRun(NamedTuple):
@@ -126,7 +128,7 @@ class _Choice:
         rival = elimination_seconds * slowdown
         if usual >= min(rival, self._seconds) or rival < _SLOW_ELIMINATION_SECONDS:
             return None
-        found = sweeps.log_means_if_promising(usual / slowdown)
+        found = sweeps.log_means_if_promising(min(_SWEEPS_MARGIN * usual, self._seconds) / slowdown)
         if found is None:
             self._aggregation_seconds = math.inf
             allowed = min(max(_AGGREGATION_MARGIN * usual, rival), self._seconds)
