@@ -6,7 +6,7 @@ import pytest
 from helpers import slow, spec
 
 import rare_sim
-from rare_sim.numerics import jit
+from rare_sim.numerics import jit, object_backend
 
 
 def weibull(mean, shape):
@@ -60,12 +60,14 @@ def argument_kinds(model, parameters, level, measure, method):
     """Those that a short run calls kernels with. A kernel is compiled once for each."""
     backend = jit._backend()
     describe = backend.describe
+    kinds_of = object_backend.describe
     found = set()
 
     def noting(arguments):
-        kinds, values = describe(arguments)
+        # Plain numba's own kinds also tell apart arrays that share a compiled kernel.
+        kinds, _ = kinds_of(arguments)
         found.add(kinds)
-        return kinds, values
+        return describe(arguments)
 
     given = spec(model, parameters, level, method, measures=measure, replications=8, max_seconds=5)
     with mock.patch.object(backend, "describe", noting):
