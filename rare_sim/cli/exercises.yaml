@@ -24,7 +24,7 @@ modulated:
   - {spec: fluid_breakdown, set: {levels: 5, methods: is, sweep: {parameters.sources.1.count: [30, 330]}, parameters.sources.1.rate: 0.01}}
   - {spec: fluid_breakdown, set: {levels: 5, methods: is, replications: 100}, vary: parameters.server.rate}
 jackson:
-  - {spec: service_mesh, set: {levels: 20, methods: reversal, replications: 100}, vary: traffic}
+  - {spec: service_mesh, set: {levels: 20, methods: reversal, replications: 2000}, vary: traffic}
   - {spec: slowdown_mild, set: {levels: 10}}
   - {spec: slowdown_mild, set: {levels: 5, cases: {}, methods: guided, parameters.arrival_rate: 1e-20}}
   - {spec: service_mesh, set: {levels: 100, methods: [reversal, standard]}}
