@@ -1,5 +1,6 @@
 """`guided` against answers that share none of its code."""
 
+import json
 import math
 
 import numpy as np
@@ -105,6 +106,12 @@ def test_a_plain_run_agrees_at_a_moderate_level(rate, service, servers, level):
     spread = math.hypot(row.relative_error, plain.relative_error)
     assert spread < 0.012
     assert row.estimate == approx(plain.estimate, rel=4 * spread)
+
+
+def test_auto_prefers_splitting_for_an_event_within_sight(cli, tmp_path):
+    path = tmp_path / "near.yaml"
+    path.write_text(json.dumps(spec("queue", queue(4, law("lognormal", 1, cv=1), 5), 9, "auto")))
+    assert "auto picks splitting" in cli("check", str(path)).stdout
 
 
 def test_the_error_is_never_below_that_of_pooling():

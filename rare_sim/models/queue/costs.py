@@ -42,7 +42,7 @@ def splitting_cost(model: QueueModel, measure: str, level: float, patience: floa
 
 
 def guided_cost(model: QueueModel, measure: str, level: float, patience: float) -> float:
-    """It is the first choice for a heavy tail, and follows `is` for a light one."""
+    """It suits a heavy tail, and follows `is` for a light one. Its preparation takes seconds."""
     if model.system.service.abscissa or _is_common(model, measure, level):
         return DOUBTFUL / 3
     return QUICK

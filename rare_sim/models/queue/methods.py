@@ -86,7 +86,6 @@ _TABLE = (
         importance.obstacle,
         importance.objection,
     ),
-    Method("guided", "accelerated", guided.prepare, costs.guided_cost, None, guided.obstacle),
     Method(
         "splitting",
         "accelerated",
@@ -95,6 +94,7 @@ _TABLE = (
         None,
         splitting.obstacle,
     ),
+    Method("guided", "accelerated", guided.prepare, costs.guided_cost, None, guided.obstacle),
     Method("standard", "plain", standard.prepare, costs.standard_cost, _sharing),
     Method("replay", "replay", replay.solve, group=_sharing, objection=replay.objection),
 )
