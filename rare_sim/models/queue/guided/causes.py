@@ -77,7 +77,7 @@ def _next_rise(station: Station, rise: float, wait: float, needs_long_jobs: bool
 def first_passages(station: Station, causes: Sequence[Cause]) -> list[Cause]:
     """Where a wait builds up slowly, a tilt that stops in time wastes far fewer paths.
 
-    The jobs before the stop are left to chance, so there are ceilings on both sides of the best.
+    The jobs before the stop are left to chance, so lower ceilings are mixed in too.
     """
     gradual = [cause for cause in causes if not cause.long_jobs and cause.rise and cause.theta]
     if not gradual:
