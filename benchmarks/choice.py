@@ -1,7 +1,6 @@
 """How near `auto` comes to the quickest method, on the random models of `make verify`."""
 
 import math
-import statistics
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -67,23 +66,29 @@ _KINDS: dict[str, Callable[[int], Task]] = {
 
 def auto_choice() -> Iterator[Figure]:
     for kind, task_of in _KINDS.items():
-        ratios = {seed: _ratio(task_of(seed)) for seed in _SEEDS}
-        over = [seed for seed in _SEEDS if ratios[seed] > _MOST_RATIO]
-        detail = f"median {statistics.median(ratios.values()):.2f}; over it at the seeds {over}"
+        worst = 1.0
+        over = []
+        for seed in _SEEDS:
+            ratio = _ratio(task_of(seed), min(worst, _MOST_RATIO))
+            worst = max(worst, ratio)
+            if ratio > _MOST_RATIO:
+                over.append(seed)
+        detail = f"over the target at the seeds {over}"
         name = f"auto / the quickest method, at worst, on {kind}"
-        yield Figure(name, max(ratios.values()), detail, at_most=_MOST_RATIO)
+        yield Figure(name, worst, detail, at_most=_MOST_RATIO)
 
 
-def _ratio(task: Task) -> float:
-    """Another method is given up as soon as it is clear that it cannot be the quicker."""
+def _ratio(task: Task, least: float) -> float:
+    """Or 1, if it is below `least`: a method is given up once it is too slow to matter."""
     model, parameters, measure, level = task
     spec = {"model": model, "parameters": parameters, "measures": measure, "levels": level}
     (variant,) = rare_sim.load(spec).variants
     auto = _seconds(spec, "auto", _MOST_SECONDS)
     best = auto
     for name, method in variant.family.methods.items():
-        if method.kind not in ("limit", "replay") and best > _START_UP / 4:
-            best = min(best, _seconds(spec, name, min(best, _MOST_SECONDS)))
+        allowed = min(best, (auto + _START_UP) / least - _START_UP, _MOST_SECONDS)
+        if method.kind not in ("limit", "replay") and allowed > 0 and best > _START_UP / 4:
+            best = min(best, _seconds(spec, name, allowed))
     return 1.0 if best == auto else (auto + _START_UP) / (best + _START_UP)
 
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import openpyxl
 import pandas
-from harness import Figure, cpu_seconds, paired
+from harness import Figure, cpu_seconds
 
 from rare_sim.inputs.reading import read_columns
 from rare_sim.inputs.recording import Request
@@ -103,7 +103,10 @@ _FORMATS = {
     "log": _Format("access log", _write_access_log, _read_access_log),
     "uneven": _Format("access log, uneven", _write_uneven_access_log, _read_access_log),
     "xlsx": _Format(
-        "workbook", _write_workbook, functools.partial(pandas.read_excel, engine="calamine")
+        "workbook",
+        _write_workbook,
+        functools.partial(pandas.read_excel, engine="calamine"),
+        rounds=1,
     ),
 }
 
@@ -131,13 +134,13 @@ def _peak_megabytes(path: Path) -> float:
 def _figures(kind: _Format, tiny: Path, small: Path, large: Path) -> Iterator[Figure]:
     _read(tiny)  # which imports the libraries
     kind.usual_reader(tiny)
-    ratio, ours, theirs = paired(
-        _timer(_read, large), _timer(kind.usual_reader, large), kind.rounds
-    )
-    detail = f"{ours:.3g} s against {theirs:.3g} s"
+    # Ten small reads are about as long as a large one, so they suffer alike from a busy host.
+    timers = _timer(kind.usual_reader, large), _timer(_read, large), _timer(_read, small, 10)
+    theirs, ours, tenth = np.array([[timer() for timer in timers] for _ in range(kind.rounds)]).T
+    ratio = np.median(ours / theirs)
+    detail = f"{np.median(ours):.3g} s against {np.median(theirs):.3g} s"
     yield Figure(f"{kind.name}: a million rows / pandas", ratio, detail, at_most=2)
-    # Two timings of about the same length suffer alike from a busy host.
-    ratio, _, _ = paired(_timer(_read, large), _timer(_read, small, repeats=10), kind.rounds)
+    ratio = np.median(ours / tenth)
     yield Figure(f"{kind.name}: time for ten times the rows", ratio, "linear is 10", at_most=12)
     least, few, many = map(_peak_megabytes, (tiny, small, large))
     ratio = (many - least) / (few - least)

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import rare_sim
 
+MISSED = "MISSED"
+
 
 class Figure(NamedTuple):
     """A measured ratio, the two measurements in words, and the bounds that it should keep."""
@@ -34,7 +36,7 @@ class Figure(NamedTuple):
             targets.append(f"at most {self.at_most:g}")
         if not targets:
             return text
-        verdict = "met" if self.is_met else "MISSED"
+        verdict = "met" if self.is_met else MISSED
         return f"{text} [{' and '.join(targets)}: {verdict}]"
 
 

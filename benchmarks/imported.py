@@ -26,7 +26,10 @@ _INSTANCES = [
     ("tandem", {"c": 1023, "T": 1000, "t": 0.2}, "customers"),
     ("tandem", {"c": 1023, "T": 1000, "t": 0.2}, "first_queue"),
 ]
-_MOST_SECONDS = 300  # then Storm is stopped, and its time and memory are lower bounds
+_MOST_SECONDS = 300
+# Storm is stopped after this, or twice our time if that is longer.
+# Its time and memory are then lower bounds.
+_STORM_SECONDS = 75
 _AGREEMENT = 1e-5  # Storm's default precision is 1e-6
 
 
@@ -46,8 +49,8 @@ def storm_imported() -> Iterator[Figure]:
     ratios = []
     for model, constants, name in _INSTANCES:
         task = str(Path(folder, model)), json.dumps(constants), name
-        theirs = in_child("storm", *task)
         ours = in_child("rare-sim", *task)
+        theirs = in_child("storm", *task, most_seconds=max(_STORM_SECONDS, 2 * ours.seconds))
         if math.isnan(theirs.value):
             outcome = "without an answer"
         else:
@@ -65,7 +68,7 @@ def storm_imported() -> Iterator[Figure]:
     yield Figure("Storm / exact", mean, "the geometric mean", at_least=3)
 
 
-def in_child(tool: str, *task: str, most_seconds: int = _MOST_SECONDS) -> _Solve:
+def in_child(tool: str, *task: str, most_seconds: float = _MOST_SECONDS) -> _Solve:
     """Solve with one tool, in a process of its own. The task is a stem, constants and a name."""
     command = [sys.executable, __file__, tool, str(most_seconds), *task]
     with tempfile.TemporaryFile("w+") as printed:
@@ -110,6 +113,6 @@ def _by_us(stem: str, constants: dict[str, float], name: str) -> tuple[float, fl
 
 if __name__ == "__main__":
     tool, most_seconds, stem, constants, name = sys.argv[1:]
-    signal.setitimer(signal.ITIMER_PROF, int(most_seconds) + 2)  # its signal ends the process
+    signal.setitimer(signal.ITIMER_PROF, float(most_seconds) + 2)  # its signal ends the process
     solve = _by_storm if tool == "storm" else _by_us
     print(json.dumps(solve(stem, json.loads(constants), name)))

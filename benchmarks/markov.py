@@ -132,18 +132,21 @@ def storm_markov() -> Iterator[Figure]:
 
 
 def storm_long_run() -> Iterator[Figure]:
-    """Three queues with 99 places each, which make a million states. Storm may be stopped."""
+    """Three queues with 99 places each, which make a million states.
+
+    Storm is stopped once it has taken four times as long, so the ratio may be a lower bound.
+    """
     if not importlib.util.find_spec("stormpy"):
         print("storm: not run; install the extra 'bench'")
         return
     for rates in (_HIGH_LOAD, _LOW_LOAD):
+        _blocking_tandem(rates, 40)
+        seconds, row = cpu_seconds(functools.partial(_blocking_tandem, rates, 99))
         with tempfile.TemporaryDirectory() as folder:
             stem = Path(folder, "tandem")
             stem.with_suffix(".prism").write_text(_STORM_BLOCKING.format(*rates))
             stem.with_suffix(".props").write_text('"full": S=? [ z = K ];')
-            theirs = in_child("storm", str(stem), "{}", "full", most_seconds=150)
-        _blocking_tandem(rates, 40)
-        seconds, row = cpu_seconds(functools.partial(_blocking_tandem, rates, 99))
+            theirs = in_child("storm", str(stem), "{}", "full", most_seconds=4 * seconds)
         outcome = "without an answer" if math.isnan(theirs.value) else f"for {theirs.value:.5e}"
         detail = f"{theirs.seconds:.0f} s {outcome} against {seconds:.1f} s for {row.estimate:.5e}"
         yield Figure(f"markov {rates}: Storm / exact", theirs.seconds / seconds, detail, at_least=3)

@@ -50,7 +50,7 @@ def _run(folder: str, *arguments: str) -> _Usage:
 
 
 def memory() -> Iterator[Figure]:
-    """Run this first: on Linux, a child's peak starts from its parent's size."""
+    """This process must stay small: on Linux, a child's peak starts from its parent's size."""
     run = ("run", "fluid_breakdown", "--method", "is", "--levels", "5", "--replications")
     with tempfile.TemporaryDirectory() as folder:
         _run(folder, *run, "1")
@@ -93,21 +93,24 @@ def _compiling_seconds(spec: str, method: str, *more: str) -> float:
 
 
 def compiling() -> Iterator[Figure]:
-    """Each family's first run. That of `markov` is timed before each, as speeds drift."""
-    for name, run in _FIRST_RUNS.items():
-        base = _compiling_seconds("storage_cluster", "splitting", "--levels", "2")
+    """Each family's first run. That of `markov` is timed before every third, as speeds drift."""
+    for number, (name, run) in enumerate(_FIRST_RUNS.items()):
+        if number % 3 == 0:
+            base = _compiling_seconds("storage_cluster", "splitting", "--levels", "2")
         seconds = _compiling_seconds(*run)
         detail = f"{seconds:.1f} s against {base:.1f} s"
         yield Figure(f"compiling: {name} / markov splitting", seconds / base, detail, at_most=2)
 
 
 def examples() -> Iterator[Figure]:
-    """Each bundled spec from start to exit, with nothing compiled and then with its cache."""
-    for spec in sorted(Path(__file__).parents[1].glob("configs/*.yaml")):
-        with tempfile.TemporaryDirectory() as folder:
-            run = ("run", str(spec), "--seed", "1")
-            cold = _run(folder, *run).seconds
-            warm = _run(folder, *run).seconds
-        yield Figure(
-            f"{spec.stem}: first run / second", cold / warm, f"{cold:.1f} s against {warm:.1f} s"
-        )
+    """CPU time of each bundled spec on one thread. A run that had to compile is done again."""
+    with tempfile.TemporaryDirectory() as folder:
+        for spec in sorted(Path(__file__).parents[1].glob("configs/*.yaml")):
+            run = ("run", str(spec), "--seed", "1", "--threads", "1")
+            cached = set(Path(folder).rglob("*"))
+            seconds = _run(folder, *run).cpu_seconds
+            detail = "with the kernels of the specs above"
+            if set(Path(folder).rglob("*")) != cached:
+                detail = f"{seconds:.1f} s while it compiled the kernels that it adds"
+                seconds = _run(folder, *run).cpu_seconds
+            yield Figure(f"{spec.stem}: seconds", seconds, detail)
