@@ -85,6 +85,9 @@ def _exponentiate(matrices: Floats, log_scales: Floats, scratch: Floats) -> None
     """Replace each matrix by its scaled exponential. `scratch` is room for two more."""
     for index in range(len(matrices)):
         matrix = matrices[index]
+        if len(matrix) == 2 and matrix[0, 1] * matrix[1, 0] > 0:
+            log_scales[index] = _exponentiate_two_states(matrix)
+            continue
         shift = _shift_diagonal(matrix)
         squarings = _squarings_needed(matrix)
         scale = 0.5**squarings
@@ -93,6 +96,29 @@ def _exponentiate(matrices: Floats, log_scales: Floats, scratch: Floats) -> None
         for _ in range(squarings):
             log_scale = 2 * log_scale + math.log(_square(matrix, scratch[1]))
         log_scales[index] = log_scale
+
+
+@inlined
+def _exponentiate_two_states(matrix: Floats) -> float:
+    """The closed form, for states that lead to each other. Returns the log of the scale."""
+    high = 0 if matrix[0, 0] > matrix[1, 1] else 1
+    low = 1 - high
+    half_difference = (matrix[high, high] - matrix[low, low]) / 2
+    coupling = matrix[0, 1] * matrix[1, 0]
+    gap = 2 * math.sqrt(half_difference * half_difference + coupling)  # between the eigenvalues
+    excess = coupling / (gap / 2 + half_difference)  # of the larger one over the diagonal
+    eigenvalue = matrix[high, high] + excess
+    decay = math.exp(-gap)
+    mixing = -math.expm1(-gap) / gap
+    matrix[high, high] = decay + (gap - excess) * mixing
+    matrix[low, low] = decay + excess * mixing
+    matrix[0, 1] *= mixing
+    matrix[1, 0] *= mixing
+    largest = max(matrix[high, high], matrix[0, 1], matrix[1, 0])
+    for i in range(2):
+        for j in range(2):
+            matrix[i, j] /= largest
+    return float(eigenvalue + math.log(largest))
 
 
 @inlined

@@ -96,8 +96,9 @@ def test_is_lets_a_stiff_server_be_repaired():
     assert row.relative_error < 0.0025  # the repairs are 1% of the answer
 
 
-def test_exponentials_of_any_size():
-    matrices = np.random.default_rng(1).random((5, 4, 4)) * 9 - 30 * np.eye(4)
-    scaled, log_scales = scaled_exponentials(matrices + 2000 * np.eye(4))
+@pytest.mark.parametrize("size", [2, 4])
+def test_exponentials_of_any_size(size):
+    matrices = np.random.default_rng(1).random((5, size, size)) * 9 - 30 * np.eye(size)
+    scaled, log_scales = scaled_exponentials(matrices + 2000 * np.eye(size))
     for matrix, found, log_scale in zip(matrices, scaled, log_scales, strict=True):
         assert found * math.exp(log_scale - 2000) == approx(expm(matrix), rel=1e-5)

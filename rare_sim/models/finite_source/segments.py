@@ -22,6 +22,7 @@ from rare_sim.sampling.excursions import PlainRun, Stretch
 
 _BATCH_STEPS = 2**19
 _SEGMENTS_OF_A_RUN = 8  # at least, since each run also pays for a warm-up
+_MOST_TILTED_SEGMENTS = 1024  # in a batch; more would often pass the precision that was asked for
 _TABULATED_RUNS = 64
 _STARVED_STEPS = 2**12  # about what the law of a starved group's phase costs
 _LANE_SPEED_UP = 4
@@ -63,6 +64,8 @@ def from_rates(plan: Plan) -> Batches:
     else:
         size = max(_BATCH_STEPS // steps, _SEGMENTS_OF_A_RUN)
         size_in_lanes = max(2 * size // lanes.WIDTH, 2) * lanes.WIDTH
+        if plan.is_tilted:
+            size = min(size, _MOST_TILTED_SEGMENTS)
     lanes_would_help = plan.settling_steps or not plan.is_tilted
     if has_lanes and lanes_would_help and steps <= LONGEST_IN_LANES:
         return Batches(size_in_lanes, partial(_in_lanes, plan, steps))

@@ -21,6 +21,7 @@ _CUBE_SECONDS = 2e-10  # to eliminate a level, for the cube of its states
 _STATE_SECONDS = 5e-5
 _TRANSITION_SECONDS = 6e-6
 _ENTRY_SECONDS = 2e-8  # for each request in a state that is built, and ten times that for the idle
+_COUNTED_LEVELS = 64  # for a lower bound on those seconds
 
 
 class Space(NamedTuple):
@@ -76,6 +77,8 @@ class _Placement(NamedTuple):
 def explore(system: System, top: int | None, seconds: float) -> Space:
     """All states, or those up to level `top`. Raises `OutOfReach` if solving takes too long."""
     system = _equivalent(system, is_stationary=top is None)
+    if _least_seconds(system, top, seconds) > seconds:
+        raise OutOfReach("there are too many states")
     start = _empty_states(system, seconds)
     states, rates, spent = _search(system, list(start), top, seconds)
     levels = [len(state.queue) for state in states]
@@ -92,6 +95,26 @@ def explore(system: System, top: int | None, seconds: float) -> Space:
         # The larger of the two that were tested, so that the same limit always lets it through.
         seconds=max(spent, _CUBE_SECONDS * len(start) ** 3),
     )
+
+
+def _least_seconds(system: System, top: int | None, limit: float) -> float:
+    """A lower bound on what `_search` would find, counted only until it passes the `limit`.
+
+    Each mix of the groups' requests is a state, and under `fcfs` so is each order.
+    """
+    has_orders = system.discipline == "fcfs"
+    levels = min(system.size + 1, top or _COUNTED_LEVELS, _COUNTED_LEVELS)
+    ones = np.ones(levels)
+    factorials = np.append(1.0, np.arange(1.0, levels).cumprod()) if has_orders else ones
+    series = np.ones(1)  # the generating function of the widths; with orders, the exponential one
+    seconds = 0.0
+    for group in system.groups:
+        series = np.convolve(series, 1 / factorials[: group.count + 1])[:levels]
+        widths = (series * factorials[: len(series)])[1:].round()
+        seconds = float((_STATE_SECONDS * widths + _CUBE_SECONDS * widths**3).sum())
+        if seconds > limit:
+            break
+    return seconds
 
 
 def _search(

@@ -7,6 +7,7 @@ q(i, j) m_j(t − u) / m_i(t − u). For each t, s maximises the cost I = s K �
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -39,6 +40,66 @@ class BestTilts(NamedTuple):
     costs: Floats  # I, by horizon
 
 
+class _Stack(NamedTuple):
+    """Classes of one shape, whose matrices are handled together. The first axis is the class.
+
+    The matrices have only the states with at most a scenario's number of episodes.
+    """
+
+    numbers: list[int]
+    generators: Floats
+    flows: Floats  # by class, direction and state
+    endings: Floats  # m(0)
+    starts: Floats  # the laws at time 0, on all states
+    counts: Floats
+    is_placed: bool
+
+    def vectors(self, gains: Floats, times: Floats) -> tuple[Floats, Floats]:
+        """Each class's m for each pair of gains and a time, and the log of its unit."""
+        classes, size = self.endings.shape
+        diagonals = (gains @ self.flows)[..., None] * np.eye(size)
+        matrices = (self.generators[:, None] + diagonals) * times[:, None, None]
+        exponentials, log_scales = scaled_exponentials(matrices)
+        vectors = np.full((classes, len(times), self.starts.shape[1]), _TINY)
+        vectors[..., :size] += np.einsum("ctij,cj->cti", exponentials, self.endings)
+        return vectors, log_scales
+
+    def log_means(self, vectors: Floats) -> Floats:
+        """The log of m at the start, by class and time."""
+        starts = self.starts[:, :, None]
+        logs: Floats = np.log(vectors) @ starts if self.is_placed else np.log(vectors @ starts)
+        return logs[..., 0]
+
+
+def _stacks(classes: Sequence[SourceClass], episodes: Sequence[int | None]) -> list[_Stack]:
+    endings = list(map(_ending, classes, episodes))
+    by_shape = defaultdict(list)
+    for number, one in enumerate(classes):
+        by_shape[len(endings[number]), one.mean_chain.size, one.is_placed].append(number)
+    stacks = []
+    for (size, _, is_placed), numbers in by_shape.items():
+        chains = [classes[number].mean_chain for number in numbers]
+        generators = np.array([one.rates.dense() - np.diag(one.rates.leaving) for one in chains])
+        stack = _Stack(
+            numbers=numbers,
+            generators=generators[:, :size, :size],
+            flows=np.array([chain.flows[:, :size] for chain in chains]),
+            endings=np.array([endings[number] for number in numbers]),
+            starts=np.exp([chain.log_start for chain in chains]),
+            counts=np.array([classes[number].counts.sum() for number in numbers]),
+            is_placed=is_placed,
+        )
+        stacks.append(stack)
+    return stacks
+
+
+def _ending(one: SourceClass, episodes: int | None) -> Floats:
+    """m(0), on the states with so many episodes at most."""
+    if one.episodes is None or episodes is None:
+        return np.ones(one.mean_chain.size)
+    return np.where(one.episodes[one.episodes <= episodes] == episodes, 1.0, 0.0)
+
+
 class Scenario:
     """Paths that climb by `distance`, on which the classes have given numbers of `episodes`.
 
@@ -57,17 +118,7 @@ class Scenario:
         self._classes = classes
         self._theta = theta
         self._distance = distance
-        # By class: the generator on the states with so many episodes at most, and m(0) on those.
-        self._generators = []
-        self._endings = []
-        for one, number in zip(classes, episodes, strict=True):
-            rates = one.mean_chain.rates
-            ending = np.ones(rates.size)
-            if one.episodes is not None and number is not None:
-                ending = np.where(one.episodes[one.episodes <= number] == number, 1.0, 0.0)
-            generator = rates.dense() - np.diag(rates.leaving)
-            self._generators.append(generator[: len(ending), : len(ending)])
-            self._endings.append(ending)
+        self._stacks = _stacks(classes, episodes)
 
     def best_tilts(self, horizons: Floats) -> BestTilts:
         """For all horizons at once, by a golden-section search in log s."""
@@ -95,44 +146,35 @@ class Scenario:
         ends = durations[:cells].cumsum()
         horizon = ends[-1]
         times_left = np.append(horizon - ends + durations[:cells] / 2, horizon)
-        gains = self._gains(np.full(cells + 1, strength))
-        in_cells = []
-        at_start = []
-        for index in range(len(self._classes)):
-            vectors, _ = self._vectors(index, gains, times_left)
-            in_cells.append(vectors[:-1])
-            at_start.append(vectors[-1] / vectors[-1].max())
+        gains = np.tile(gain_factors(self._queue, strength), (cells + 1, 1))
+        by_class: dict[int, Floats] = {}
+        for stack in self._stacks:
+            vectors, _ = stack.vectors(gains, times_left)
+            by_class.update(zip(stack.numbers, vectors, strict=True))
+        in_order = [by_class[number] for number in sorted(by_class)]
+        in_cells = [vectors[:-1] for vectors in in_order]
+        at_start = [vectors[-1] / vectors[-1].max() for vectors in in_order]
         rates = _rate_factors(self._queue, self._classes, strength, in_cells)
         unused = np.tile(rates[-1], (len(durations) + 1 - cells, 1))
         return Factors(rates=np.vstack([rates, unused]), start=np.concatenate(at_start))
 
     def _gains(self, strengths: Floats) -> Floats:
-        if self._queue.is_fluid:
+        work = self._queue.work
+        if work is None:
             return np.column_stack([strengths, -strengths])
-        return np.array([gain_factors(self._queue, strength) for strength in strengths])
-
-    def _vectors(self, index: int, gains: Floats, times: Floats) -> tuple[Floats, Floats]:
-        """A class's m for each pair of gains and a time, and the log of its unit."""
-        chain = self._classes[index].mean_chain
-        ending = self._endings[index]
-        diagonals = (gains @ chain.flows)[:, : len(ending), None] * np.eye(len(ending))
-        matrices = (self._generators[index] + diagonals) * times[:, None, None]
-        exponentials, log_scales = scaled_exponentials(matrices)
-        vectors = np.full((len(times), chain.size), _TINY)
-        vectors[:, : len(ending)] += exponentials @ ending
-        return vectors, log_scales
+        exponents = np.array([work.exponent(strength) for strength in strengths.tolist()])
+        return np.column_stack([np.expm1(strengths), -exponents])
 
     def _costs(self, log_strengths: Floats, horizons: Floats) -> Floats:
         """I = s K − log M, for each pair of an s and a horizon."""
         strengths = np.exp(log_strengths)
         costs = strengths * self._distance
         gains = self._gains(strengths)
-        for index, one in enumerate(self._classes):
-            vectors, log_scales = self._vectors(index, gains, horizons)
-            start = np.exp(one.mean_chain.log_start)
-            log_means = np.log(vectors) @ start if one.is_placed else np.log(vectors @ start)
-            costs = costs - one.counts.sum() * (log_means + log_scales)
-            costs[log_means < math.log(_TINY) + 1] = math.inf
+        for stack in self._stacks:
+            vectors, log_scales = stack.vectors(gains, horizons)
+            log_means = stack.log_means(vectors)
+            costs = costs - stack.counts @ (log_means + log_scales)
+            costs[log_means.min(axis=0) < math.log(_TINY) + 1] = math.inf
         return costs
 
 
