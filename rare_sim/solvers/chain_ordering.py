@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.numerics.arrays import Flags, Integers
+from rare_sim.numerics.sharing import shared_map
 from rare_sim.solvers.dissection import Ordering, dissect
 from rare_sim.solvers.subchain import Subchain
 
 _HUB_MOVES = 64
 _MOST_HUBS = 1000
+_CACHED_MOVES = 2**15  # whose jumps fit the processor's cache
 
 
 class ChainOrdering(NamedTuple):
@@ -23,13 +25,17 @@ def order_chain(chain: Subchain, variables: Any, leaf_size: int) -> ChainOrderin
     A *hub* is a state that very many moves lead to, as after a reset. Hubs would spoil every axis,
     so they come last, in a front of their own.
     """
+    origins = chain.origins
     targets = chain.targets
-    is_hub = _find_hubs(targets, chain.size)
-    kept = ~(is_hub[chain.origins] | is_hub[targets])
-    coordinates = _axes(variables, chain.origins[kept], targets[kept])
-    others = np.flatnonzero(~is_hub)
+    is_hub = _find_hubs(chain)
     hubs = np.flatnonzero(is_hub)
-    of_others = dissect(coordinates[:, others], leaf_size)
+    if len(hubs):
+        kept = ~(is_hub[origins] | is_hub[targets])
+        origins = origins[kept]
+        targets = targets[kept]
+    coordinates = _axes(variables, origins, targets)
+    others = np.flatnonzero(~is_hub)
+    of_others = dissect(coordinates.take(others, axis=1) if len(hubs) else coordinates, leaf_size)
     ordering = Ordering(
         points=np.append(others[of_others.points], hubs),
         sizes=np.append(of_others.sizes, len(hubs)),
@@ -38,25 +44,32 @@ def order_chain(chain: Subchain, variables: Any, leaf_size: int) -> ChainOrderin
     return ChainOrdering(coordinates, ordering)
 
 
-def _find_hubs(targets: Integers, size: int) -> Flags:
-    entries = np.bincount(targets, minlength=size)
+def _find_hubs(chain: Subchain) -> Flags:
+    entries = np.diff(chain.firsts)
     crowded = np.flatnonzero(entries > _HUB_MOVES)
-    is_hub = np.zeros(size, bool)
+    is_hub = np.zeros(chain.size, bool)
     is_hub[crowded[np.argsort(-entries[crowded], kind="stable")[:_MOST_HUBS]]] = True
     return is_hub
 
 
 def _axes(variables: Any, origins: Integers, targets: Integers) -> Integers:
     """Coordinates that no move changes by more than 1."""
-    axes = []
-    has_long_jumps = False
-    for values in np.ascontiguousarray(variables, np.int64):
-        longest_jump = abs(values[origins] - values[targets]).max(initial=1)
-        has_long_jumps |= longest_jump > 1
-        axes.append(values // longest_jump)
-    if has_long_jumps:  # those axes are coarse, but the distance from any state is one too
-        axes.extend(_distances(origins, targets, size=variables.shape[1]))
-    return np.array(axes)
+    axes: Integers = np.ascontiguousarray(variables, np.int64)
+    jumps = np.array(shared_map(lambda values: _longest_jump(values, origins, targets), list(axes)))
+    if (jumps == 1).all():
+        return axes
+    # Those axes are coarse, but the distance from any state is one too.
+    return np.vstack([axes // jumps[:, None], *_distances(origins, targets, axes.shape[1])])
+
+
+def _longest_jump(values: Integers, origins: Integers, targets: Integers) -> int:
+    """Or 1 if there is none."""
+    longest = 1
+    for first in range(0, len(origins), _CACHED_MOVES):
+        moves = slice(first, first + _CACHED_MOVES)
+        jumps = values.take(origins[moves]) - values.take(targets[moves])
+        longest = max(longest, int(abs(jumps).max()))
+    return longest
 
 
 def _distances(origins: Integers, targets: Integers, size: int) -> list[Integers]:

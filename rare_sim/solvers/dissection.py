@@ -4,14 +4,16 @@ After George, "Nested dissection of a regular finite element mesh": a plane of p
 rest into two halves that no move joins, and is eliminated after both.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rare_sim.numerics.arrays import Integers
 from rare_sim.numerics.jit import inlined, kernel
+from rare_sim.numerics.sharing import shared_map
 
-_CALL_POINTS = 2**21  # that one call of the kernel handles, so that it can be cancelled
+_FEWEST_TO_SHARE = 2**17  # points
 
 
 class Ordering(NamedTuple):
@@ -39,9 +41,30 @@ def dissect(coordinates: Integers, leaf: int) -> Ordering:
 
     `coordinates` has a row for each axis; no move changes one by over 1.
     """
-    size = coordinates.shape[1]
+    points = np.arange(coordinates.shape[1])
+    return _dissected(np.ascontiguousarray(coordinates, np.int64), leaf, points)
+
+
+def _dissected(coordinates: Integers, leaf: int, points: Integers) -> Ordering:
+    """It reorders `points`. The sides of a large cut are independent, so idle threads take them."""
+    work = _new_dissection(points)
+    counts = work.counts[0]
+    _cut_parts(coordinates, leaf, work, len(points) >= _FEWEST_TO_SHARE)
+    parts = [points[work.part_starts[n] : work.part_ends[n]] for n in range(counts["parts"])]
+    sides = shared_map(functools.partial(_dissected, coordinates, leaf), parts)
+    sizes = work.front_sizes[: counts["fronts"]][::-1]
+    children = work.front_children[: counts["fronts"]][::-1]
+    return Ordering(
+        points=points,
+        sizes=np.concatenate([*(side.sizes for side in sides), sizes]),
+        children=np.concatenate([*(side.children for side in sides), children]),
+    )
+
+
+def _new_dissection(points: Integers) -> _Dissection:
+    size = len(points)
     work = _Dissection(
-        points=np.arange(size),
+        points=points,
         spare=np.empty(size, np.int64),
         part_starts=np.empty(size + 2, np.int64),
         part_ends=np.empty(size + 2, np.int64),
@@ -49,16 +72,10 @@ def dissect(coordinates: Integers, leaf: int) -> Ordering:
         front_children=np.empty(2 * size + 1, np.int64),
         counts=np.zeros(1, [("parts", np.int64), ("fronts", np.int64)]),
     )
-    counts = work.counts[0]
     work.part_starts[0] = 0
     work.part_ends[0] = size
-    counts["parts"] = 1
-    coordinates = np.ascontiguousarray(coordinates, np.int64)
-    while counts["parts"]:
-        _cut_parts(coordinates, leaf, work)
-    sizes = work.front_sizes[: counts["fronts"]]
-    children = work.front_children[: counts["fronts"]]
-    return Ordering(work.points, sizes[::-1].copy(), children[::-1].copy())
+    work.counts["parts"] = 1
+    return work
 
 
 def first_plane(coordinates: Integers) -> int:
@@ -70,11 +87,10 @@ def first_plane(coordinates: Integers) -> int:
 
 
 @kernel
-def _cut_parts(coordinates: Integers, leaf: int, work: _Dissection) -> None:
-    """Cut some of the pending parts. Each leaves a front, and up to two smaller parts."""
+def _cut_parts(coordinates: Integers, leaf: int, work: _Dissection, cuts_once: bool) -> None:
+    """Cut the pending parts. Each leaves a front, and up to two smaller parts."""
     counts = work.counts[0]
-    effort = 0
-    while counts.parts and effort < _CALL_POINTS:
+    while counts.parts and not (cuts_once and counts.fronts):
         counts.parts -= 1
         first = work.part_starts[counts.parts]
         part = work.points[first : work.part_ends[counts.parts]]
@@ -93,7 +109,6 @@ def _cut_parts(coordinates: Integers, leaf: int, work: _Dissection) -> None:
         work.front_sizes[counts.fronts] = len(part) - below - above
         work.front_children[counts.fronts] = children
         counts.fronts += 1
-        effort += len(part)
 
 
 @inlined

@@ -5,7 +5,9 @@ direct moves, and in the end only the source and the sinks are left. Factors are
 `earnings_by_state`.
 """
 
+import functools
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +36,7 @@ _SMALL_FRONT = 160  # columns, up to which a panel may have any number of rows
 _FIRST_ROOM = 2**18
 _MOST_PRODUCTS = 4_000_000  # of a front that is too small to repay BLAS
 _FEWEST_TO_SHARE = 2**15  # states in a tree of fronts
+_SORTED_RUNS = 4
 
 
 class Divergent(ArithmeticError):
@@ -116,7 +119,7 @@ def _fronts(walk: Walk, ordering: Ordering, is_chain: bool) -> Fronts:
     fronts = Fronts(
         ends=ends,
         children=np.append(ordering.children, 1),
-        firsts=np.zeros(len(ends) + 1, np.int64),
+        firsts=np.zeros(len(ends), np.int64),
         origins=np.empty(len(weights), np.int32),
         targets=np.empty(len(weights), np.int32),
         weights=np.empty(len(weights)),
@@ -129,8 +132,27 @@ def _fronts(walk: Walk, ordering: Ordering, is_chain: bool) -> Fronts:
         np.ascontiguousarray(walk.targets, np.int32),
         np.ascontiguousarray(weights, float),
     )
-    sort_moves(moves, ranks, owners, fronts)
+    _fill_in_moves(fronts, moves, ranks, owners)
     return fronts
+
+
+def _fill_in_moves(fronts: Fronts, moves: MoveList, ranks: Any, owners: Any) -> None:
+    """A stable counting sort. Each run of moves has cursors of its own, so threads can share."""
+    runs = range(_SORTED_RUNS if fronts.ends[-1] >= _FEWEST_TO_SHARE else 1)
+    length = math.ceil(len(moves.weights) / len(runs))
+    cursors = np.zeros((len(runs), len(fronts.children)), np.int64)
+
+    def sort_run(is_placing: bool, run: int) -> None:
+        own = MoveList(*(column[run * length : (run + 1) * length] for column in moves))
+        sort_moves(own, ranks, owners, cursors[run], fronts, is_placing)
+
+    shared_map(functools.partial(sort_run, False), runs)
+    counts = cursors.copy()
+    fronts.firsts[1:] = counts.sum(axis=0).cumsum()
+    cursors[0] = fronts.firsts[:-1]
+    for run in runs[1:]:
+        cursors[run] = cursors[run - 1] + counts[run - 1]
+    shared_map(functools.partial(sort_run, True), runs)
 
 
 def _in_doubles(fronts: Fronts, factors: dict[int, _Factor] | None = None) -> Floats:

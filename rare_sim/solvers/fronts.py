@@ -69,30 +69,24 @@ _Four = tuple[float, float, float, float]  # one for each state of a block, and 
 
 
 @kernel
-def sort_moves(moves: MoveList, ranks: Any, owners: Any, fronts: Fronts) -> None:
-    """Fill in the moves of `fronts`, with a counting sort. `owners` has each rank's front.
+def sort_moves(
+    moves: MoveList, ranks: Any, owners: Any, cursors: Integers, fronts: Fronts, is_placing: bool
+) -> None:
+    """A pass of a counting sort, which moves each front's cursor on for each of its moves.
 
-    A move enters the front in which the earlier of its two states is eliminated. A front's count
-    starts two places up in `firsts`, and its start then serves as a cursor from one place up.
+    `owners` has each rank's front. A move enters the front in which the earlier of its two states
+    is eliminated.
     """
-    origins = moves.origins
-    targets = moves.targets
-    weights = moves.weights
-    firsts = fronts.firsts
-    for move in range(len(origins)):
-        earlier = min(ranks[np.uint64(origins[move])], ranks[np.uint64(targets[move])])
-        firsts[np.uint64(owners[np.uint64(earlier)] + 2)] += 1
-    for front in range(2, len(firsts)):
-        firsts[front] += firsts[front - 1]
-    for move in range(len(origins)):
-        origin = ranks[np.uint64(origins[move])]
-        target = ranks[np.uint64(targets[move])]
-        cursor = np.uint64(owners[np.uint64(min(origin, target))] + 1)
-        place = np.uint64(firsts[cursor])
-        firsts[cursor] += 1
-        fronts.origins[place] = origin
-        fronts.targets[place] = target
-        fronts.weights[place] = weights[move]
+    for move in range(len(moves.origins)):
+        origin = ranks[np.uint64(moves.origins[move])]
+        target = ranks[np.uint64(moves.targets[move])]
+        front = np.uint64(owners[np.uint64(min(origin, target))])
+        place = np.uint64(cursors[front])
+        cursors[front] += 1
+        if is_placing:
+            fronts.origins[place] = origin
+            fronts.targets[place] = target
+            fronts.weights[place] = moves.weights[move]
 
 
 @kernel

@@ -51,6 +51,7 @@ class GaussSeidel:
         self._distance = math.inf
         self._pace = math.inf  # at which the log of the distance falls with each sweep
         self._masses = np.zeros((chain.size, 2))  # a column for each first guess
+        self._gaps = np.empty(chain.size)  # between the two
         self._masses[source, 0] = 1
         self._masses[:, 1] = chain.leaving.min() / chain.leaving
         if is_log:
@@ -132,15 +133,13 @@ class GaussSeidel:
         self._sweeps += count
 
     def _agreed(self) -> Floats | None:
-        one, other = self._masses.T
-        one /= one.sum()
-        other /= other.sum()
-        gaps = abs(one - other)
-        if not gaps.sum() <= _TOLERANCE:  # or NaN
+        if not _normalise(self._masses, self._gaps) <= _TOLERANCE:  # or NaN
             return None
-        means = np.array([reward @ one for reward in self._rewards])
-        errors = np.array([reward @ gaps for reward in self._rewards[: self._needed]])
-        return log_of(means) if (errors <= _TOLERANCE * means[: len(errors)]).all() else None
+        one = self._masses[:, 0]
+        for reward in self._rewards[: self._needed]:
+            if not reward @ self._gaps <= _TOLERANCE * (reward @ one):
+                return None
+        return log_of(np.array([reward @ one for reward in self._rewards]))
 
     def _agreed_logs(self) -> Floats | None:
         self._masses -= [log_sum(column) for column in self._masses.T]
@@ -149,6 +148,23 @@ class GaussSeidel:
             if not np.ptp(one - other) <= 10 * _TOLERANCE:  # or NaN
                 return None
         return np.array([log_sum(one + log_of(reward)) for reward in self._rewards])
+
+
+@kernel
+def _normalise(masses: Floats, gaps: Floats) -> float:
+    """Make each guess add up to 1, fill in the `gaps` between them, and return the gaps' sum."""
+    one = 0.0
+    other = 0.0
+    for state in range(len(gaps)):
+        one += masses[state, 0]
+        other += masses[state, 1]
+    total = 0.0
+    for state in range(len(gaps)):
+        masses[state, 0] /= one
+        masses[state, 1] /= other
+        gaps[state] = abs(masses[state, 0] - masses[state, 1])
+        total += gaps[state]
+    return total
 
 
 @inlined

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.sharing import shared_map
 from rare_sim.solvers.chain_ordering import ChainOrdering, order_chain
 from rare_sim.solvers.dissection import Ordering, first_plane
 from rare_sim.solvers.frontal import Divergent, Walk, absorption, leaf_size
@@ -200,20 +201,21 @@ def _cycle(problem: LongRun, coordinates: Integers, clock_rate: float) -> Walk:
     numbers[problem.source] = chain.size
     targets_of_moves = chain.targets
     targets_of_moves[targets_of_moves == problem.source] = end
-    origins: list[Any] = [numbers[chain.origins], [problem.source]]
-    targets: list[Any] = [targets_of_moves, [end]]
+    origins: list[Any] = [numbers[chain.origins], np.array([problem.source], np.int32)]
+    targets: list[Any] = [targets_of_moves, np.array([end], np.int32)]
     weights = [chain.rates, np.ones(1)]
     sinks = [chain.exits, np.full(chain.size, clock_rate), *problem.rewards]
     for sink, values in enumerate(sinks, end):
-        earning = np.flatnonzero(values)
+        earning = np.flatnonzero(values != 0)
         origins.append(numbers[earning])
-        targets.append(np.full(len(earning), sink))
+        targets.append(np.full(len(earning), sink, np.int32))
         weights.append(values[earning])
+    all_weights, all_origins, all_targets = shared_map(np.concatenate, [weights, origins, targets])
     return Walk(
         coordinates=coordinates,
-        origins=np.concatenate(origins, dtype=np.int32),
-        targets=np.concatenate(targets, dtype=np.int32),
-        weights=np.concatenate(weights),
+        origins=all_origins,
+        targets=all_targets,
+        weights=all_weights,
         sinks=len(sinks),
         rewards=len(sinks) - 1,
     )

@@ -6,7 +6,7 @@ import pytest
 from helpers import approx
 
 from rare_sim.runner.executors import Threads
-from rare_sim.solvers import frontal
+from rare_sim.solvers import dissection, frontal
 from rare_sim.solvers.dissection import dissect
 from rare_sim.solvers.frontal import Divergent, Walk, absorption, earnings_by_state
 
@@ -53,6 +53,7 @@ def test_trees_of_fronts_give_the_same_digits_on_other_threads(monkeypatch, most
     expected = np.linalg.solve(np.diag(leaving) - moves, matrix[:-1, -1])
     assert whole[:-2] == approx(expected, rel=1e-10)
     monkeypatch.setattr(frontal, "_FEWEST_TO_SHARE", 50)
+    monkeypatch.setattr(dissection, "_FEWEST_TO_SHARE", 50)
     with contextlib.closing(Threads(3)) as threads:
         assert np.array_equal(threads.submit(solve).result(), whole)
 

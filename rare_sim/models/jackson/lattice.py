@@ -9,9 +9,11 @@ from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.models.jackson.network import NEVER, Network, TandemRates
 from rare_sim.models.jackson.paths import balanced_tilt, first_queue_variance
 from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.jit import kernel
 from rare_sim.numerics.sharing import shared_map
 from rare_sim.solvers.dissection import first_plane
 from rare_sim.solvers.frontal import Walk
+from rare_sim.solvers.fronts import MoveList
 
 # The sinks, which stand in for a state's number. As indices they count from the end of an array.
 OVERFLOW = -1
@@ -230,18 +232,33 @@ def as_walk(
     states: Integers, targets: Integers, weights: Floats, starts: Integers, start_weights: Floats
 ) -> Walk:
     """The moves as the solver takes them. Its sinks are OVERFLOW, EMPTY, TRUNCATED."""
-    size = states.shape[1]
-    is_move = weights != 0
-    origins = np.broadcast_to(np.arange(size, dtype=np.int32), weights.shape)[is_move]
-    ends = np.concatenate([targets[is_move], starts], dtype=np.int32)
-    np.subtract(size, ends, out=ends, where=ends < 0)
-    return Walk(
-        _with_total(states),
-        np.append(origins, np.full(len(starts), size, np.int32)),
-        ends,
-        np.append(weights[is_move], start_weights),
-        sinks=3,
-    )
+    room = weights.size + len(starts)
+    moves = MoveList(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
+    count = _list_moves(targets, weights, starts, start_weights, moves)
+    origins, ends, listed = (column[:count] for column in moves)
+    return Walk(_with_total(states), origins, ends, listed, sinks=3)
+
+
+@kernel
+def _list_moves(
+    targets: Integers, weights: Floats, starts: Integers, start_weights: Floats, moves: MoveList
+) -> int:
+    """Fill in the moves that have a weight, and return their count."""
+    kinds, size = weights.shape
+    count = 0
+    for state in range(size):
+        for kind in range(kinds):
+            target = targets[kind, state]
+            moves.origins[count] = state
+            moves.targets[count] = size - target if target < 0 else target
+            moves.weights[count] = weights[kind, state]
+            count += weights[kind, state] != 0
+    for start in range(len(starts)):
+        moves.origins[count] = size
+        moves.targets[count] = size - starts[start] if starts[start] < 0 else starts[start]
+        moves.weights[count] = start_weights[start]
+        count += 1
+    return count
 
 
 def rescaled(targets: Integers, weights: Floats, scale: Floats, origin_scale: Floats) -> Floats:

@@ -143,11 +143,14 @@ def _truncated(question: Question, limits: Limits, may_guess: bool) -> Answer:
     history: list[Value] = []
     settled = None
     reason = _TOO_MANY
+    failed: set[tuple[int, float]] = set()
     likeliest = _truncations(chain, measure)
     while growth > _LEAST_GROWTH:
         most = min(16 * size, limits.states, _CHEAP if settled else limits.states)
-        space = likeliest(most, depth * growth)
+        attempt = most, round(depth * growth, 6)
+        space = None if attempt in failed else likeliest(most, depth * growth)
         if not space:
+            failed.add(attempt)
             growth = 1.0 if settled else math.sqrt(growth)
             continue
         depth *= growth

@@ -32,6 +32,7 @@ _MOVES_PER_STATE = 16
 _MOST_VALUES = 2**27
 _LEAST_COST = 1e-3  # of a move, so that a path of certain moves ends too
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15  # in 64 bits, for multiplicative hashing
+_NEIGHBOURS = 16  # slots, which fill a line of the cache
 _PROGRESS = np.dtype([(name, np.int64) for name in ("found", "done", "moves", "hashed")])
 
 
@@ -55,6 +56,7 @@ class _Search(NamedTuple):
     first_updates: Integers
     changed: Integers
     factors: Integers
+    widest: int  # the variable with the most values so far
     endings: int
     is_discrete: bool
     depth: float
@@ -88,6 +90,7 @@ def explore(
         first_updates=chain.changes.firsts,
         changed=chain.changes.variables,
         factors=np.random.default_rng(0).integers(-(2**63), 2**63, size) | 1,
+        widest=0,
         endings=endings,
         is_discrete=chain.structure.is_discrete,
         depth=float(depth),
@@ -108,6 +111,8 @@ def explore(
             room = min(4 * room + rules, most_states)
             found = _with_room_for_states(found, room + 1)
             table = np.zeros(2 ** (int(1.5 * room).bit_length()), np.int32)
+            sample = found.space.states[: progress["found"] : progress["found"] // 256 + 1]
+            search = search._replace(widest=int(np.ptp(sample, axis=0).argmax()))
             progress["hashed"] = 1 if is_copied else 0
         if progress["moves"] + rules >= len(found.space.moves.rates):
             if progress["moves"] >= _MOVES_PER_STATE * most_states:
@@ -172,19 +177,28 @@ def _enlarged(array: Any, length: int) -> Any:
 
 
 @inlined
-def _number(states: Any, hashes: Integers, table: Any, state: int) -> int:
-    """The number of an equal state that the table has; or else this one's, which joins it."""
-    key = np.uint64(hashes[state])
+def _number(search: _Search, states: Any, hashes: Integers, table: Any, state: int) -> int:
+    """The number of an equal state that the table has; or else this one's, which joins it.
+
+    Most of the time is waiting for memory. So states that are close along the widest variable try
+    neighbouring slots, and a slot keeps a part of the hash in the bits above the number.
+    """
+    own_hash = hashes[np.uint64(state)]
+    offset = states[np.uint64(state), np.uint64(search.widest)] % _NEIGHBOURS
+    key = np.uint64(own_hash - offset * search.factors[np.uint64(search.widest)])
     key = (key ^ key >> np.uint64(32)) * np.uint64(_GOLDEN_RATIO)
-    slot = key >> np.uint64(32)
-    mask = np.uint64(len(table) - 1)
+    slot = np.int64(key >> np.uint64(32)) + offset
+    step = np.int64(key >> np.uint64(8)) | 1
+    mask = len(table) - 1
+    tag = own_hash >> 32 & ~mask
     while True:
-        slot = (slot + np.uint64(1)) & mask
-        if not table[slot]:
-            table[slot] = state + 1
+        slot = (slot + step) & mask
+        entry = table[np.uint64(slot)]
+        if not entry:
+            table[np.uint64(slot)] = tag | (state + 1)
             return state
-        known = np.uint32(table[slot] - 1)
-        if hashes[known] == hashes[state]:
+        if entry & ~mask == tag:
+            known = np.uint32((entry & mask) - 1)
             differences = 0
             for variable in range(states.shape[1]):
                 differences |= states[known, variable] ^ states[np.uint64(state), variable]
@@ -207,7 +221,7 @@ def _explore(
     rules = len(search.first_updates) - 1
     is_limited = search.depth < math.inf
     for state in range(progress.hashed, progress.found):
-        _number(states, hashes, table, state)
+        _number(search, states, hashes, table, state)
     while progress.done < progress.found:
         width = min(progress.found - progress.done, LANES)
         for lane in range(width):
@@ -257,7 +271,7 @@ def _explore(
                     key += search.factors[changed] * (int(value) - states[np.uint64(new), changed])
                     states[np.uint64(new), changed] = value
                 hashes[new] = key
-                number = _number(states, hashes, table, new)
+                number = _number(search, states, hashes, table, new)
                 rate /= total if search.is_discrete else 1.0
                 if move > progress.moves and moves.targets[move - 1] == number:  # a like command
                     move -= 1

@@ -11,6 +11,7 @@ from rare_sim.models.markov.chain import Chain
 from rare_sim.models.markov.exact.space import IS_CUT, IS_STOP, IS_TARGET, Space
 from rare_sim.models.markov.queries import TIMED, UNAVOIDABLE
 from rare_sim.numerics.arrays import Flags, Floats, log_of, log_sum
+from rare_sim.numerics.sharing import shared_map
 from rare_sim.solvers import long_run, transient
 from rare_sim.solvers.horizon import Horizon
 from rare_sim.solvers.subchain import Moves, Subchain, subchain
@@ -91,9 +92,11 @@ class Solver:
         self, part: Subchain, inside: Flags, source: int, rewards: Sequence[Floats], needed: int
     ) -> Floats:
         """The log of each reward's long-run mean, if every exit leads back to `source`."""
-        is_whole = inside.all()
-        own = rewards if is_whole else [reward[inside] for reward in rewards]
-        states = self._space.states if is_whole else self._space.states[inside]
+        columns = [self._space.states, *rewards]
+        if not inside.all():
+            kept = np.flatnonzero(inside)
+            columns = shared_map(lambda column: column.take(kept, axis=0), columns)
+        states, *own = columns
         problem = long_run.LongRun(
             chain=part,
             source=int(inside[:source].sum()),
@@ -194,20 +197,25 @@ class Solver:
         goals = is_target | is_cut
         if not is_target.any() and not is_opposite:
             return self._impossible()
-        hopeful = moves.reaching(goals)
+        is_open = ~goals & (np.diff(moves.firsts) > 0)
+        part = subchain(moves, is_open)
+        hits = moves.flow_into(is_target)
+        cuts = moves.flow_into(is_cut)
+        hopeful = goals.copy()
+        hopeful[is_open] = part.reaching(((hits > 0) | (cuts > 0))[is_open])
         log_mass = float(log_of(start.sum(keepdims=True))[0])
         if not hopeful[source]:
             return Value(log_mass) if is_opposite else self._impossible()
         inside = hopeful & ~goals
-        hits = moves.flow_into(is_target) * inside
+        hits *= inside
         misses = moves.flow_into(~hopeful) * inside
-        cuts = moves.flow_into(is_cut) * inside
+        cuts *= inside
         if not (misses.any() or cuts.any()):
             note = "" if self._chain.opens else UNAVOIDABLE
             return Value(-math.inf if is_opposite else log_mass, note=note)
-        logs = self._log_means(
-            subchain(moves, inside), inside, source, [hits, misses, cuts], needed=2
-        )
+        if (inside != is_open).any():
+            part = subchain(moves, inside)
+        logs = self._log_means(part, inside, source, [hits, misses, cuts], needed=2)
         log_hit, log_miss, log_cut = logs + (log_mass - log_sum(logs))
         return Value(log_miss if is_opposite else log_hit, log_error=log_cut)
 
