@@ -234,6 +234,8 @@ def as_walk(
     """The moves as the solver takes them. Its sinks are OVERFLOW, EMPTY, TRUNCATED."""
     room = weights.size + len(starts)
     moves = MoveList(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
+    targets = np.ascontiguousarray(targets)  # so that one compiled kernel serves
+    weights = np.ascontiguousarray(weights)
     count = _list_moves(targets, weights, starts, start_weights, moves)
     origins, ends, listed = (column[:count] for column in moves)
     return Walk(_with_total(states), origins, ends, listed, sinks=3)

@@ -12,9 +12,11 @@ import numpy as np
 
 from rare_sim.models.jackson.network import Network
 from rare_sim.numerics.arrays import Floats, Integers, log_sum
-from rare_sim.numerics.jit import kernel
+from rare_sim.numerics.jit import inlined, kernel
+from rare_sim.sampling.streams import LANES, Lanes, fields, logarithm, new_lanes, next_uniform
 
 _TOLERATED_BIAS = 1e-6
+_LAYOUT = fields(np.int64, "left", "passed_on") + fields(np.float64, "least")
 
 
 class Reversal:
@@ -82,11 +84,10 @@ class Reversal:
 
     def _draw_given_total(self, generator: np.random.Generator, count: int) -> Integers:
         """Draw from the stationary law, given that the total is one below the level."""
-        size = self._network.size
-        rests = np.zeros((size + 1, count), np.int64)
-        rests[0] = self._level - 1
-        _fill_given_total(self._log_tails, generator.standard_exponential((size - 1, count)), rests)
-        return (rests[:-1] - rests[1:]).T
+        starts = np.empty((count, self._network.size), np.int64)
+        lanes = new_lanes(_LAYOUT, np.random.SeedSequence(generator.integers(2**63, size=2)))
+        _fill_given_total(self._log_tails, lanes, starts)
+        return starts
 
     @functools.cached_property
     def _log_tails(self) -> Floats:
@@ -116,25 +117,42 @@ class Reversal:
 
 
 @kernel
-def _fill_given_total(log_tails: Floats, exponentials: Floats, rests: Integers) -> None:
-    """Fill `rests`, indexed [node, path], with the customers at each node and the later ones.
+def _fill_given_total(log_tails: Floats, all_lanes: Lanes, starts: Integers) -> None:
+    """Fill each row of `starts`, one node after another, with the paths side by side in lanes."""
+    lanes = all_lanes[0]
+    size, level = log_tails.shape
+    for first in range(0, len(starts), LANES):
+        rows = starts[first : first + LANES]
+        for lane in range(LANES):
+            lanes.left[lane] = level - 1
+        for node in range(size - 1):
+            _draw_passed_on(log_tails[node], lanes)
+            for lane in range(len(rows)):
+                rows[lane, node] = lanes.left[lane] - lanes.passed_on[lane]
+                lanes.left[lane] = lanes.passed_on[lane]
+        for lane in range(len(rows)):
+            rows[lane, size - 1] = lanes.left[lane]
 
-    Each inverts the tail of a node's length. The paths bisect side by side, without branches.
+
+@inlined
+def _draw_passed_on(tails: Floats, lanes: Lanes) -> None:
+    """Of the customers that are `left` for a node and the later ones, those at the later ones.
+
+    It inverts the tail of the node's length, by a bisection without branches.
     """
-    for node in range(len(exponentials)):
-        tails = log_tails[node]
-        least = exponentials[node]
-        left = rests[node]
-        passed_on = rests[node + 1]
-        for path in range(len(least)):
-            least[path] = tails[np.uint64(left[path])] - least[path]
-        span = len(tails)
-        while span > 1:  # find the first value of at least `least`
-            half = span >> 1
-            for path in range(len(least)):
-                place = passed_on[path]
-                passed_on[path] = place + half * (tails[np.uint64(place + half - 1)] < least[path])
-            span -= half
+    for lane in range(LANES):
+        lanes.least[lane] = logarithm(next_uniform(lanes, lane))
+        lanes.passed_on[lane] = 0
+    for lane in range(LANES):
+        lanes.least[lane] += tails[np.uint64(lanes.left[lane])]
+    span = len(tails)
+    while span > 1:  # find the first value of at least `least`
+        half = span >> 1
+        for lane in range(LANES):
+            place = lanes.passed_on[lane]
+            is_below = tails[np.uint64(place + half - 1)] < lanes.least[lane]
+            lanes.passed_on[lane] = place + half * is_below
+        span -= half
 
 
 def _log_normalisers(log_loads: Floats, level: int) -> Floats:

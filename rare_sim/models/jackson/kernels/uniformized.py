@@ -15,7 +15,7 @@ from rare_sim.models.jackson.network import ENDLESS, DrawStarts, Network
 from rare_sim.numerics.arrays import Floats, Integers, private_zeros
 from rare_sim.numerics.jit import inlined, inlined_sum
 from rare_sim.sampling.alias import AliasTable, alias_table, draw
-from rare_sim.sampling.lanes import Batch, Program, lane_kernel
+from rare_sim.sampling.lanes import Batch, Efforts, Program, lane_kernel
 from rare_sim.sampling.streams import LANES, Lanes, fields, next_bits
 from rare_sim.sampling.weights import add_weight
 
@@ -24,6 +24,7 @@ _SLOTS = 2**13
 _SLOT_MASK = np.uint64((_SLOTS - 1) * 0x0001_0001_0001_0001)  # a word holds four picks
 _PICKS = 4 * LANES
 _STEPS = 128  # between looks at the potential
+_EFFORTS = Efforts(pilot=2**20)  # a short one will do, since only one path is left running
 _OUTSIDE = 2**62  # its length while the network is empty
 _MOST_START_LENGTHS = 2**18  # queue lengths that a batch stores for the starts of its paths
 _MOVE = np.dtype([("source", np.uint16), ("destination", np.uint16)])
@@ -91,7 +92,7 @@ def uniformized_program(
 
     most_paths = _MOST_START_LENGTHS // (network.size + 1) + LANES
     layout = fields(np.uint64, "bits")
-    return Program(layout, _run, tables, memory, most_paths=most_paths, width=1)
+    return Program(layout, _run, tables, memory, most_paths=most_paths, width=1, efforts=_EFFORTS)
 
 
 @inlined
