@@ -1,16 +1,21 @@
 """`guided` by climbs under a learned value function, on networks without a product form."""
 
+import math
+
 import large_models
 import numpy as np
 import pytest
 from chains import step
 from helpers import approx, assert_right, built, rows, slow
 
+from rare_sim.models.interface.contract import QUICK
+from rare_sim.models.markov.exact import solver
 from rare_sim.models.markov.guided import sampler
 from rare_sim.models.markov.guided.change_of_measure import ChangeOfMeasure
 from rare_sim.models.markov.guided.climbs.residuals import Stretches, residual_gradients, residuals
 from rare_sim.models.markov.guided.climbs.value_function import first_guess
 from rare_sim.models.markov.guided.excursions import Excursions, with_alternatives
+from rare_sim.models.markov.model import Question
 
 # Batches come to a server that slows down. What overflows the second queue is lost.
 NETWORK = {
@@ -82,3 +87,19 @@ def test_the_residuals_gradients_match_their_differences():
     )
     by_gradients = 2 * move @ residual_gradients(excursions, value, stretches)
     assert by_gradients == approx(above - below, abs=0.02 * abs(above - below).max())
+
+
+def test_auto_solves_no_large_truncation_of_six_queues(monkeypatch):
+    """None of them could be right to nine digits."""
+    sizes = []
+    value = Question.value
+
+    def recorded(question, chain, space, seconds):
+        sizes.append(len(space.kinds))
+        return value(question, chain, space, seconds)
+
+    monkeypatch.setattr(Question, "value", recorded)
+    task = large_models.queueing_network(2012)
+    model = built("markov", task.parameters)
+    assert solver.seconds(model, task.measure, task.level, QUICK) == math.inf
+    assert max(sizes) < 10_000

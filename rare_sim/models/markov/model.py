@@ -105,10 +105,10 @@ class Question(Keeper):
         self.measure = measure
         self.level = level
         self.tests_start = tests_start
-        self._valuation = valuation
+        self.valuation = valuation
 
     def value(self, chain: Chain, space: Space, seconds: float) -> Value:
         """On some of the states. The chain is its own, but may start elsewhere."""
-        if self._valuation:
-            return self._valuation(chain, space, self.measure, seconds)
+        if self.valuation:
+            return self.valuation(chain, space, self.measure, seconds)
         return Solver(chain, space, seconds).value(self.measure)

@@ -8,6 +8,7 @@ import numpy as np
 
 from rare_sim.models.interface.contract import Answer, NoAnswer, OutOfReach
 from rare_sim.models.markov.chain import Chain
+from rare_sim.models.markov.exact.prospects import Truncation, greatest_fall
 from rare_sim.models.markov.exact.space import IS_CUT, IS_TARGET, Space, explore
 from rare_sim.models.markov.exact.trimming import DEEPEST, trimmed
 from rare_sim.models.markov.exact.values import Unsolvable, Value, endings
@@ -21,12 +22,13 @@ from rare_sim.numerics.arrays import log_difference
 class Limits(NamedTuple):
     states: int
     seconds: float
+    heeds_forecasts: bool = False  # whether it gives up once a truncation looks hopeless
 
 
 WIDEST_LIMITS = Limits(2**23, 300)
 _PATIENT_LIMITS = Limits(3 * 2**20, 40)
 _LONGER_LIMITS = Limits(2**21, 12)
-QUICK_LIMITS = Limits(2**18, 3)  # of the attempt by which `auto` decides
+QUICK_LIMITS = Limits(2**18, 3, heeds_forecasts=True)  # of the attempt by which `auto` decides
 _SMALL = 2**13  # states, below which nothing is worth truncating
 _CHEAP = 2**15  # states, which are worth solving just to be sure
 _FIRST_DEPTH = 24.0
@@ -141,6 +143,7 @@ def _truncated(question: Question, limits: Limits, may_guess: bool) -> Answer:
     growth = 2.0
     size = _SMALL
     history: list[Value] = []
+    truncations: list[Truncation] = []
     settled = None
     reason = _TOO_MANY
     failed: set[tuple[int, float]] = set()
@@ -161,6 +164,10 @@ def _truncated(question: Question, limits: Limits, may_guess: bool) -> Answer:
             reason = f"{_TOO_MANY} to reach {missed[0].name}, where the chain can also settle"
             continue
         has_target = (space.kinds & IS_TARGET).any() or measure in ("never", "not_within")
+        truncations.append(Truncation(depth, len(space.kinds), bool(has_target)))
+        is_costly = is_cut and size > _CHEAP and not settled
+        if is_costly and _looks_hopeless(question, chain, truncations, limits):
+            return _untruncated(question, limits, reason)
         if size > _SMALL and not has_target and is_cut:
             continue  # a costly solve would only show that the truncation is too tight
         try:
@@ -189,6 +196,25 @@ def _truncated(question: Question, limits: Limits, may_guess: bool) -> Answer:
     if not settled:
         raise OutOfReach(reason)
     return settled
+
+
+def _looks_hopeless(
+    question: Question, chain: Chain, truncations: list[Truncation], limits: Limits
+) -> bool:
+    measure = question.measure
+    if not limits.heeds_forecasts or question.valuation or measure not in (*CYCLIC, "overflow"):
+        return False
+    return greatest_fall(chain, measure, truncations, limits.states) < -math.log(_TOLERANCE)
+
+
+def _untruncated(question: Question, limits: Limits, reason: str) -> Answer:
+    """The target may bound a chain that grows without end elsewhere."""
+    chain = question.chain
+    ends = endings(chain, question.measure)
+    space = explore(chain, ends, limits.states) if ends else None
+    if not space:
+        raise OutOfReach(reason)
+    return _answer(question, question.value(chain, space, limits.seconds))
 
 
 def _overloaded(question: Question, reason: str) -> Answer:
