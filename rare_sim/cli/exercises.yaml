@@ -111,7 +111,7 @@ markov:
         target: a + b >= level
         stop: a + b == 0
     set: {levels: 20, measures: overflow, methods: guided}
-  - {spec: erasure_code, set: {levels: 2, cases: {}, methods: [standard, guided]}}
+  - {spec: erasure_code, set: {levels: 2, cases: {}, methods: [standard, guided, splitting]}}
   - spec:
       model: markov
       parameters:

@@ -86,7 +86,9 @@ def compiled_loop(
     return batch_kernel(_renewal(start, outcome), advance_and_record, name)
 
 
-def unsplit_loop(start: Start, advance: Advance) -> Loop:
+def unsplit_loop(
+    start: Start, advance: Advance, outcome: Callable[[Any, Batch, int], float] = weighted_outcome
+) -> Loop:
     """For a process of one lane that never has thresholds. It compiles sooner."""
 
     @inlined
@@ -94,7 +96,7 @@ def unsplit_loop(start: Start, advance: Advance) -> Loop:
         lanes = batch.lanes[0]
         progress = batch.progress[0]
         if progress.running and lanes.status[0] != RUNNING:
-            batch.memory.outcomes[lanes.root[0]] += weighted_outcome(plan.tables, batch, 0)
+            batch.memory.outcomes[lanes.root[0]] += outcome(plan.tables, batch, 0)
             _count_ended(batch, 1)
             progress.running = 0
         if batch.memory.counters[0].faults:
@@ -110,7 +112,7 @@ def unsplit_loop(start: Start, advance: Advance) -> Loop:
     def advance_lane(plan: Plan, batch: Batch, width: int) -> int:
         return advance(plan.tables, batch, width, plan.steps)
 
-    return batch_kernel(renew, advance_lane, advance.__module__.replace(".", "_"))
+    return batch_kernel(renew, advance_lane, advance.__module__.replace(".", "_") + "_unsplit")
 
 
 def interpreted_loop(advance: Advance) -> Loop:

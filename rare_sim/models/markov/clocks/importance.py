@@ -44,7 +44,7 @@ class Importance(NamedTuple):
         simulator = simulator.aimed(importance=simulator.watched[0], time_slope=self.time_slope)
         if self.table is not None:
             simulator = simulator.aimed(importance_table=self.table)
-        return ClockProcess(simulator, steps=1)
+        return ClockProcess(simulator, steps=1, may_split=True)
 
 
 def own(system: System) -> Importance:

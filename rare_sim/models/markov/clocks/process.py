@@ -18,7 +18,7 @@ from rare_sim.numerics.jit import inlined
 from rare_sim.sampling.lanes import Batch
 from rare_sim.sampling.splitting.engine import Pilot
 from rare_sim.sampling.splitting.process import ENDED, FAULTY, Driver, Outcome, Traits
-from rare_sim.sampling.splitting.restart import Memory, compiled_loop
+from rare_sim.sampling.splitting.restart import Memory, compiled_loop, unsplit_loop
 
 EVENT_COST = 16.0  # against a step of a small Markov chain
 WORDS_PER_EVENT = 128  # of a state, that are copied in the time of one event
@@ -45,6 +45,7 @@ class ClockProcess:
     steps: int = _PLAIN_STEPS
     factors: Floats = field(default_factory=lambda: np.empty(0))
     trial_goal: float | None = None
+    may_split: bool = False  # if not, its kernel compiles sooner
 
     @functools.cached_property
     def traits(self) -> Traits:
@@ -64,7 +65,8 @@ class ClockProcess:
                 raise fault_of(self.simulator, workspace.run)
             return workspace
 
-        return Driver(_LOOP, math.inf if self.trial_goal is None else self.trial_goal, refill)
+        loop = _SPLITTING_LOOP if self.may_split else _UNSPLIT_LOOP
+        return Driver(loop, math.inf if self.trial_goal is None else self.trial_goal, refill)
 
     def for_trial(self, factors: Floats, goal: float) -> "ClockProcess":
         return replace(self, steps=1, factors=factors, trial_goal=goal)
@@ -177,4 +179,5 @@ def _outcome(trial_goal: float, batch: Batch, lane: int) -> float:
     return log_weight
 
 
-_LOOP = compiled_loop(_start, _advance, _outcome)
+_SPLITTING_LOOP = compiled_loop(_start, _advance, _outcome)
+_UNSPLIT_LOOP = unsplit_loop(_start, _advance, _outcome)

@@ -47,7 +47,7 @@ def cross_entropy(system: System) -> Design:
             "one factor on a rate cannot suit all times, so cross_entropy needs constant rates"
         )
     plain = importance.own(system).process(system)
-    plain = replace(plain, factors=np.ones(len(system.groups)))
+    plain = replace(plain, factors=np.ones(len(system.groups)), may_split=False)
     iterate = learning.adapt(plain, _TRIAL_PATIENCE)
     if iterate is None:
         raise OutOfReach("tilted paths do not end")

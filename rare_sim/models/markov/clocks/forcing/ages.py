@@ -9,12 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from rare_sim.laws.law import Law
 from rare_sim.laws.tabulation import at_hazards
 from rare_sim.models.markov.clocks.counters import Counter, with_counters
 from rare_sim.models.markov.clocks.system import System
 from rare_sim.models.markov.expressions import Tree, combined, joined
 from rare_sim.models.markov.transitions import Delay, Outcome, Transition
 from rare_sim.models.markov.undefined import finite_value
+from rare_sim.numerics.arrays import Floats
 
 AGE_STEPS = 8
 _HAZARD_STEP = 1.5
@@ -34,6 +36,19 @@ def with_ages(system: System, groups: Sequence[int]) -> tuple[System, Tree] | No
     return marked, combined("+", [counter.variable for counter in counters.values()])
 
 
+def has_falling_hazard(system: System, groups: Sequence[int]) -> bool:
+    """Whether some delay of these groups is the likelier to go on, the older it is."""
+    firsts = [system.transitions[system.groups[group].start] for group in groups]
+    laws = [one.delay.law for one in firsts if one.delay and _can_grow_old(system, one)]
+    return any((np.diff(_gaps(law)) > 0).any() for law in laws if law)
+
+
+def _gaps(law: Law) -> Floats:
+    """Between the ages that are marked."""
+    ages = at_hazards(law, np.full(AGE_STEPS, _HAZARD_STEP).cumsum())
+    return np.diff(ages, prepend=0.0)
+
+
 def _can_grow_old(system: System, transition: Transition) -> bool:
     delay = transition.delay
     has_density = delay is not None and delay.law is not None and not delay.law.atoms
@@ -44,8 +59,7 @@ def _marker(transition: Transition, variable: str) -> Transition:
     assert transition.delay
     law, scale, shift = transition.delay
     assert law
-    ages = at_hazards(law, np.full(AGE_STEPS, _HAZARD_STEP).cumsum())
-    first_gap, *later_gaps = np.diff(ages, prepend=0.0).tolist()
+    first_gap, *later_gaps = _gaps(law).tolist()
     gap: Tree = 1.0
     for mark, length in reversed(list(enumerate(later_gaps, 1))):
         gap = joined("if", joined("==", variable, float(mark)), length, gap)

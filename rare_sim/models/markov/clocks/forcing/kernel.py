@@ -6,6 +6,7 @@ nothing: branches earn in its place. Between any two events, some clocks are *pr
 that such a clock ends first follows from its cumulative hazard and its age. If its transition would
 leave the box, branches start in which it does end then. Their weights add up, on average, to the
 path's weight times that chance. A branch dies once it is in the box of any of its ancestors.
+One that outlives a period, and is then worth much more than its weight allows, is split into twins.
 
 So no likelihood ratio builds up along a path, and the estimate is unbiased under any `Plan`.
 Forcing follows Nicola, Heidelberger and Shahabuddin, "Uniformization and exponential
@@ -29,6 +30,7 @@ from rare_sim.models.markov.clocks.events import (
     work_out_updates,
 )
 from rare_sim.models.markov.clocks.forcing.cells import EVERY_CELL, Place, is_within, place_of
+from rare_sim.models.markov.clocks.forcing.haste import BINS, bin_of
 from rare_sim.models.markov.clocks.process import WORDS_PER_EVENT
 from rare_sim.models.markov.clocks.records import (
     AT_A_TIMED_RATE,
@@ -50,14 +52,18 @@ from rare_sim.sampling.streams import Lanes, next_uniform
 
 _TINY = 1e-300  # puts a moment before the time 0
 _MOST_BRANCHES = 128.0  # from one probe
+_MOST_TWINS = 16.0
 BRANCH = np.dtype(
     [
         ("weight", np.float64),
         ("box", np.int64),  # the packed progress of its birth
+        ("elder", np.int64),  # the depth of the last ancestor that is not its twin, or −1
         ("outer", np.int64),  # the depth of the last ancestor whose box is not within that, or −1
         ("is_away", np.int64),  # whether it has left its box
         ("rank", np.int64),
         ("slot", np.int64),  # of its birth
+        ("climb", np.int64),  # the rank and the bin of its birth
+        ("began", np.float64),  # the time at which its climb did
         ("earned", np.float64),  # with its own branches
         # Until its next event:
         ("period", np.int64),
@@ -70,8 +76,9 @@ BRANCH = np.dtype(
         ("waiting_weight", np.float64),
         ("waiting_box", np.int64),
         ("waiting_slot", np.int64),
+        ("waiting_climb", np.int64),
         ("moment", np.float64),
-        ("clock", np.int64),
+        ("clock", np.int64),  # NO_CLOCK for twins
         ("outcome", np.int64),
     ]
 )
@@ -86,6 +93,8 @@ class Plan(NamedTuple):
     axes: Any
     period_ends: Floats
     weights: Floats  # by cell and period, that a branch born there should have
+    haste: Floats  # by rank and bin of a climb's time, a factor on the number of branches
+    time_unit: float  # of those bins
     probes: Floats  # by rank, the mean number between two events, summed up to each group
     group_firsts: Integers
     is_redrawn: Flags  # by group, whether a branch draws the rest of those clocks afresh
@@ -99,6 +108,7 @@ class Workspace(NamedTuple):
     credits: Floats  # by depth, the fraction of a branch that earlier rises have left over
     totals: Any
     slots: Any
+    climbs: Any
     demands: Any
 
 
@@ -107,16 +117,19 @@ def _start(plan: Plan, batch: Batch, listed: Any) -> None:
     if len(listed):
         space = batch.memory.workspace
         space.run.path[0].status = NEW
-        _begin(space.branches[0], weight=1.0, box=0, outer=-1)
+        root = space.branches[0]
+        _begin(root, 1.0)
+        root.box = 0
+        root.elder = -1
+        root.outer = -1
+        root.began = math.inf
         for depth in range(len(space.credits)):
             space.credits[depth] = math.nan
 
 
 @inlined
-def _begin(branch: Any, weight: float, box: int, outer: int) -> None:
+def _begin(branch: Any, weight: float) -> None:
     branch.weight = weight
-    branch.box = box
-    branch.outer = outer
     branch.is_away = False
     branch.rank = 0
     branch.earned = 0.0
@@ -168,7 +181,7 @@ def _take_step(plan: Plan, space: Workspace, lanes: Lanes) -> None:
 
     path = run.path[0]
     place = place_of(plan.axes, run.state.values)
-    is_back = _is_in_a_box(space, totals.depth - 1, place.box)
+    is_back = _is_in_a_box(space, branch.elder, place.box)
     is_inside = is_back or is_within(place.box, branch.box)
     if not branch.is_away:
         flowed = 0.0 if is_forced else path.flowed
@@ -182,13 +195,36 @@ def _take_step(plan: Plan, space: Workspace, lanes: Lanes) -> None:
         _end_branch(space)
         return
     if is_forced:
-        for group in range(len(plan.is_redrawn)):
-            end = plan.group_firsts[group + 1] if plan.is_redrawn[group] else 0
-            for clock in range(plan.group_firsts[group], end):
-                if run.clocks[clock].status != OFF:
-                    timers.redraw(run, lanes, np.uint32(clock))
-                    totals.effort += 1
+        _redraw(plan, space, lanes)
     _plan_probes(plan, run, lanes, branch)
+    if event.clock == NO_CLOCK and not is_forced and not branch.is_away:
+        _call_for_twins(plan, space, place)
+
+
+@inlined
+def _redraw(plan: Plan, space: Workspace, lanes: Lanes) -> None:
+    for group in range(len(plan.is_redrawn)):
+        end = plan.group_firsts[group + 1] if plan.is_redrawn[group] else 0
+        for clock in range(plan.group_firsts[group], end):
+            if space.run.clocks[clock].status != OFF:
+                timers.redraw(space.run, lanes, np.uint32(clock))
+                space.totals[0].effort += 1
+
+
+@inlined
+def _call_for_twins(plan: Plan, space: Workspace, place: Place) -> None:
+    """At the start of a period, share a weight that is too large for it among copies."""
+    depth = space.totals[0].depth
+    branch = space.branches[depth]
+    branch.moment = space.run.path[0].now
+    wanted = branch.weight / plan.weights[place.cell * len(plan.period_ends) + branch.period]
+    wanted *= plan.haste[_climb_of(plan, space.run, branch, place.rank)]
+    if wanted >= 2 and 0 < depth < len(space.branches) - 1:
+        branch.waiting = int(min(wanted, _MOST_TWINS)) - 1
+        branch.weight /= branch.waiting + 1
+        branch.waiting_weight = branch.weight
+        branch.waiting_box = branch.box
+        branch.clock = NO_CLOCK
 
 
 @inlined
@@ -208,12 +244,15 @@ def _start_branch(space: Workspace) -> Any:
     totals.effort += 2 * len(space.run.words) // WORDS_PER_EVENT
     totals.depth += 1
     branch = space.branches[totals.depth]
-    box = parent.waiting_box if totals.depth + 1 < len(space.branches) else EVERY_CELL
-    outer = totals.depth - 1
-    while outer >= 0 and is_within(space.branches[outer].box, box):
-        outer = space.branches[outer].outer
-    _begin(branch, parent.waiting_weight, box, outer)
+    _begin(branch, parent.waiting_weight)
+    branch.box = parent.waiting_box if totals.depth + 1 < len(space.branches) else EVERY_CELL
+    branch.elder = parent.elder if parent.clock == NO_CLOCK else totals.depth - 1
+    branch.outer = branch.elder
+    while branch.outer >= 0 and is_within(space.branches[branch.outer].box, branch.box):
+        branch.outer = space.branches[branch.outer].outer
     branch.slot = parent.waiting_slot
+    branch.climb = parent.waiting_climb
+    branch.began = min(parent.began, space.run.path[0].epoch + parent.moment)
     return branch
 
 
@@ -221,8 +260,11 @@ def _start_branch(space: Workspace) -> Any:
 def _end_branch(space: Workspace) -> None:
     totals = space.totals[0]
     branch = space.branches[totals.depth]
-    space.slots[branch.slot].earned += abs(branch.earned)
     totals.depth -= 1
+    if branch.elder == totals.depth:  # a twin's earnings count as those of the first one
+        space.slots[branch.slot].earned += abs(branch.earned)
+        space.climbs[branch.climb].earned += abs(branch.earned)
+        space.climbs[branch.climb].squares += branch.earned * branch.earned
     space.branches[totals.depth].earned += branch.earned
     copy_words(space.run.words, space.saved[totals.depth])
 
@@ -307,7 +349,14 @@ def _try_next_rise(plan: Plan, space: Workspace, lanes: Lanes) -> None:
     if factor > 0:
         branch.waiting_box = place.box
         branch.waiting_slot = place.cell * len(plan.period_ends) + branch.period
+        branch.waiting_climb = _climb_of(plan, run, branch, place.rank)
         _call_for_branches(plan, space, lanes, factor, is_probe)
+
+
+@inlined
+def _climb_of(plan: Plan, run: Simulation, branch: Any, rank: int) -> int:
+    """The place in the table of haste, at the branch's `moment`."""
+    return rank * BINS + bin_of((run.path[0].epoch + branch.moment - branch.began) / plan.time_unit)
 
 
 @inlined
@@ -369,7 +418,9 @@ def _call_for_branches(
     depth = space.totals[0].depth
     branch = space.branches[depth]
     weight = branch.weight * factor
-    wanted = max(weight / plan.weights[branch.waiting_slot], factor)
+    due = weight / plan.weights[branch.waiting_slot]
+    space.climbs[branch.waiting_climb].branches += due
+    wanted = max(due * plan.haste[branch.waiting_climb], factor)
     count = min(wanted, max(_MOST_BRANCHES, factor))
     # Systematic rounding: from a random start, each fraction is carried to the depth's next rise.
     credit = space.credits[depth]

@@ -12,18 +12,19 @@ import numpy as np
 
 from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.models.markov.clocks.distances import distances
-from rare_sim.models.markov.clocks.forcing.ages import with_ages
-from rare_sim.models.markov.clocks.forcing.cells import Cells, cells_of
+from rare_sim.models.markov.clocks.forcing.ages import has_falling_hazard, with_ages
+from rare_sim.models.markov.clocks.forcing.axes import cells_of
+from rare_sim.models.markov.clocks.forcing.calendar import period_ends
+from rare_sim.models.markov.clocks.forcing.cells import Cells
+from rare_sim.models.markov.clocks.forcing.haste import BINS, CLIMB, fitted_factors
 from rare_sim.models.markov.clocks.forcing.kernel import Plan
 from rare_sim.models.markov.clocks.forcing.process import ForcingProcess
+from rare_sim.models.markov.clocks.simulator import mean_delays
 from rare_sim.models.markov.clocks.system import System
-from rare_sim.models.markov.queries import WITH_HORIZON
 from rare_sim.numerics.arrays import Flags, Floats
 from rare_sim.sampling.splitting.engine import Pilot, Splitting
 from rare_sim.sampling.streams import pilot_stream
 
-_PERIODS = 8
-_FINAL_PERIODS = 16  # each half as long as the one before, for a measure at the horizon
 _EFFORT = 2**14
 _EFFORT_FOR_A_SLOT = 200
 _MOST_EFFORT = 2**25  # of all pilots
@@ -41,6 +42,7 @@ _REFINING_EFFORT = 200  # times the effort × squared relative error, so 2% of s
 _MOST_REFINING_EFFORT = 2**20
 _MOST_REDRAWN = 64  # clocks of a group, that run at the start
 _CHEAP = 500  # a cost at which marking ages would not repay its pilots
+_AFFORDABLE = 10_000  # the same, where no delay is likelier to go on for being old
 _HIDDEN_VARIANCE = 1.3  # which a pilot without marked ages is likely to have missed
 _NEGLIGIBLE = 1e-4  # of the answer
 
@@ -56,7 +58,8 @@ def learned_forcing(system: System) -> Splitting[ForcingProcess]:
         raise OutOfReach("guided leads paths to the target, so it does not serve not_within")
     found = system.kept(distances)
     plain = _learned(cells_of(system, found))
-    if plain.cost < _CHEAP or not (marked := with_ages(system, plain.recoveries)):
+    enough = _CHEAP if has_falling_hazard(system, plain.recoveries) else _AFFORDABLE
+    if plain.cost < enough or not (marked := with_ages(system, plain.recoveries)):
         return plain.splitting
     aged_system, ages = marked
     aged = _learned(cells_of(aged_system, found, ages))
@@ -97,7 +100,7 @@ class _Learner:
         system = cells.simulator.system
         self._cells = cells
         self._ranks = cells.ranks
-        self._period_ends = _period_ends(system)
+        self._period_ends = period_ends(system)
         self._sizes = np.array([len(members) for members in system.groups])
         tables = cells.simulator.tables
         guards = tables.start.values[tables.transitions["guard"][:-1]] != 0
@@ -112,6 +115,7 @@ class _Learner:
         self._branches = 1.0  # for each root and rank
         self._probes = np.tile(np.maximum(self._sizes / 8, 1.0), (self._ranks.max() + 1, 1))
         self._has_risen = np.zeros(self._probes.shape, bool)
+        self._climbs = np.zeros((len(self._probes), BINS), CLIMB)
 
     @property
     def live_slots(self) -> int:
@@ -127,6 +131,8 @@ class _Learner:
             axes=self._cells.axes,
             period_ends=self._period_ends,
             weights=self._weights().ravel(),
+            haste=fitted_factors(self._climbs).ravel(),
+            time_unit=min(self._cells.simulator.system.kept(mean_delays), default=1.0),
             probes=np.pad(self._probes.cumsum(axis=1), [(0, 0), (1, 0)]),
             group_firsts=np.append(0, self._sizes.cumsum()),
             is_redrawn=(self.never_rises | (self._sizes == 1)) & self._can_be_redrawn,
@@ -149,6 +155,7 @@ class _Learner:
             self._earned = _MEMORY * self._earned + slots["earned"]
             self._answer = _MEMORY * self._answer + abs(pilot.outcomes).sum()
             self._roots = _MEMORY * self._roots + roots
+            self._learn_climbs(pilot)
 
         totals = pilot.workspace.totals[0]
         branch_effort = totals["effort"] - totals["root_effort"]
@@ -162,6 +169,11 @@ class _Learner:
         self._learn_probes(pilot, change)
         is_live = (self._flux * self._best_yield() > _NEGLIGIBLE).any(axis=1)
         return bool((is_live & ~was_known).any())
+
+    def _learn_climbs(self, pilot: Pilot) -> None:
+        climbs = pilot.workspace.climbs.reshape(self._climbs.shape)
+        for name, memory in (("branches", _MEMORY), ("earned", _MEMORY), ("squares", _MEMORY**2)):
+            self._climbs[name] = memory * self._climbs[name] + climbs[name]
 
     def _learn_probes(self, pilot: Pilot, change: float) -> None:
         """A probe that finds a rise should call for few branches, after this change in them."""
@@ -200,13 +212,3 @@ class _Learner:
         # A period in which no pilot has met a cell is taken to be like those in which one has.
         typical = np.where(is_known, weights, 0.0).max(axis=1, keepdims=True)
         return np.where(is_known | (typical == 0), weights, typical).clip(1e-300)
-
-
-def _period_ends(system: System) -> Floats:
-    """What a rise is worth depends on the time that is left. The last period has no end."""
-    if system.measure not in WITH_HORIZON:
-        return np.array([math.inf])
-    shares = np.arange(1, _PERIODS) / _PERIODS
-    if system.measure in ("at_horizon", "reward_at"):
-        shares = np.append(shares, 1 - np.exp2(-np.arange(1, _FINAL_PERIODS)) / _PERIODS)
-    return np.append(shares * system.horizon, math.inf)

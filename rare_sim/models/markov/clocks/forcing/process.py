@@ -1,6 +1,7 @@
 """The forcing kernel as a process. To the splitting engine, a root is one path that earns."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from rare_sim.models.markov.clocks.circuit import new_worklist
 from rare_sim.models.markov.clocks.faults import fault_of
 from rare_sim.models.markov.clocks.forcing import kernel
+from rare_sim.models.markov.clocks.forcing.cells import AXIS
+from rare_sim.models.markov.clocks.forcing.haste import BINS, CLIMB
 from rare_sim.models.markov.clocks.forcing.kernel import Plan, Workspace
 from rare_sim.models.markov.clocks.process import traits_of
 from rare_sim.models.markov.clocks.simulator import Simulator
@@ -21,10 +24,11 @@ _STEPS = 1024
 class ForcingProcess:
     simulator: Simulator
     plan: Plan
+    steps: int = _STEPS
 
     @functools.cached_property
     def traits(self) -> Traits:
-        return replace(traits_of(self.simulator), steps=_STEPS)
+        return replace(traits_of(self.simulator), steps=self.steps)
 
     def driver(self, stream: np.random.SeedSequence, roots: int) -> Driver:
         def refill(memory: Memory) -> Workspace:
@@ -39,6 +43,7 @@ class ForcingProcess:
         run = self.simulator.simulation(memory.states[:, 0], factors=np.empty(0))
         ranks = len(self.plan.probes)
         depths = ranks if len(self.plan.axes) == 1 else 2 * ranks
+        depths += len(self.plan.period_ends) - 1  # for twins
         return Workspace(
             run=run,
             branches=np.zeros(depths, kernel.BRANCH),
@@ -47,5 +52,21 @@ class ForcingProcess:
             credits=np.zeros(depths),
             totals=np.zeros(1, kernel.TOTALS),
             slots=np.zeros(len(self.plan.weights), kernel.SLOT),
+            climbs=np.zeros(len(self.plan.haste), CLIMB),
             demands=np.zeros((ranks, len(self.plan.is_redrawn)), kernel.DEMAND),
         )
+
+
+def unforced(simulator: Simulator) -> ForcingProcess:
+    """Plain paths, one step at a time. Unlike a `ClockProcess`, it compiles no second kernel."""
+    plan = Plan(
+        axes=np.zeros(0, AXIS),
+        period_ends=np.array([math.inf]),
+        weights=np.array([math.inf]),
+        haste=np.ones(BINS),
+        time_unit=1.0,
+        probes=np.zeros((1, 1)),
+        group_firsts=np.zeros(1, np.int64),
+        is_redrawn=np.zeros(0, bool),
+    )
+    return ForcingProcess(simulator, plan, steps=1)

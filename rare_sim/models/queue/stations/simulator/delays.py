@@ -114,15 +114,20 @@ def _is_sharing(simulator: Simulator, job: Any) -> bool:
 
 
 @inlined
+def _own_time(simulator: Simulator, job: Any) -> float:
+    """The time now, on the clock that the job's delay runs by."""
+    state = simulator.state
+    return served_by_now(state, job.queue) if _is_sharing(simulator, job) else state.head[0].now
+
+
+@inlined
 def charge_all(simulator: Simulator) -> None:
     """Bring the ratios up to now."""
     state = simulator.state
     for number in range(state.head[0].used_jobs):
         job = job_at(state, number)
         if job.source != NONE:
-            is_sharing = _is_sharing(simulator, job)
-            now = served_by_now(state, job.queue) if is_sharing else state.head[0].now
-            charge_so_far(simulator, job, now)
+            charge_so_far(simulator, job, _own_time(simulator, job))
 
 
 @inlined
@@ -132,10 +137,8 @@ def redraw_all(simulator: Simulator) -> None:
     for number in range(state.head[0].used_jobs):
         job = job_at(state, number)
         if job.source != NONE:
-            is_sharing = _is_sharing(simulator, job)
-            now = served_by_now(state, job.queue) if is_sharing else state.head[0].now
-            draw_end(simulator, job, now)
-            if not is_sharing:
+            draw_end(simulator, job, _own_time(simulator, job))
+            if not _is_sharing(simulator, job):
                 set_clock(state, number, job.due)
     for number in range(len(state.queues)):
         if state.queues[number].first_done != NONE:
