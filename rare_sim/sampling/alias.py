@@ -21,21 +21,46 @@ class AliasTable(NamedTuple):
     cells: Any
 
 
+class EvenTable(NamedTuple):
+    """An alias table with 2^`shift` cells in each row, so that finding one needs no look-up."""
+
+    shift: np.uint64
+    cells: Any
+
+
+def even_table(entries: Iterable[tuple[Any, ...]]) -> EvenTable:
+    """As `alias_table`. Every row takes the room of the widest."""
+    rows, outcomes, weights = _by_row(entries)
+    widths = np.bincount(rows)
+    shift = max(int(widths.max() - 1).bit_length(), 1)
+    places = (rows << shift) + np.arange(len(rows)) - (widths.cumsum() - widths)[rows]
+    masses = np.zeros(len(widths) << shift)
+    masses[places] = weights / np.bincount(rows, weights)[rows] * 2**shift
+    padded = np.zeros(len(masses), outcomes.dtype)
+    padded[places] = outcomes
+    table = _paired_table(np.arange(len(widths) + 1) << shift, padded, masses)
+    return EvenTable(np.uint64(shift), table.cells)
+
+
 def alias_table(entries: Iterable[tuple[Any, ...]]) -> AliasTable:
     """An alias table from groups (rows, outcomes, weights), whose parts broadcast together.
 
     A row yields its outcomes in proportion to their weights, of which one must be positive.
     """
+    rows, outcomes, weights = _by_row(entries)
+    widths = np.bincount(rows)
+    first = np.concatenate([[0], np.cumsum(widths)])
+    masses = weights / np.bincount(rows, weights)[rows] * widths[rows]
+    return _paired_table(first, outcomes, masses)
+
+
+def _by_row(entries: Iterable[tuple[Any, ...]]) -> tuple[Integers, Integers, Floats]:
+    """The rows, the outcomes and the weights of the entries that have a weight, in order."""
     groups = [np.broadcast_arrays(*map(np.atleast_1d, group)) for group in entries]
     rows, outcomes, weights = map(np.concatenate, zip(*groups, strict=True))
     kept = np.flatnonzero(weights > 0)
     kept = kept[np.argsort(rows[kept], kind="stable")]
-    rows = rows[kept]
-    weights = weights[kept]
-    widths = np.bincount(rows)
-    first = np.concatenate([[0], np.cumsum(widths)])
-    masses = weights / np.bincount(rows, weights)[rows] * widths[rows]
-    return _paired_table(first, outcomes[kept], masses)
+    return rows[kept], outcomes[kept], weights[kept]
 
 
 def dense_alias_table(probabilities: Floats) -> AliasTable:
@@ -91,6 +116,15 @@ def draw(table: AliasTable, row: np.uint64, bits: np.uint64) -> np.uint64:
     first = table.first[row]
     column, rest = split_bits(bits, table.first[row + np.uint64(1)] - first)
     cell = table.cells[first + column]
+    return np.uint64(cell.outcomes[np.uint64(rest >= cell.threshold)])
+
+
+@inlined
+def draw_even(table: EvenTable, row: np.uint64, bits: np.uint64) -> np.uint64:
+    """As `draw`."""
+    column = bits >> (np.uint64(64) - table.shift)
+    rest = bits << table.shift
+    cell = table.cells[(row << table.shift) + column]
     return np.uint64(cell.outcomes[np.uint64(rest >= cell.threshold)])
 
 

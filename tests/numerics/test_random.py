@@ -1,10 +1,11 @@
 import numpy as np
+import pytest
 from scipy import stats
 
 import rare_sim
 from rare_sim.numerics.jit import inlined, kernel
 from rare_sim.runner.jobs import Attempts, list_jobs
-from rare_sim.sampling.alias import alias_table, draw
+from rare_sim.sampling.alias import alias_table, draw, even_table
 from rare_sim.sampling.streams import LANES, logarithm, new_lanes, next_bits, uniform
 from rare_sim.sampling.variates import VARIATE_FIELDS, fill_normals, minus_log, on_circle
 
@@ -100,14 +101,16 @@ def test_logarithm_is_accurate_relative_to_its_value():
     np.testing.assert_allclose(compiled_values(logarithm, points), np.log(points), 2e-12)
 
 
-def test_alias_cells_add_up_to_the_weights():
+@pytest.mark.parametrize("make_table", [alias_table, even_table])
+def test_alias_cells_add_up_to_the_weights(make_table):
     random = np.random.default_rng(2)
     weights = np.exp(random.normal(0, 6, (50, 12))) * (random.random((50, 12)) < 0.7)
     weights[:, 3] = 1
     weights[0] = 1
-    table = alias_table([(row, np.arange(12), weights[row]) for row in range(50)])
+    table = make_table([(row, np.arange(12), weights[row]) for row in range(50)])
+    first = table.first if make_table is alias_table else 16 * np.arange(51)
     for row in range(50):
-        cells = table.cells[table.first[row] : table.first[row + 1]]
+        cells = table.cells[first[row] : first[row + 1]]
         chances = np.zeros(12)
         kept = cells["threshold"] / 2.0**64
         np.add.at(chances, cells["outcomes"], np.column_stack([kept, 1 - kept]) / len(cells))

@@ -9,7 +9,7 @@ import numpy as np
 from rare_sim.models.finite_source.state import PREEMPTIVE, PRIORITY, as_tables
 from rare_sim.models.finite_source.system import System
 from rare_sim.numerics.arrays import Floats, Integers
-from rare_sim.sampling.alias import AliasTable, alias_table
+from rare_sim.sampling.alias import EvenTable, even_table
 
 # The request with the least key is served. A key is _RANK × its priority + TURN × its time of
 # arrival + its source's number, held in a double so that minima vectorise.
@@ -22,8 +22,6 @@ LEAVES = 2
 IS_MEASURED = 4
 IS_EVENT = 8  # a shared server also has steps in which nothing happens
 FLAG_BITS = 4
-# Of a state: its own rate, whether it has a request and a measured one, and the floor of its key.
-_STATE = np.dtype([(name, float) for name in ("rate", "present", "measured", "least_key")])
 
 
 class Chains(NamedTuple):
@@ -36,10 +34,11 @@ class Chains(NamedTuple):
 
     discipline: int
     ranks: Floats  # a key without its turn: by source, and one for the server
-    states: Any  # a `_STATE` for each
+    measured: Floats  # by state, 1 if it has a measured request
+    least_keys: Floats  # by state, the floor of its key
     server_states: int
-    service_rates: Floats  # by row
-    moves: AliasTable
+    rates: Floats  # by row
+    moves: EvenTable
     starts: Any  # the row for each source, and for the server
     arrivals: Any  # by state, the one that a request leads to
 
@@ -67,30 +66,30 @@ def as_chains(system: System, pace: float) -> Chains:
     targets = np.array([move.target for move in moves])
     rates = np.array([move.rate for move in moves])
     totals = np.bincount(rows, rates).astype(float)
-    states = np.zeros(listing.size, _STATE)
+    present = np.zeros(listing.size)
+    measured = np.zeros(listing.size)
     arrivals = np.arange(listing.size, dtype=np.uint64)
     for source, number in listing.numbers.items():
-        states["present"][number] = source.is_present
-        states["measured"][number] = source.is_present and system.groups[source.group].is_measured
+        present[number] = source.is_present
+        measured[number] = source.is_present and system.groups[source.group].is_measured
         arrivals[number] = listing.numbers[source._replace(is_present=True, phase=0)]
-    states["rate"] = totals[: listing.size]
-    states["least_key"] = np.where(states["present"], 0.0, ABSENT)
     ranks = np.arange(system.size, dtype=float)
     if tables.discipline in (PRIORITY, PREEMPTIVE):
         ranks += _RANK * tables.groups
     origins = listing.origins(rows, targets)
-    gains = states["present"][targets] - states["present"][origins]
-    is_measured = states["measured"][targets] != states["measured"][origins]
+    gains = present[targets] - present[origins]
+    is_measured = measured[targets] != measured[origins]
     flags = ARRIVES * (gains > 0) + LEAVES * (gains < 0) + IS_MEASURED * is_measured
     outcomes = targets << FLAG_BITS | flags | IS_EVENT * (targets != origins)
     unused_rows = (np.flatnonzero(totals == 0), 0, 1.0)  # an alias table has no empty row
     return Chains(
         discipline=tables.discipline,
         ranks=np.append(ranks, 0),
-        states=states,
+        measured=measured,
+        least_keys=np.where(present, 0.0, ABSENT),
         server_states=len(system.server.law),
-        service_rates=totals,
-        moves=alias_table([(rows, outcomes, rates), unused_rows]),
+        rates=totals,
+        moves=even_table([(rows, outcomes, rates), unused_rows]),
         starts=listing.first_start + np.append(tables.groups, len(system.groups)).astype(np.uint64),
         arrivals=arrivals,
     )
@@ -111,11 +110,11 @@ class _Listing:
                 sources.append(_SourceState(number, regime, is_present=True, phase=phase))
         self.numbers = {source: number for number, source in enumerate(sources, self._servers)}
         self.size = self._servers + len(sources)
-        self.first_start = self.size + self.size * self._servers
+        self.first_start = self.size + len(sources) * self._servers
 
     def origins(self, rows: Integers, targets: Integers) -> Integers:
         """The state that each move leaves; for a start, the one that it enters."""
-        served = (rows - self.size) // self._servers
+        served = self._servers + (rows - self.size) // self._servers
         return np.select([rows < self.size, rows < self.first_start], [rows, served], targets)
 
     def moves(self) -> Iterator[_Move]:
@@ -148,7 +147,7 @@ class _Listing:
         group = self._system.groups[source.group]
         fastest = as_tables(self._system).fastest
         for server, speed in enumerate(group.services):
-            row = self.size + number * self._servers + server
+            row = self.size + (number - self._servers) * self._servers + server
             ending = speed * group.service_phases.exits[source.phase]
             advancing = speed * group.service_phases.advances[source.phase]
             # A shared server attends to a random request at the highest rate of any, as in `moves`.

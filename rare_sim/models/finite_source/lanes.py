@@ -24,7 +24,7 @@ from rare_sim.models.finite_source.state import POLLING, PRIORITY, SHARING
 from rare_sim.models.finite_source.system import System
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.jit import inlined, kernel
-from rare_sim.sampling.alias import draw
+from rare_sim.sampling.alias import draw_even
 from rare_sim.sampling.streams import Lanes, Layout, fields, next_bits, next_uniform
 
 WIDTH = 64  # more lanes would not fit the processor's first cache
@@ -41,13 +41,14 @@ LAYOUT: Layout = [
     # By source, and then for the server and for the service.
     ("rates", np.float64, (MOST_SOURCES + 2 * _UNROLLED, _ROW)),
     ("keys", np.float64, (MOST_SOURCES + 2 * _UNROLLED, _ROW)),
-    ("states", np.uint32, (WIDTH, MOST_SOURCES + 1)),  # by lane first, since no vector reads it
+    # By lane first, since no vector reads it. The service's state is its row of the moves.
+    ("states", np.uint32, (WIDTH, MOST_SOURCES + 2)),
     ("totals", np.float64, (len(measures.TOTALS), WIDTH)),
     # What one pass of a step hands to the next: first the choice of an event, then its effect.
     *fields(np.float64, "total", "point", "seen", "serving"),
     *fields(np.int64, "chosen"),
     *fields(np.uint64, "bits", "after", "key_row"),
-    *fields(np.uint64, "served", "service_row", "source", "row"),
+    *fields(np.uint64, "served", "source"),
 ]
 
 
@@ -78,9 +79,10 @@ def run(
             _choose_heads(chains, lanes, size, width)
             _choose_events(lanes, size, width)
             _move(chains, lanes, size, width)
-            _count(lanes, width, level)
+            _count(lanes, width)
             for lane in range(width if level > 0 else 0):
                 if lanes.level[lane] == level:
+                    lanes.totals[measures.HITS, lane] += 1.0
                     _restart(chains, lanes, lane, no_requests)
         for lane in range(width):
             for total in range(kinds):
@@ -93,19 +95,19 @@ def _restart(chains: Chains, lanes: Lanes, lane: int, queue: Any) -> None:
     lanes.level[lane] = len(queue)
     lanes.measured[lane] = 0.0
     for source in range(len(chains.starts)):
-        outcome = draw(chains.moves, chains.starts[source], next_bits(lanes, lane))
+        outcome = draw_even(chains.moves, chains.starts[source], next_bits(lanes, lane))
         state = outcome >> _Index(FLAG_BITS)
         lanes.states[lane, source] = state
-        lanes.rates[source, lane] = chains.states[state].rate
+        lanes.rates[source, lane] = chains.rates[state]
     for source in range(len(chains.starts) + _UNROLLED):
         lanes.keys[source, lane] = ABSENT
     for source in queue:
         state = chains.arrivals[lanes.states[lane, source]]
         lanes.states[lane, source] = state
-        lanes.rates[source, lane] = chains.states[state].rate
+        lanes.rates[source, lane] = chains.rates[state]
         lanes.turn[0] += TURN
         lanes.keys[source, lane] = chains.ranks[source] + lanes.turn[0]
-        lanes.measured[lane] += chains.states[state].measured
+        lanes.measured[lane] += chains.measured[state]
 
 
 @inlined
@@ -115,7 +117,7 @@ def _choose_heads(chains: Chains, lanes: Lanes, size: int, width: int) -> None:
         _choose_any(lanes, size, width)
     else:
         _choose_first(lanes, size, width, chains.discipline == POLLING)
-    first_row = _Index(len(chains.states))
+    first_row = _Index(len(chains.measured))
     server_states = _Index(chains.server_states)
     for lane in range(width):
         lanes.served[lane] = np.int32(lanes.head[lane])
@@ -123,13 +125,13 @@ def _choose_heads(chains: Chains, lanes: Lanes, size: int, width: int) -> None:
         lanes.after[lane] = lanes.states[lane, lanes.served[lane]]
     for lane in range(width):
         state = lanes.after[lane]
-        row = first_row + state * server_states + lanes.states[lane, size]
-        lanes.service_row[lane] = row
-        lanes.rates[size + 1, lane] = chains.service_rates[row]
-        lanes.serving[lane] = chains.states[state].measured
+        row = first_row + (state - server_states) * server_states + lanes.states[lane, size]
+        lanes.states[lane, size + 1] = row
+        lanes.rates[size + 1, lane] = chains.rates[row]
+        lanes.serving[lane] = chains.measured[state]
     if chains.discipline == PRIORITY:  # nobody can get ahead of it now
         for lane in range(width):
-            key = lanes.head[lane] + chains.states[lanes.after[lane]].least_key
+            key = lanes.head[lane] + chains.least_keys[lanes.after[lane]]
             lanes.keys[lanes.served[lane], lane] = key
     if chains.discipline == SHARING:
         for lane in range(width):
@@ -182,16 +184,18 @@ def _choose_events(lanes: Lanes, size: int, width: int) -> None:
     Partial sums are made as the total was, so none with the rate 0 is chosen.
     """
     for lane in range(width):
-        lanes.total[lane] = 0.0
-        lanes.seen[lane] = 0.0
-        lanes.chosen[lane] = 0
-    for first in range(0, size + 2, _UNROLLED):
+        lanes.total[lane] = lanes.rates[0, lane]
+        for source in range(1, _UNROLLED):
+            lanes.total[lane] += lanes.rates[source, lane]
+    for first in range(_UNROLLED, size + 2, _UNROLLED):
         for lane in range(width):
             for source in range(_UNROLLED):
                 lanes.total[lane] += lanes.rates[_Index(first + source), lane]
     for lane in range(width):
         lanes.point[lane] = next_uniform(lanes, lane) * lanes.total[lane]
         lanes.bits[lane] = next_bits(lanes, lane)
+        lanes.seen[lane] = 0.0
+        lanes.chosen[lane] = 0
     for first in range(0, size + 1, _UNROLLED):
         for lane in range(width):
             seen = lanes.seen[lane]
@@ -209,25 +213,21 @@ def _move(chains: Chains, lanes: Lanes, size: int, width: int) -> None:
     lanes.turn[0] += TURN
     turn = lanes.turn[0]
     for lane in range(width):
-        is_service = lanes.chosen[lane] > size
-        served = lanes.served[lane]
-        row = lanes.service_row[lane]
-        lanes.source[lane] = served if is_service else _Index(lanes.chosen[lane])
-        lanes.row[lane] = row if is_service else _Index(0)
-    for lane in range(width):
-        # A service's row comes after every state's, and `row` is 0 for any other event.
-        lanes.row[lane] = max(lanes.states[lane, lanes.source[lane]], lanes.row[lane])
-    for lane in range(width):
-        lanes.after[lane] = draw(chains.moves, lanes.row[lane], lanes.bits[lane])
+        row = _Index(lanes.states[lane, _Index(lanes.chosen[lane])])
+        lanes.after[lane] = draw_even(chains.moves, row, lanes.bits[lane])
     for lane in range(width):  # a new request gets this turn, and an idle source ABSENT
         outcome = lanes.after[lane]
+        chosen = _Index(lanes.chosen[lane])
+        served = lanes.served[lane]
+        source = chosen + (served - chosen) * _Index(lanes.chosen[lane] > size)  # without a branch
+        lanes.source[lane] = source
         lanes.seen[lane] = turn if _has(outcome, ARRIVES) else ABSENT
-        lanes.key_row[lane] = lanes.source[lane] if _has(outcome, ARRIVES | LEAVES) else _SPARE_ROW
+        lanes.key_row[lane] = source if _has(outcome, ARRIVES | LEAVES) else _SPARE_ROW
     for lane in range(width):
         source = lanes.source[lane]
         state = lanes.after[lane] >> _Index(FLAG_BITS)
         lanes.states[lane, source] = state
-        lanes.rates[source, lane] = chains.states[state].rate
+        lanes.rates[source, lane] = chains.rates[state]
         lanes.keys[lanes.key_row[lane], lane] = lanes.seen[lane] + chains.ranks[source]
 
 
@@ -237,7 +237,7 @@ def _has(outcome: np.uint64, flags: int) -> bool:
 
 
 @inlined
-def _count(lanes: Lanes, width: int, level: int) -> None:
+def _count(lanes: Lanes, width: int) -> None:
     """Add the step to the totals. There is no clock: a state is charged its mean holding time."""
     for lane in range(width):
         time = 1 / lanes.total[lane]
@@ -256,4 +256,3 @@ def _count(lanes: Lanes, width: int, level: int) -> None:
         lanes.totals[measures.WAITING, lane] += time * (measured - lanes.serving[lane])
         lanes.totals[measures.DEPARTURES, lane] += 1.0 if measured_change < 0 else 0.0
         lanes.totals[measures.STARTS, lane] += change if before == 0 else 0.0
-        lanes.totals[measures.HITS, lane] += 1.0 if lanes.level[lane] == level else 0.0
