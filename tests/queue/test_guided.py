@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,9 @@ from helpers import approx, assert_right, rows, slow, spec
 from queues import law, queue
 
 import rare_sim
+from rare_sim.models.queue.guided.method import fitted_mixture
+from rare_sim.models.queue.guided.question import question_of
+from rare_sim.models.queue.guided.roulette import Roulette
 
 ROOT_WEIBULL = law("weibull", 1, shape=0.5)
 MIXTURE = law("hyperexponential", 1, probabilities=[0.9, 0.1], rates=[4, 0.4])
@@ -119,6 +123,24 @@ def test_the_error_is_never_below_that_of_pooling():
     (row,) = rows("queue", parameters, 1e6, "guided", measures="sojourn_time", replications=50_000)
     assert row.estimate == approx((0.5 / 1e6) ** 2, rel=4 * row.relative_error)
     assert row.relative_error >= 2e-4
+
+
+def test_a_harsh_roulette_keeps_the_mean():
+    """It drops most of the hits that count, on both sides."""
+    parameters = queue(6, MIXTURE, 8)
+    truth = solved(parameters, 12) * math.log(10)
+    (variant,) = rare_sim.load(spec("queue", parameters, 12, "guided")).variants
+    system = variant.build().system
+    mixture = fitted_mixture(system, question_of(system, "waiting_time", 12))
+    harsh = replace(mixture, roulette=Roulette(low=truth + 4, high=truth + 2))
+    paths = 100_000
+    hits = harsh.hits(np.random.SeedSequence(1), paths)
+    log_weights = harsh.log_weights(hits.log_ratios)
+    values = np.exp(hits.log_chances + log_weights - hits.log_survivals - truth)
+    standard_error = math.sqrt(values @ values) / paths
+    assert hits.log_survivals.max() < -0.9
+    assert standard_error < 0.05
+    assert values.sum() / paths == approx(1, rel=4 * standard_error)
 
 
 @pytest.mark.verify

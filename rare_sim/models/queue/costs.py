@@ -42,7 +42,7 @@ def splitting_cost(model: QueueModel, measure: str, level: float, patience: floa
 
 
 def guided_cost(model: QueueModel, measure: str, level: float, patience: float) -> float:
-    """It suits a heavy tail, and follows `is` for a light one. Its preparation takes seconds."""
+    """It suits a heavy tail, and follows `is` for a light one. Its pilot takes a second."""
     if model.system.service.abscissa or _is_common(model, measure, level):
         return DOUBTFUL / 3
     return QUICK

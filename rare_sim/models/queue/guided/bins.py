@@ -9,10 +9,10 @@ from rare_sim.laws.law import Law
 from rare_sim.laws.tabulation import at_hazards
 from rare_sim.numerics.arrays import Floats
 
-_FIRST_EDGES = np.array([0.0, 0.0002, 0.001, 0.004, 0.012, 0.026])
-_BULK_EDGES = np.arange(0.05, 3, 0.075)
-_TAIL_STEP = 0.25
-_MOST_TAIL_BINS = 250
+_FIRST_EDGES = np.array([0.0, 0.0002, 0.001, 0.004, 0.012, 0.026, 0.05])
+_BULK_EDGES = np.arange(0.1, 3, 0.125)
+_TAIL_STEP = 0.3
+_MOST_TAIL_BINS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,16 @@ class Bins:
     def nodes(self) -> Floats:
         """Two sizes in each bin, whose mean stands for an integral over it."""
         return self._quantiles(_gauss_points(2))
+
+    @cached_property
+    def middles(self) -> Floats:
+        """About the mean size in each bin."""
+        middles: Floats = self.nodes.mean(axis=1)
+        return middles
+
+    def across(self, places: Floats) -> Floats:
+        """A row of sizes for each of these places in a bin, which are between 0 and 1."""
+        return np.vander(places, 4, increasing=True) @ self.cubics.T
 
     @cached_property
     def cubics(self) -> Floats:

@@ -1,16 +1,22 @@
 """Which proposals to mix, and in what proportions: a pilot corrects the causes' rough costs."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from rare_sim.models.queue.guided.mixture import Mixture
+from rare_sim.models.queue.guided.mixture import Hits, Mixture
+from rare_sim.models.queue.guided.roulette import Pilot, fitted_roulette
 from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.sharing import shared_map
 from rare_sim.sampling.streams import pilot_stream
 
-_ROUNDS = 3
-_ROUND_JOBS = 2**24
-_ROUND_PATHS = (100, 6000)
+_ROUND_BATCHES = (2, 4, 6)
+_LAST_BATCHES = 6
+# A slow row gets one more round, with a tenth of the paths that it needs for an error of 1%.
+_PATHS_FOR_UNIT_VARIANCE = 1000
+_MORE_BATCHES = (8, 64)
 _PRIOR_SHARE = 0.15
 _DOUBTFUL_HITS = 20  # a pilot that is worth this many equal weights gets half its say
 _CLIPPED_WEIGHTS = 5
@@ -35,34 +41,73 @@ def thinned(weights: Floats, most: int) -> tuple[Integers, Floats]:
     return picked, probabilities / probabilities.sum()
 
 
-def learned(pilot: Mixture) -> Floats:
+def learned(mixture: Mixture) -> Mixture:
     """Each round draws by what the earlier ones have learned, and all their hits count together."""
-    prior = pilot.probabilities
-    paths = int(np.clip(_ROUND_JOBS / pilot.effort, *_ROUND_PATHS))
-    used = [prior]
-    log_weights = np.zeros(0)
-    ratios = np.zeros((0, len(prior)))
-    for number in range(_ROUNDS):
-        hits = replace(pilot, probabilities=used[-1]).hits(pilot_stream(number), paths)
-        log_weights = np.append(log_weights, hits.log_weights)
-        ratios = np.vstack([ratios, np.exp(hits.log_ratios)])
-        densities = ratios @ np.mean(used, axis=0)
-        used.append(_fitted(log_weights - np.log(densities), ratios / densities[:, None], prior))
-    return used[-1]
+    prior = mixture.probabilities
+    drawn = np.zeros(len(prior))  # paths under each proposal, on average
+    all_hits: list[Hits] = []
+    plan = list(_ROUND_BATCHES)
+    for number, batches in enumerate(plan):
+        hits = _round(mixture, number, batches)
+        pilot = _pilot(mixture, hits)
+        all_hits += hits
+        drawn += len(pilot.log_weights) * mixture.probabilities
+        probabilities = _fitted(
+            replace(mixture, probabilities=drawn / drawn.sum()), all_hits, prior
+        )
+        mixture = replace(_with_roulette(mixture, pilot), probabilities=probabilities)
+        if number == len(_ROUND_BATCHES) - 1:
+            plan += _further_rounds(mixture, pilot)
+    return mixture
 
 
-def _fitted(log_weights: Floats, ratios: Floats, prior: Floats) -> Floats:
-    """The probabilities under which these hits would have had the least mean square weight.
+def with_own_roulette(mixture: Mixture) -> Mixture:
+    """By one more round, for a mixture whose proposals have changed."""
+    hits = _round(mixture, len(_ROUND_BATCHES) + 1, _LAST_BATCHES)
+    return _with_roulette(mixture, _pilot(mixture, hits))
 
-    `ratios` are each proposal's density over the one that the hits were drawn by.
-    """
-    if len(log_weights) <= _CLIPPED_WEIGHTS:
+
+def _further_rounds(mixture: Mixture, pilot: Pilot) -> list[int]:
+    fewest, most = _MORE_BATCHES
+    batches = _PATHS_FOR_UNIT_VARIANCE * pilot.relative_variance / mixture.batch_size
+    return [math.ceil(min(batches, most))] if batches >= fewest else []
+
+
+def _round(mixture: Mixture, number: int, batches: int) -> list[Hits]:
+    streams = [pilot_stream(number, batch) for batch in range(batches)]
+    return shared_map(lambda stream: mixture.hits(stream, mixture.batch_size), streams)
+
+
+def _pilot(mixture: Mixture, batches: Sequence[Hits]) -> Pilot:
+    log_values = [hits.log_chances + mixture.log_weights(hits.log_ratios) for hits in batches]
+    return Pilot(
+        log_weights=np.concatenate([hits.foreseen_log_weights for hits in batches]),
+        hit_log_weights=np.concatenate([hits.foreseen_log_weights[hits.paths] for hits in batches]),
+        log_values=np.concatenate(log_values),
+        log_survivals=np.concatenate([hits.log_survivals for hits in batches]),
+    )
+
+
+def _with_roulette(mixture: Mixture, pilot: Pilot) -> Mixture:
+    roulette = fitted_roulette(pilot, mixture.drawing_effort / mixture.serving_effort)
+    served_share = roulette.served_share(pilot.log_weights)
+    return replace(mixture, roulette=roulette, served_share=served_share)
+
+
+def _fitted(drawn_by: Mixture, batches: Sequence[Hits], prior: Floats) -> Floats:
+    """The probabilities under which these hits would have had the least mean square value."""
+    log_ratios = np.vstack([hits.log_ratios for hits in batches])
+    if len(log_ratios) <= _CLIPPED_WEIGHTS:
         return prior
-    # One heavy weight would otherwise take all the probability.
-    highest = np.sort(log_weights)[-_CLIPPED_WEIGHTS]
-    weights = np.exp(np.minimum(log_weights - highest, 0))
-    squares = weights**2
-    effective_hits = weights.sum() ** 2 / squares.sum()
+    log_weights = drawn_by.log_weights(log_ratios)
+    ratios = np.exp(log_ratios + log_weights[:, None])
+    log_values = log_weights + np.concatenate([hits.log_chances for hits in batches])
+    survivals = np.exp(np.concatenate([hits.log_survivals for hits in batches]))
+    # One heavy value would otherwise take all the probability.
+    highest = np.sort(log_values)[-_CLIPPED_WEIGHTS]
+    values = np.exp(np.minimum(log_values - highest, 0))
+    squares = values**2 / survivals
+    effective_hits = (values / survivals).sum() ** 2 / (squares / survivals).sum()
     trust = (1 - _PRIOR_SHARE) * effective_hits / (effective_hits + _DOUBTFUL_HITS)
     free = prior
     for _ in range(_FITTING_STEPS):

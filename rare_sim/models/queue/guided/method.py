@@ -1,7 +1,9 @@
 """When `guided` serves a row of `queue`, and its sampler: a pilot picks among the causes."""
 
+import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +11,10 @@ from rare_sim.laws.arrivals import Renewal
 from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.models.queue.guided.arrivals import Hastening
 from rare_sim.models.queue.guided.causes import causes_of, first_passages
-from rare_sim.models.queue.guided.learning import learned, thinned
+from rare_sim.models.queue.guided.factors import tilting
+from rare_sim.models.queue.guided.learning import learned, thinned, with_own_roulette
 from rare_sim.models.queue.guided.mixture import Mixture
-from rare_sim.models.queue.guided.proposal import Tilting, past_of, proposals_of, tilting
+from rare_sim.models.queue.guided.proposal import tables_of
 from rare_sim.models.queue.guided.question import Question, question_of
 from rare_sim.models.queue.guided.slabs import shares, slabs_for
 from rare_sim.models.queue.guided.station import Station
@@ -20,6 +23,7 @@ from rare_sim.models.queue.guided.window import Cause
 from rare_sim.models.queue.model import QueueModel
 from rare_sim.models.queue.system import TIMES, System
 from rare_sim.numerics.arrays import Floats
+from rare_sim.numerics.sharing import shared_map
 from rare_sim.sampling.sampler import Estimator, Sampler
 
 _MOST_SERVERS = 256
@@ -27,7 +31,6 @@ _MOST_JOBS = 2**22  # in a path
 _CANDIDATES = 100
 _KEPT = 32
 _NOTABLE_ERROR = 1e-3
-_BATCH_JOBS = 2**20
 
 
 def obstacle(model: QueueModel, measure: str, level: float) -> str:
@@ -48,14 +51,14 @@ def obstacle(model: QueueModel, measure: str, level: float) -> str:
 def prepare(model: QueueModel, measure: str, levels: Sequence[float]) -> Sampler:
     (level,) = levels
     mixture = fitted_mixture(model.system, question_of(model.system, measure, float(level)))
-    batch_size = 2 ** max(int(math.log2(_BATCH_JOBS / mixture.effort)), 1)
     estimator = Estimator(
         levels,
-        batch_size,
+        mixture.batch_size,
         note=_pooling_note(mixture.error),
         may_hide_weights=True,
         allows_for_tail=True,
         model_error=mixture.error,
+        revision=2,
     )
     return Sampler(estimator, mixture.sample)
 
@@ -73,20 +76,15 @@ def fitted_mixture(system: System, question: Question) -> Mixture:
     if not causes:
         raise OutOfReach("the level is too far out for guided")
     slabs = slabs_for(station, causes, float(question.waits[0]))
-    past = past_of(station, slabs)
     candidates, prior = _candidates(station, causes)
-    tiltings = [tilting(station, slabs, cause) for cause in candidates]
-    if max(one.customers for one in tiltings) > _MOST_JOBS:
+    tiltings = shared_map(functools.partial(tilting, station, slabs), candidates)
+    if max((one.factors * slabs.jobs).sum() for one in tiltings) > _MOST_JOBS:
         raise OutOfReach("a long wait builds up over too many customers for guided")
-
-    def mixture(own: Sequence[Tilting], probabilities: Floats) -> Mixture:
-        proposals = proposals_of(slabs, own)
-        customers = [one.customers for one in own]
-        error = slabs.pooling_error
-        return Mixture(question, system.servers, past, proposals, probabilities, customers, error)
-
-    kept, probabilities = thinned(learned(mixture(tiltings, prior)), _KEPT)
-    return mixture([tiltings[index] for index in kept], probabilities)
+    tables = tables_of(station, slabs, tiltings, prior)
+    pilot = learned(Mixture(question, system.servers, tables, prior, slabs.pooling_error))
+    kept, probabilities = thinned(pilot.probabilities, _KEPT)
+    tables = tables_of(station, slabs, [tiltings[index] for index in kept], probabilities)
+    return with_own_roulette(replace(pilot, tables=tables, probabilities=probabilities))
 
 
 def _candidates(station: Station, causes: Sequence[Cause]) -> tuple[list[Cause], Floats]:

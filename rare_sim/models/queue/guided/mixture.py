@@ -1,34 +1,36 @@
 """Paths from a mixture of proposals, each weighted by the density of the whole mixture."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.models.queue.guided.kernel import (
-    LAYOUT,
-    OUT_OF_ROOM,
-    Past,
-    Path,
-    Proposals,
-    run_paths,
-)
+from rare_sim.models.queue.guided import drawing, serving
+from rare_sim.models.queue.guided.drawing import Pasts
+from rare_sim.models.queue.guided.proposal import Tables
 from rare_sim.models.queue.guided.question import Question
+from rare_sim.models.queue.guided.roulette import NO_ROULETTE, Roulette
+from rare_sim.models.queue.guided.serving import Served
 from rare_sim.numerics.arrays import Floats, Integers, log_of
 from rare_sim.sampling.streams import new_generator, new_lanes
 from rare_sim.sampling.tally import Tally
 from rare_sim.sampling.weights import hits_tally
 
-_PATH_OVERHEAD = 300  # in jobs
+_BATCH_EFFORT = 3e7
 
 
 class Hits(NamedTuple):
-    """`log_ratios` are each proposal's density over the mixture's, with a row for each hit."""
+    """The paths that count, among some that were drawn.
+
+    `log_ratios` are each proposal's density over the original's, with a row for each hit.
+    """
 
     paths: Integers
-    log_weights: Floats
+    log_chances: Floats
+    log_survivals: Floats
     log_ratios: Floats
+    foreseen_log_weights: Floats  # of all paths, as the roulette saw them
     jobs: int
 
 
@@ -36,50 +38,78 @@ class Hits(NamedTuple):
 class Mixture:
     question: Question
     servers: int
-    past: Past
-    proposals: Proposals
+    tables: Tables
     probabilities: Floats
-    customers: Sequence[float]  # in a path of each proposal, on average
     error: float  # the relative error that pooling may bring
+    roulette: Roulette = NO_ROULETTE
+    served_share: float = 1.0
+
+    @property
+    def drawing_effort(self) -> float:
+        return float(self.probabilities @ self.tables.drawing_efforts)
+
+    @property
+    def serving_effort(self) -> float:
+        return float(self.probabilities @ self.tables.serving_efforts)
 
     @property
     def effort(self) -> float:
-        """Of a path on average, in jobs."""
-        return float(self.probabilities @ self.customers) + _PATH_OVERHEAD
+        """Of a path on average."""
+        return self.drawing_effort + self.served_share * self.serving_effort
 
-    def hits(self, stream: np.random.SeedSequence, count: int) -> Hits:
-        chosen = new_generator(stream).choice(len(self.probabilities), count, p=self.probabilities)
-        chosen.sort()  # so that a proposal's tables stay in the processor's cache
-        waits = np.empty(count)
-        room = int(1.2 * max(self.customers)) + 1000
-        jobs = OUT_OF_ROOM
-        while jobs == OUT_OF_ROOM:  # the same draws again, so that no long path is lost
-            lanes = new_lanes(LAYOUT, stream)
-            log_ratios = np.zeros((count, len(self.probabilities)))
-            path = self._path(room)
-            jobs = run_paths(self.past, self.proposals, path, lanes, chosen, waits, log_ratios)
-            room *= 4
-        log_chances = self.question.log_chances(waits)
-        paths = np.flatnonzero(log_chances > -np.inf)
-        log_ratios = log_ratios[paths]
+    @property
+    def batch_size(self) -> int:
+        return int(2 ** max(int(math.log2(_BATCH_EFFORT / self.effort)), 1))
+
+    def log_weights(self, log_ratios: Floats) -> Floats:
+        """The original density over the mixture's, for each row of the proposals' log densities."""
         terms = log_ratios + log_of(self.probabilities)
         largest = terms.max(axis=1)
-        log_densities = largest + np.log(np.exp(terms - largest[:, None]).sum(axis=1))
-        log_weights = log_chances[paths] - log_densities
-        return Hits(paths, log_weights, log_ratios - log_densities[:, None], jobs)
+        terms -= largest[:, None]
+        log_weights: Floats = -largest - np.log(np.exp(terms, dtype=np.float32).sum(axis=1))
+        return log_weights
+
+    def hits(self, stream: np.random.SeedSequence, count: int) -> Hits:
+        choices, foregrounds, backgrounds = stream.spawn(3)
+        random = new_generator(choices)
+        # In the order of the proposals, so that each one's tables stay in the processor's cache.
+        counts = random.multinomial(count, self.probabilities)
+        chosen = np.repeat(np.arange(len(counts)), counts)
+        pasts = self._pasts(foregrounds, chosen)
+        terms = self.tables.background_terms
+        foreseen = self.log_weights(pasts.log_ratios + terms.at(terms.mean_works)[chosen])
+        log_survivals = self.roulette.log_survivals(foreseen)
+        survivors = np.flatnonzero(-random.standard_exponential(count) < log_survivals)
+        served = Served(
+            survivors, np.empty(len(survivors)), np.empty((len(survivors), len(terms.tilts)))
+        )
+        lanes = new_lanes(serving.LAYOUT, backgrounds)
+        free = np.full(self.servers + 1, np.inf)
+        jobs = serving.serve_pasts(self.tables.background, pasts, chosen, lanes, free, served)
+        log_chances = self.question.log_chances(served.waits)
+        is_hit = log_chances > -np.inf
+        paths = survivors[is_hit]
+        log_ratios = pasts.log_ratios[paths] + terms.at(served.works[is_hit])
+        return Hits(paths, log_chances[is_hit], log_survivals[paths], log_ratios, foreseen, jobs)
 
     def sample(self, stream: np.random.SeedSequence, count: int) -> list[Tally]:
         hits = self.hits(stream, count)
-        return [hits_tally(hits.log_weights, hits.paths, count, hits.jobs)]
+        log_values = hits.log_chances + self.log_weights(hits.log_ratios) - hits.log_survivals
+        return [hits_tally(log_values, hits.paths, count, hits.jobs)]
 
-    def _path(self, room: int) -> Path:
-        slabs, bins, proposals = self.proposals.job_terms.shape
-        return Path(
-            ages=np.empty(room),
-            sizes=np.empty(room),
-            bins=np.empty(room, np.int64),
-            firsts=np.zeros(slabs + 1, np.int64),
-            counts=np.zeros(bins, np.int64),
-            terms=np.zeros(proposals, np.float32),
-            free=np.full(self.servers + 2, np.inf),
-        )
+    def _pasts(self, stream: np.random.SeedSequence, chosen: Integers) -> Pasts:
+        room = int(1.2 * self.tables.foreground_jobs[chosen].sum()) + 1000
+        while True:
+            pasts = Pasts(
+                firsts=np.zeros(len(chosen) + 1, np.int64),
+                ages=np.empty(room),
+                slabs=np.empty(room, np.uint16),
+                bins=np.empty(room, np.uint16),
+                log_ratios=np.zeros((len(chosen), len(self.probabilities))),
+            )
+            lanes = new_lanes(drawing.LAYOUT, stream)
+            terms = np.zeros(len(self.probabilities), np.float32)
+            jobs = drawing.draw_pasts(self.tables.proposals, chosen, lanes, terms, pasts)
+            if jobs != drawing.OUT_OF_ROOM:
+                return pasts
+            room *= 4  # for the same draws again, so that no long path is lost

@@ -1,76 +1,142 @@
-"""Work goes to the servers: job by job, or pooled into a Brownian flow.
+"""A customer's past is served forwards, and its background is drawn on the way.
 
-`free` holds the ascending times at which the servers come free, and then ∞ twice.
+`free` holds the ascending times at which the servers come free, and then ∞.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from rare_sim.numerics.arrays import Floats
-from rare_sim.numerics.jit import inlined
-from rare_sim.sampling.clocks.delays import next_exponential
-from rare_sim.sampling.streams import Lanes, next_uniform
+from rare_sim.models.queue.guided.drawing import Pasts
+from rare_sim.models.queue.guided.flow import FLOW_FIELDS, pour
+from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.jit import called, inlined, kernel
+from rare_sim.sampling.alias import AliasTable, draw
+from rare_sim.sampling.clocks.delays import cubic
+from rare_sim.sampling.streams import LANES, Lanes, fields, logarithm, next_bits, next_uniform
 
-_SURE = 20  # a bridge that is this far from 0 reaches it with the chance exp(−40)
-
-
-@inlined
-def serve(free: Floats, ages: Floats, sizes: Floats) -> None:
-    """Give each job, from the last to the first, to the server that comes free first."""
-    one = np.uint64(1)
-    # Each job waits for the first two times, so they stay out of memory.
-    first = free[0]
-    second = free[1]
-    job = np.uint64(len(ages))
-    while job:
-        job -= one
-        end = max(first, -ages[job]) + sizes[job]
-        first = min(end, second)
-        second = min(max(end, second), free[2])
-        for server in range(np.uint64(2), np.uint64(len(free) - 2)):  # this insertion vectorises
-            free[server] = min(max(free[server], end), free[server + one])
-    free[0] = first
-    free[1] = second
+LAYOUT = [
+    *fields(np.float64, "exponentials", "places"),
+    *fields(np.uint64, "bits"),
+    *FLOW_FIELDS,
+    ("left", np.uint64, ()),  # of the variates for jobs
+    ("first", np.uint64, ()),  # the place of the path's youngest foreground job
+    ("unserved", np.uint64, ()),  # the place after that of its oldest which is still to come
+    ("jobs", np.uint64, ()),  # served so far, in all paths
+]
 
 
-@inlined
-def pour(free: Floats, now: float, end: float, load: float, variance: float, lanes: Lanes) -> float:
-    """Share the work that arrives until `end` evenly among the servers that have no longer job.
+class Background(NamedTuple):
+    """The short jobs and the pooled work of each slab."""
 
-    Returns by how much that work exceeded its mean.
+    ages: Floats  # the slabs' edges
+    rates: Floats  # by proposal and slab
+    bins: AliasTable  # a row for each proposal and slab
+    middles: Floats  # by bin: the size for which a job is tilted
+    cubics: Floats  # from a bin and a uniform variate to a size
+    pooled_loads: Floats
+    pooled_drifts: Floats  # by proposal and slab: what its tilt adds to that load
+    pooled_variances: Floats
+
+
+class Served(NamedTuple):
+    """Some paths, and for each its wait and the background's work by slab.
+
+    That work counts each job by its bin's middle, and the pooled work by its excess over the load.
     """
-    total_noise = 0.0
-    while now < end:
-        level = max(free[0], now)
-        sharing = 1
-        while free[sharing] <= level:
-            sharing += 1
-        until = min(end, free[sharing])
-        spread = math.sqrt(variance * (until - now))
-        noise = spread * _next_normal(lanes)
-        change = (load - sharing) * (until - now) + noise
-        backlog = _reflected(sharing * (level - now), change, spread, lanes)
-        level = until + backlog / sharing
-        while free[sharing] < level:
-            level = (level * sharing + free[sharing]) / (sharing + 1)
-            sharing += 1
-        for server in range(sharing):
-            free[server] = level
-        total_noise += noise
-        now = until
-    return total_noise
+
+    paths: Integers
+    waits: Floats
+    works: Floats
+
+
+@kernel
+def serve_pasts(
+    background: Background,
+    pasts: Pasts,
+    chosen: Integers,
+    all_lanes: Lanes,
+    free: Floats,
+    served: Served,
+) -> int:
+    """Kiefer and Wolfowitz's recursion, from an empty queue. Returns the number of jobs."""
+    lanes = all_lanes[0]
+    for index in range(len(served.paths)):
+        path = served.paths[index]
+        for server in range(len(free) - 1):
+            free[server] = -math.inf
+        lanes.first = pasts.firsts[path]
+        lanes.unserved = pasts.firsts[path + 1]
+        works = served.works[index]
+        for slab in range(len(works) - 1, -1, -1):
+            works[slab] = _serve_slab(background, chosen[path], np.uint64(slab), pasts, lanes, free)
+        served.waits[index] = max(free[0], 0.0)
+    return int(lanes.jobs)
 
 
 @inlined
-def _next_normal(lanes: Lanes) -> float:
-    return math.sqrt(2 * next_exponential(lanes)) * math.cos(math.pi * next_uniform(lanes, 0))
+def _serve_slab(
+    background: Background, proposal: int, slab: np.uint64, pasts: Pasts, lanes: Lanes, free: Floats
+) -> float:
+    """Returns the background's work."""
+    one = np.uint64(1)
+    now = -background.ages[slab + one]
+    end = -background.ages[slab]
+    row = np.uint64(proposal * len(background.pooled_loads)) + slab
+    mean_gap = 1 / background.rates[proposal, slab]
+    drift = background.pooled_drifts[proposal, slab]
+    load = background.pooled_loads[slab] + drift
+    work = drift * (end - now)
+    left = (lanes.left or _refill(lanes)) - one
+    next_background = now + mean_gap * lanes.exponentials[left]
+    next_foreground = _next_arrival(pasts, lanes)
+    while True:
+        arrival = min(next_background, next_foreground)
+        if load:
+            variance = background.pooled_variances[slab]
+            work += pour(free, now, min(arrival, end), load, variance, lanes)
+            now = arrival
+        if arrival > end:
+            break
+        left = (left or _refill(lanes)) - one
+        if next_background < next_foreground:
+            size_bin = draw(background.bins, row, lanes.bits[left])
+            work += background.middles[size_bin]
+            next_background += mean_gap * lanes.exponentials[left]
+        else:
+            lanes.unserved -= one
+            size_bin = np.uint64(pasts.bins[lanes.unserved])
+            next_foreground = _next_arrival(pasts, lanes)
+        _admit(free, arrival, cubic(background.cubics, size_bin, lanes.places[left]))
+        lanes.jobs += one
+    lanes.left = left
+    return float(work)
 
 
 @inlined
-def _reflected(start: float, change: float, spread: float, lanes: Lanes) -> float:
-    """Where a Brownian motion ends that cannot go below 0, by the least point of its bridge."""
-    if start + change > 0 and start * (start + change) > _SURE * spread**2:
-        return start + change
-    lowest = (change - math.sqrt(change**2 + 2 * spread**2 * next_exponential(lanes))) / 2
-    return change + max(start, -lowest)
+def _next_arrival(pasts: Pasts, lanes: Lanes) -> float:
+    """Of the path's foreground."""
+    if lanes.unserved == lanes.first:
+        return math.inf
+    return -float(pasts.ages[lanes.unserved - np.uint64(1)])
+
+
+@inlined
+def _admit(free: Floats, arrival: float, size: float) -> None:
+    """Give a job to the server that comes free first, by an insertion without branches."""
+    one = np.uint64(1)
+    end = max(free[0], arrival) + size
+    for server in range(np.uint64(len(free) - 1)):
+        free[server] = min(max(free[server], end), free[server + one])
+
+
+@called
+def _refill(lanes: Lanes) -> np.uint64:
+    for lane in range(LANES):
+        lanes.bits[lane] = next_bits(lanes, lane)
+        lanes.places[lane] = next_uniform(lanes, lane)
+        lanes.exponentials[lane] = next_uniform(lanes, lane)
+    for lane in range(LANES):
+        lanes.exponentials[lane] = -logarithm(lanes.exponentials[lane])
+    return np.uint64(LANES)

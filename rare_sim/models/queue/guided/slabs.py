@@ -16,18 +16,19 @@ from rare_sim.models.queue.guided.tail import MOST_HAZARD
 from rare_sim.models.queue.guided.window import Cause
 from rare_sim.numerics.arrays import Floats, Integers
 
-# The relative error that pooling is allowed. A larger one must halve a path of many jobs.
-_POOLING_ERRORS = np.array([2e-4, 1e-3, 2.5e-3, 5e-3])
-_FEW_JOBS = 10_000
+POOLED_SLOWING = 4.0  # of each job that is left in a slab with pooling
+# The relative errors that pooling may be allowed, and by how much each must shorten a long path.
+_POOLING_ERRORS = np.array([2e-4, 5e-4, 1e-3, 2.5e-3, 5e-3])
+_NEEDED_SAVINGS = np.array([1, 1.3, 1.8, 2.5, 3.5])
+_FEW_JOBS = 2500
 _AGE_GROWTH = 1.3
 _MOST_SPACED_SLABS = 60
-_FOCUSED_SLABS = 40
+_FOCUSED_SLABS = 50
 _FORGOTTEN_SHARE = 1e-5  # of a cause's long jobs, which arrive before the first slab
 _UNSEEN_HAZARD = 15.0  # jobs that are rarer than the event by this much are cut short
 _WARM_UP = 12  # mean service times
 _RISE_MARGIN = 1.15
 _LARGEST_POOLED = 1 / 10  # of the least job that could decide the wait
-_LEAST_POOLED_HAZARD = 1.8  # pooling slows each job that is left, so it pays only if most go
 
 
 class Slabs(NamedTuple):
@@ -36,6 +37,8 @@ class Slabs(NamedTuple):
     bins: Bins
     ages: Floats
     first_bins: Integers
+    renewal_slabs: int  # in the older ones, what pooling leaves is taken to arrive as Poisson
+    jobs: Floats  # by slab and bin: the mean number of those that are not pooled
     pooled_loads: Floats
     pooled_variances: Floats  # of the pooled work in a unit of time
     pooling_error: float
@@ -51,14 +54,25 @@ def slabs_for(station: Station, causes: Sequence[Cause], level: float) -> Slabs:
     ages = _edges(station, causes, level, oldest)
     errors = _pooling_errors(station, causes, bins, ages[:-1], level)
     choices = (errors[:, 1:] <= _POOLING_ERRORS[:, None, None]).sum(axis=2)
-    choices[bins.hazards[choices] < _LEAST_POOLED_HAZARD] = 0
-    jobs = rate * np.exp(-bins.hazards[choices]) @ np.diff(ages)
-    choice = np.flatnonzero(jobs <= max(_FEW_JOBS, 2 * jobs.min()))[0]
+    slowings = POOLED_SLOWING * np.exp(-bins.hazards[choices])
+    choices[slowings >= 1] = 0
+    lengths = rate * slowings.clip(max=1) @ np.diff(ages)  # of a path, in jobs without pooling
+    choice = np.argmin(lengths.clip(_FEW_JOBS) * _NEEDED_SAVINGS)
     first_bins = choices[choice]
     loads = rate * bins.means_below[first_bins]
     variances = rate * (bins.squares_below[first_bins] + _burstiness(station)).clip(0)
     variances[first_bins == 0] = 0
-    return Slabs(bins, ages, first_bins, loads, variances, float(_POOLING_ERRORS[choice]))
+    is_kept = np.arange(len(bins.hazards)) >= first_bins[:, None]
+    return Slabs(
+        bins=bins,
+        ages=ages,
+        first_bins=first_bins,
+        renewal_slabs=0 if station.hastening.gap.is_exponential else int(np.sum(first_bins == 0)),
+        jobs=rate * np.outer(np.diff(ages), bins.probabilities) * is_kept,
+        pooled_loads=loads,
+        pooled_variances=variances,
+        pooling_error=float(_POOLING_ERRORS[choice]),
+    )
 
 
 def shares(causes: Sequence[Cause], temperature: float = 1.0) -> Floats:
