@@ -11,7 +11,7 @@ from helpers import approx, assert_right, rows, slow, spec
 from queues import law, queue
 
 import rare_sim
-from rare_sim.models.queue.guided.method import fitted_mixture
+from rare_sim.models.queue.guided import fitting
 from rare_sim.models.queue.guided.question import question_of
 from rare_sim.models.queue.guided.roulette import Roulette
 
@@ -131,7 +131,7 @@ def test_a_harsh_roulette_keeps_the_mean():
     truth = solved(parameters, 12) * math.log(10)
     (variant,) = rare_sim.load(spec("queue", parameters, 12, "guided")).variants
     system = variant.build().system
-    mixture = fitted_mixture(system, question_of(system, "waiting_time", 12))
+    mixture = fitting.fitted_mixture(system, question_of(system, "waiting_time", 12))
     harsh = replace(mixture, roulette=Roulette(low=truth + 4, high=truth + 2))
     paths = 100_000
     hits = harsh.hits(np.random.SeedSequence(1), paths)
@@ -141,6 +141,24 @@ def test_a_harsh_roulette_keeps_the_mean():
     assert hits.log_survivals.max() < -0.9
     assert standard_error < 0.05
     assert values.sum() / paths == approx(1, rel=4 * standard_error)
+
+
+@pytest.mark.parametrize("arrivals", [1.2, slow(law("erlang", 1 / 1.2, phases=2))])
+def test_corrected_proposals_keep_the_mean(monkeypatch, arrivals):
+    monkeypatch.setattr(fitting, "_is_worth_correcting", lambda _: True)
+    parameters = queue(arrivals, law("erlang", 1, phases=6), 4)
+    assert_right(guided(parameters, 2.5, error=0.02), solved(parameters, 2.5))
+
+
+@pytest.mark.verify
+def test_a_correction_pays_where_servers_work_in_rounds(monkeypatch):
+    parameters = queue(7.5, law("pareto", 1, shape=4.5), 16)
+    corrected = guided(parameters, 1.4, error=0.02, max_seconds=120)
+    monkeypatch.setattr(fitting, "_is_worth_correcting", lambda _: False)
+    plain = guided(parameters, 1.4, error=0.02, max_seconds=120)
+    spread = math.hypot(corrected.relative_error, plain.relative_error)
+    assert corrected.estimate == approx(plain.estimate, rel=4 * spread)
+    assert corrected.replications < plain.replications / 2
 
 
 @pytest.mark.verify

@@ -1,5 +1,7 @@
 """Which proposals to mix, and in what proportions: a pilot corrects the causes' rough costs."""
 
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -41,41 +43,48 @@ def thinned(weights: Floats, most: int) -> tuple[Integers, Floats]:
     return picked, probabilities / probabilities.sum()
 
 
-def learned(mixture: Mixture) -> Mixture:
-    """Each round draws by what the earlier ones have learned, and all their hits count together."""
-    prior = mixture.probabilities
-    drawn = np.zeros(len(prior))  # paths under each proposal, on average
-    all_hits: list[Hits] = []
-    plan = list(_ROUND_BATCHES)
-    for number, batches in enumerate(plan):
-        hits = _round(mixture, number, batches)
-        pilot = _pilot(mixture, hits)
-        all_hits += hits
-        drawn += len(pilot.log_weights) * mixture.probabilities
-        probabilities = _fitted(
-            replace(mixture, probabilities=drawn / drawn.sum()), all_hits, prior
-        )
-        mixture = replace(_with_roulette(mixture, pilot), probabilities=probabilities)
-        if number == len(_ROUND_BATCHES) - 1:
-            plan += _further_rounds(mixture, pilot)
-    return mixture
+class Learner:
+    """Runs the rounds of one row's pilot, each on streams of its own."""
 
+    def __init__(self) -> None:
+        self._rounds = itertools.count()
 
-def with_own_roulette(mixture: Mixture) -> Mixture:
-    """By one more round, for a mixture whose proposals have changed."""
-    hits = _round(mixture, len(_ROUND_BATCHES) + 1, _LAST_BATCHES)
-    return _with_roulette(mixture, _pilot(mixture, hits))
+    def streams(self, batches: int) -> list[np.random.SeedSequence]:
+        number = next(self._rounds)
+        return [pilot_stream(number, batch) for batch in range(batches)]
+
+    def learned(self, mixture: Mixture) -> Mixture:
+        """Each round draws by what the earlier ones have learned, and all their hits count."""
+        prior = mixture.probabilities
+        drawn = np.zeros(len(prior))  # paths under each proposal, on average
+        all_hits: list[Hits] = []
+        plan = list(_ROUND_BATCHES)
+        for number, batches in enumerate(plan):
+            hits = self._round(mixture, batches)
+            pilot = _pilot(mixture, hits)
+            all_hits += hits
+            drawn += len(pilot.log_weights) * mixture.probabilities
+            drawn_by = replace(mixture, probabilities=drawn / drawn.sum())
+            probabilities = _fitted(drawn_by, all_hits, prior)
+            mixture = replace(_with_roulette(mixture, pilot), probabilities=probabilities)
+            if number == len(_ROUND_BATCHES) - 1:
+                plan += _further_rounds(mixture, pilot)
+        return mixture
+
+    def with_own_roulette(self, mixture: Mixture) -> tuple[Mixture, float]:
+        """For a mixture whose proposals have changed. With the relative variance of a path."""
+        pilot = _pilot(mixture, self._round(mixture, _LAST_BATCHES))
+        return _with_roulette(mixture, pilot), pilot.relative_variance
+
+    def _round(self, mixture: Mixture, batches: int) -> list[Hits]:
+        draw = functools.partial(mixture.hits, count=mixture.batch_size)
+        return shared_map(draw, self.streams(batches))
 
 
 def _further_rounds(mixture: Mixture, pilot: Pilot) -> list[int]:
     fewest, most = _MORE_BATCHES
     batches = _PATHS_FOR_UNIT_VARIANCE * pilot.relative_variance / mixture.batch_size
     return [math.ceil(min(batches, most))] if batches >= fewest else []
-
-
-def _round(mixture: Mixture, number: int, batches: int) -> list[Hits]:
-    streams = [pilot_stream(number, batch) for batch in range(batches)]
-    return shared_map(lambda stream: mixture.hits(stream, mixture.batch_size), streams)
 
 
 def _pilot(mixture: Mixture, batches: Sequence[Hits]) -> Pilot:

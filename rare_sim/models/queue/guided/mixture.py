@@ -70,6 +70,10 @@ class Mixture:
         return log_weights
 
     def hits(self, stream: np.random.SeedSequence, count: int) -> Hits:
+        _, hits = self.pasts_and_hits(stream, count)
+        return hits
+
+    def pasts_and_hits(self, stream: np.random.SeedSequence, count: int) -> tuple[Pasts, Hits]:
         choices, foregrounds, backgrounds = stream.spawn(3)
         random = new_generator(choices)
         # In the order of the proposals, so that each one's tables stay in the processor's cache.
@@ -90,7 +94,8 @@ class Mixture:
         is_hit = log_chances > -np.inf
         paths = survivors[is_hit]
         log_ratios = pasts.log_ratios[paths] + terms.at(served.works[is_hit])
-        return Hits(paths, log_chances[is_hit], log_survivals[paths], log_ratios, foreseen, jobs)
+        hits = Hits(paths, log_chances[is_hit], log_survivals[paths], log_ratios, foreseen, jobs)
+        return pasts, hits
 
     def sample(self, stream: np.random.SeedSequence, count: int) -> list[Tally]:
         hits = self.hits(stream, count)
@@ -98,7 +103,7 @@ class Mixture:
         return [hits_tally(log_values, hits.paths, count, hits.jobs)]
 
     def _pasts(self, stream: np.random.SeedSequence, chosen: Integers) -> Pasts:
-        room = int(1.2 * self.tables.foreground_jobs[chosen].sum()) + 1000
+        room = int(1.2 * self.tables.foreground_jobs.sum(axis=1)[chosen].sum()) + 1000
         while True:
             pasts = Pasts(
                 firsts=np.zeros(len(chosen) + 1, np.int64),

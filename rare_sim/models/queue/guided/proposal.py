@@ -24,7 +24,7 @@ class Tables(NamedTuple):
     proposals: Proposals
     background: Background
     background_terms: BackgroundTerms
-    foreground_jobs: Floats
+    foreground_jobs: Floats  # and for each slab
     drawing_efforts: Floats
     serving_efforts: Floats
 
@@ -43,7 +43,7 @@ def tables_of(
         proposals=proposals,
         background=background,
         background_terms=background_terms,
-        foreground_jobs=jobs.sum(axis=1),
+        foreground_jobs=jobs,
         drawing_efforts=efforts.of_drawing(jobs.sum(axis=1)),
         serving_efforts=efforts.of_serving(slabs, all_jobs, station.servers),
     )
