@@ -54,6 +54,16 @@ def test_climbs_on_random_networks(only_climbs, seed):
     assert_right(row, task.truth())
 
 
+@pytest.mark.verify
+@pytest.mark.parametrize("seed", [2145, 2201])
+def test_climbs_find_a_light_queue_behind_busier_ones(only_climbs, seed):
+    """The first fits lead the climbs along other queues, where they never arrive."""
+    task = large_models.queueing_network(seed)
+    keys = {"measures": task.measure, "relative_error": 0.02}
+    (row,) = rows("markov", task.parameters, task.level, "guided", **keys)
+    assert_right(row, task.truth())
+
+
 def test_a_rare_stop_is_left_to_excursions(monkeypatch):
     """It is the likeliest cause of the overflow, but no climb would find that out."""
     monkeypatch.setattr(sampler, "_LONG_CYCLE", 0)

@@ -74,7 +74,7 @@ def _sampler(question: Question) -> Sampler:
         may_hide_weights=way.may_hide_weights,
         is_reciprocal=measure == "mean_time",
         blind_spot=partial(_blind_spot, simulation, measure),
-        revision=4,
+        revision=5,
     )
     return Sampler(estimator, way.sample)
 

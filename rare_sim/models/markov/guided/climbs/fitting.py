@@ -3,7 +3,7 @@
 Were every residual equal to its discount, and h equal to 1 at the goal, all climbs would have the
 same weight. Each state gives its residual exactly, so a few dozen paths are enough for a fit.
 Small errors of one sign add up, though, so log h is also held loosely to the log weights that the
-paths went on to have.
+paths went on to have, and below a ceiling where they went astray.
 """
 
 from collections.abc import Sequence
@@ -41,6 +41,7 @@ class Evidence(NamedTuple):
     stretch_weights: Floats
     ends: Anchors
     ways: Anchors  # they hold only for the value function that led these climbs
+    ceilings: Anchors  # which log h may stay below
     spreads: Floats  # of the features
 
 
@@ -63,8 +64,10 @@ class _Squares:
     def __init__(self, excursions: Excursions, trials: Sequence[Evidence]) -> None:
         self._excursions = excursions
         self._trials = trials
-        anchors = [*(trial.ends for trial in trials), trials[-1].ways]
+        ceilings = [trial.ceilings for trial in trials]
+        anchors = [*(trial.ends for trial in trials), trials[-1].ways, *ceilings]
         self._anchors = Anchors(*map(np.concatenate, zip(*anchors, strict=True)))
+        self._first_ceiling = len(self._anchors.logs) - sum(len(one.logs) for one in ceilings)
         of_stretches = np.concatenate([trial.stretch_weights for trial in trials])
         self.stretches = len(of_stretches)
         self._weights = np.append(of_stretches, self._anchors.weights)
@@ -75,6 +78,7 @@ class _Squares:
             for trial in self._trials
         ]
         of_anchors = value.logs(self._anchors.features) - self._anchors.logs
+        of_anchors[self._first_ceiling :] = of_anchors[self._first_ceiling :].clip(min=0)
         errors: Floats = np.concatenate([*of_stretches, of_anchors]) * self._weights
         return errors
 
@@ -90,7 +94,8 @@ def _step(fit: Fit, squares: _Squares, units: Floats) -> Fit:
     errors = squares.errors(fit.value)
     factors = np.concatenate([_huber(part) for part in np.split(errors, [squares.stretches])])
     errors *= factors
-    gradients = squares.gradients(fit.value, factors)
+    is_binding = errors != 0  # unlike a ceiling that log h stays below
+    gradients = squares.gradients(fit.value, factors * is_binding)
     curvature = (gradients @ gradients.T).astype(float)
     slope = gradients @ errors.astype(Single)
     damping = fit.damping

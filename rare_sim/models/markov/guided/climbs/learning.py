@@ -3,6 +3,7 @@
 Goals are measured in usual steps of the score from the origin, up to the target's depth.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -22,6 +23,8 @@ _FIRST_GOAL = 12
 _BEYOND_BULK = 4  # steps, by which the first goal clears the usual states
 _FIRST_ROUNDS = 3  # at that goal
 _GROWTH = 1.4
+_SPARE_ROUNDS = 12  # in all, for goals that are not yet mastered
+_SOUND_SPREAD = 3.0  # between the quartiles of the log weights
 _FEWEST_LAST_ROUNDS = 3  # at the target
 _MOST_LAST_ROUNDS = 20
 _COST_WORTH_A_ROUND = 400  # as a climb's events times its relative variance
@@ -56,8 +59,14 @@ class ClimbLearner:
         goals = [min(self._first_goal, self._depth)] * _FIRST_ROUNDS
         while goals[-1] < self._depth:
             goals.append(min(math.ceil(goals[-1] * _GROWTH), self._depth))
-        for goal in goals[:-1]:
-            self._refit(self._try(goal))
+        spare_rounds = _SPARE_ROUNDS
+        for goal, following in itertools.pairwise(goals):
+            trial = self._try(goal)
+            self._refit(trial)
+            while following > goal and spare_rounds and not _is_sound(trial):
+                spare_rounds -= 1
+                trial = self._try(goal)
+                self._refit(trial)
         best = self._try(self._depth)
         trial = best
         for rounds in range(1, _MOST_LAST_ROUNDS + 1):
@@ -98,6 +107,12 @@ def _is_worse(trial: ClimbTrial, kept: ClimbTrial) -> bool:
     if trial.paths.goal == kept.paths.goal:
         return _gain(trial, kept) < -_HARM
     return _hit_rate(trial) < min(0.3, 0.7 * _hit_rate(kept))
+
+
+def _is_sound(trial: ClimbTrial) -> bool:
+    """Whether most climbs hit, with weights that are alike enough to build on."""
+    low, high = np.quantile(trial.weights.log_weights, [0.25, 0.75], method="nearest")
+    return bool(low > high - _SOUND_SPREAD)
 
 
 def _hit_rate(trial: ClimbTrial) -> float:

@@ -9,7 +9,7 @@ from rare_sim.models.markov.guided.climbs.fitting import Anchors, Evidence
 from rare_sim.models.markov.guided.climbs.kernel import STRETCH_STEPS, WeightWindow
 from rare_sim.models.markov.guided.climbs.paths import Paths, Starts
 from rare_sim.models.markov.guided.climbs.residuals import Stretches
-from rare_sim.numerics.arrays import Floats, Integers
+from rare_sim.numerics.arrays import Flags, Floats, Integers
 from rare_sim.sampling.cross_entropy import Trial
 
 _EVENTS = 2**18
@@ -20,6 +20,9 @@ _LOST = WeightWindow(low=-30.0, aim=math.inf, high=math.inf)  # so low a promise
 _STRETCHES = 1000  # that are fitted
 _WAYS = 300  # the states among them that anchor the fit
 _WAY_WEIGHT = 0.1  # against the ends'
+_CEILINGS = 200  # states of the climbs that missed
+_CEILING_WEIGHT = 0.3  # against the ends', if all climbs missed
+_LOG_OVERRATED = 3.0  # by which the value is lowered there
 _VARIANCE_OF_STARTS = 0.3
 _LEAST_SPREAD = 3.0
 _GOAL_SPREAD = 0.3  # as a part of the goal
@@ -53,13 +56,15 @@ def run_trial(
     is_hit = log_rewards > -math.inf
     if is_hit.any():
         events = float(np.median(memory.events[is_hit])) + 1
-    chosen = _chosen(paths, memory.more, log_rewards, np.random.default_rng(choosing))
+    random = np.random.default_rng(choosing)
+    chosen = _chosen(paths, memory.more, log_rewards, random)
+    ceilings = _ceilings(paths, memory.more, is_hit, random)
     log_importance = math.log(np.exp(marks.log_importances).mean())
     return ClimbTrial(
         paths=paths,
         weights=Trial(log_rewards + log_importance, transitions=None),
         events=events,
-        evidence=_evidence(paths, memory.more, log_rewards, chosen, events),
+        evidence=_evidence(paths, memory.more, log_rewards, chosen, ceilings, events),
     )
 
 
@@ -79,8 +84,21 @@ def _chosen(paths: Paths, more: Any, log_rewards: Floats, random: np.random.Gene
     return order[: min(_STRETCHES, np.count_nonzero(chances))]
 
 
+def _ceilings(paths: Paths, more: Any, is_hit: Flags, random: np.random.Generator) -> Anchors:
+    """Where climbs went astray, the value is too high; and as a probability it is at most 1.
+
+    Residuals cannot show this. A function that grows along the wrong queue may be harmonic too.
+    """
+    stretches = more.stretches[: more.stretch_count[0]]
+    astray = np.flatnonzero((stretches["steps"] > 0) & ~is_hit[stretches["path"]])
+    states = more.stretch_states[random.permutation(astray)[:_CEILINGS], :, 0]
+    logs = paths.value.logs(paths.value.features(states, paths.goal))
+    weight = _CEILING_WEIGHT * math.sqrt(1 - is_hit.mean())
+    return _anchors(paths, states, np.minimum(logs, 0) - _LOG_OVERRATED, weight)
+
+
 def _evidence(
-    paths: Paths, more: Any, log_rewards: Floats, chosen: Integers, events: float
+    paths: Paths, more: Any, log_rewards: Floats, chosen: Integers, ceilings: Anchors, events: float
 ) -> Evidence:
     """Its squares are weighted so that they add up to about those of one climb."""
     stretches = more.stretches[chosen]
@@ -96,6 +114,7 @@ def _evidence(
         stretch_weights=np.full(len(chosen), math.sqrt(events / STRETCH_STEPS / len(chosen))),
         ends=_anchors(paths, more.states[is_hit], np.zeros(is_hit.sum()), weight=1.0),
         ways=_anchors(paths, firsts[ways], ahead, _WAY_WEIGHT),
+        ceilings=ceilings,
         spreads=np.append(spreads, [_GOAL_SPREAD * paths.goal, 1]),
     )
 
