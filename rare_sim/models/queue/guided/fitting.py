@@ -28,6 +28,8 @@ from rare_sim.numerics.sharing import shared_map
 _MOST_JOBS = 2**22  # in a path
 _CANDIDATES = 100
 _KEPT = 32
+# Tilts that stop at a ceiling leave no job to the background, so they pay only if they prevail.
+_LEAST_STOPPING_SHARE = 0.5
 # A correction is tried if the weights are uneven, and an error of 1% would take many batches.
 _UNEVEN_VARIANCE = 30
 _MANY_BATCHES = 100
@@ -58,6 +60,11 @@ def fitted_mixture(system: System, question: Question) -> Mixture:
         tables = tables_of(station, slabs, tiltings, prior)
         pilot = Mixture(question, system.servers, tables, prior, slabs.pooling_error)
         pilot = learner.learned(pilot)
+        stops = np.isfinite(tables.proposals.ceilings)
+        if stops.any() and pilot.probabilities[stops].sum() < _LEAST_STOPPING_SHARE:
+            others = np.flatnonzero(~stops)
+            prior = pilot.probabilities[others]
+            return chosen_among([tiltings[index] for index in others], prior / prior.sum())
         indices, probabilities = thinned(pilot.probabilities, _KEPT)
         kept = [tiltings[index] for index in indices]
         tables = tables_of(station, slabs, kept, probabilities)

@@ -23,6 +23,7 @@ _PRIOR_SHARE = 0.15
 _DOUBTFUL_HITS = 20  # a pilot that is worth this many equal weights gets half its say
 _CLIPPED_WEIGHTS = 5
 _FITTING_STEPS = 15
+_FEWEST_ROULETTE_HITS = 30
 
 
 def thinned(weights: Floats, most: int) -> tuple[Integers, Floats]:
@@ -98,6 +99,8 @@ def _pilot(mixture: Mixture, batches: Sequence[Hits]) -> Pilot:
 
 
 def _with_roulette(mixture: Mixture, pilot: Pilot) -> Mixture:
+    if len(pilot.log_values) < _FEWEST_ROULETTE_HITS:
+        return mixture
     roulette = fitted_roulette(pilot, mixture.drawing_effort / mixture.serving_effort)
     served_share = roulette.served_share(pilot.log_weights)
     return replace(mixture, roulette=roulette, served_share=served_share)

@@ -12,7 +12,6 @@ import numpy as np
 from rare_sim.numerics.arrays import Floats
 
 _LEAST_SURVIVAL = 0.05  # of a heavy path, since a cause that was overlooked would be among those
-_FEWEST_HITS = 30
 _SMALL_VALUE = 0.1  # of the mean
 _LOW_OFFSETS = np.arange(-3, 8, 0.5)  # from the log of the mean
 _MARGINS = np.arange(1, 8, 0.5)  # above the largest log weight that mattered in the pilot
@@ -61,8 +60,6 @@ class Pilot(NamedTuple):
 
 def fitted_roulette(pilot: Pilot, drawing_effort: float) -> Roulette:
     """About the one with the least effort × variance. The effort of serving a path is 1."""
-    if len(pilot.log_values) < _FEWEST_HITS:
-        return NO_ROULETTE
     log_mean = pilot.log_mean
     squares = np.exp(2 * (pilot.log_values - log_mean) - pilot.log_survivals)
     matters = pilot.log_values >= min(log_mean + math.log(_SMALL_VALUE), pilot.log_values.max())
