@@ -18,7 +18,7 @@ from rare_sim.models.markov.queries import CYCLIC
 from rare_sim.models.markov.sampler import Piloted, piloted_sampler
 from rare_sim.models.markov.splitting import best_splitting
 from rare_sim.models.markov.wells.simulation import simulated
-from rare_sim.results import Kind
+from rare_sim.results.rows import Kind
 from rare_sim.sampling.sampler import Sampler
 from rare_sim.sampling.splitting.engine import Splitting
 from rare_sim.sampling.tally import Tally

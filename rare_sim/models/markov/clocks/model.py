@@ -17,7 +17,7 @@ from rare_sim.models.markov.exact import solver as exact
 from rare_sim.models.markov.parameters import MarkovParameters
 from rare_sim.models.markov.queries import AT_START, WITH_HORIZON
 from rare_sim.models.markov.undefined import why_undefined
-from rare_sim.results import Kind
+from rare_sim.results.rows import Kind
 from rare_sim.sampling.sampler import Sampler
 
 _SHORT_RUN = 4.0  # seconds

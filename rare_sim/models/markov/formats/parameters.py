@@ -17,7 +17,7 @@ from rare_sim.models.validation.fields import Number, Text, faults_at
 from rare_sim.models.validation.files import Files
 from rare_sim.models.validation.parameters import ModelParameters
 from rare_sim.models.validation.section import Before, Either, Invalid, Where, suggestion
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 Given = Annotated[Number | bool, Either(lambda value: isinstance(value, bool))]

@@ -17,8 +17,8 @@ from rare_sim.models.markov.clocks.forcing.axes import cells_of
 from rare_sim.models.markov.clocks.forcing.calendar import period_ends
 from rare_sim.models.markov.clocks.forcing.cells import Cells
 from rare_sim.models.markov.clocks.forcing.haste import BINS, CLIMB, fitted_factors
-from rare_sim.models.markov.clocks.forcing.kernel import Plan
 from rare_sim.models.markov.clocks.forcing.process import ForcingProcess
+from rare_sim.models.markov.clocks.forcing.records import Plan
 from rare_sim.models.markov.clocks.simulator import mean_delays
 from rare_sim.models.markov.clocks.system import System
 from rare_sim.numerics.arrays import Flags, Floats

@@ -11,7 +11,14 @@ from rare_sim.models.markov.clocks.faults import fault_of
 from rare_sim.models.markov.clocks.forcing import kernel
 from rare_sim.models.markov.clocks.forcing.cells import AXIS
 from rare_sim.models.markov.clocks.forcing.haste import BINS, CLIMB
-from rare_sim.models.markov.clocks.forcing.kernel import Plan, Workspace
+from rare_sim.models.markov.clocks.forcing.records import (
+    BRANCH,
+    DEMAND,
+    SLOT,
+    TOTALS,
+    Plan,
+    Workspace,
+)
 from rare_sim.models.markov.clocks.process import traits_of
 from rare_sim.models.markov.clocks.simulator import Simulator
 from rare_sim.sampling.splitting.process import Driver, Traits
@@ -46,14 +53,14 @@ class ForcingProcess:
         depths += len(self.plan.period_ends) - 1  # for twins
         return Workspace(
             run=run,
-            branches=np.zeros(depths, kernel.BRANCH),
+            branches=np.zeros(depths, BRANCH),
             saved=np.empty((depths, len(run.words))),
             ignored=new_worklist(len(run.clocks)),
             credits=np.zeros(depths),
-            totals=np.zeros(1, kernel.TOTALS),
-            slots=np.zeros(len(self.plan.weights), kernel.SLOT),
+            totals=np.zeros(1, TOTALS),
+            slots=np.zeros(len(self.plan.weights), SLOT),
             climbs=np.zeros(len(self.plan.haste), CLIMB),
-            demands=np.zeros((ranks, len(self.plan.is_redrawn)), kernel.DEMAND),
+            demands=np.zeros((ranks, len(self.plan.is_redrawn)), DEMAND),
         )
 
 
