@@ -13,15 +13,11 @@ from rare_sim.version import __version__
 if TYPE_CHECKING:
     from rare_sim.api import fit, load, run, sensitivity, size, split, tilt
     from rare_sim.experiment import Experiment
-    from rare_sim.results import (
-        FitResult,
-        Result,
-        Row,
-        ScheduleResult,
-        SensitivityResult,
-        SizeResult,
-        TiltResult,
-    )
+    from rare_sim.results.effects import SensitivityResult
+    from rare_sim.results.fits import FitResult
+    from rare_sim.results.rows import Result, Row
+    from rare_sim.results.sizes import ScheduleResult, SizeResult
+    from rare_sim.results.tilts import TiltResult
 
 __all__ = [
     "Experiment",
@@ -46,7 +42,7 @@ __all__ = [
 
 _HOMES = {
     "fit": "api",
-    "FitResult": "results",
+    "FitResult": "results.fits",
     "load": "api",
     "run": "api",
     "sensitivity": "api",
@@ -54,12 +50,12 @@ _HOMES = {
     "split": "api",
     "tilt": "api",
     "Experiment": "experiment",
-    "Result": "results",
-    "Row": "results",
-    "ScheduleResult": "results",
-    "SensitivityResult": "results",
-    "SizeResult": "results",
-    "TiltResult": "results",
+    "Result": "results.rows",
+    "Row": "results.rows",
+    "ScheduleResult": "results.sizes",
+    "SensitivityResult": "results.effects",
+    "SizeResult": "results.sizes",
+    "TiltResult": "results.tilts",
 }
 
 

@@ -10,14 +10,11 @@ import numpy as np
 
 from rare_sim.errors import SpecWarning
 from rare_sim.experiment import TRAFFIC, Experiment
-from rare_sim.results import (
-    FitResult,
-    Result,
-    ScheduleResult,
-    SensitivityResult,
-    SizeResult,
-    TiltResult,
-)
+from rare_sim.results.effects import SensitivityResult
+from rare_sim.results.fits import FitResult
+from rare_sim.results.rows import Result
+from rare_sim.results.sizes import ScheduleResult, SizeResult
+from rare_sim.results.tilts import TiltResult
 from rare_sim.runner.cluster import Cluster
 from rare_sim.runner.evaluation import Evaluator, Progress, allowed_seconds
 from rare_sim.runner.fits import find_fit, fit_first_spec

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from rare_sim.models.interface.contract import Family, Model, PartLevel
 from rare_sim.models.validation.files import Files
 from rare_sim.models.validation.parameters import ModelParameters
-from rare_sim.results import Kind, Part, Unit
+from rare_sim.results.rows import Kind, Part
+from rare_sim.results.units import Unit
 
 _DEFAULT_RELATIVE_ERROR = 0.01
 _DEFAULT_SECONDS = 60.0

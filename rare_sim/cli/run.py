@@ -31,7 +31,7 @@ from rare_sim.report.text import counted, one_line
 
 if TYPE_CHECKING:
     from rare_sim.experiment import Experiment
-    from rare_sim.results import Result
+    from rare_sim.results.rows import Result
     from rare_sim.runner.executors import Executor
     from rare_sim.runner.journal import Journal
 

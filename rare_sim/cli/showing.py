@@ -18,7 +18,7 @@ from rare_sim.report.text import counted, one_line
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-    from rare_sim.results import Result
+    from rare_sim.results.rows import Result
 
 _SECONDS_BEFORE_BAR = 0.3
 

@@ -9,7 +9,7 @@ from rare_sim.atomic import write_atomically
 from rare_sim.cli.options import format_option, load, out_option, parse_overrides, run_options
 from rare_sim.cli.progress import showing_progress
 from rare_sim.report.text import one_line
-from rare_sim.results import ScheduleResult
+from rare_sim.results.sizes import ScheduleResult
 
 
 @click.command()

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from rare_sim.report.numbers import in_one_unit
 from rare_sim.report.text import one_line, variant_label
-from rare_sim.results import Result, Row, ScheduleResult
+from rare_sim.results.rows import Result, Row
+from rare_sim.results.sizes import ScheduleResult
 
 _MOST_TICKS = 9
 _MOST_NAMED = 10

@@ -4,7 +4,7 @@ import re
 
 from rare_sim.report.text import for_latex, for_markdown
 from rare_sim.report.wide import Cell, wide_tables
-from rare_sim.results import Result
+from rare_sim.results.rows import Result
 
 _WITH_EXPONENT = re.compile(r"([<-]?[\d.]+)e([-+]\d+)( [a-z]+|)")
 

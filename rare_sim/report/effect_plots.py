@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from rare_sim.report.effects import factor_text, name_of, rankings, title_of
-from rare_sim.results import SensitivityResult
+from rare_sim.results.effects import SensitivityResult
 
 _MOST_BARS = 20
 _MOST_PANELS = 12

@@ -9,7 +9,7 @@ from rare_sim.report.numbers import estimate_text, interval_digits, rounded
 from rare_sim.report.records import csv_cell, csv_table, to_json
 from rare_sim.report.terminal import Console, print_grid, raised
 from rare_sim.report.text import one_line, variant_label
-from rare_sim.results import UNSTABLE, Estimate, SensitivityResult
+from rare_sim.results.effects import UNSTABLE, Estimate, SensitivityResult
 
 _FIELDS = ("path", "value", "rank", "elasticity", "factor", "low", "high", "status", "note")
 _ROW_FIELDS = ("method", "estimate", "log10_estimate", "relative_error")

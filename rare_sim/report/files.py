@@ -6,7 +6,7 @@ from pathlib import Path
 from rare_sim.atomic import write_atomically
 from rare_sim.report.documents import as_markdown
 from rare_sim.report.records import as_csv, as_json
-from rare_sim.results import Result
+from rare_sim.results.rows import Result
 
 SUFFIXES = (".csv", ".md", ".json")
 

@@ -4,7 +4,7 @@ import textwrap
 from typing import TYPE_CHECKING
 
 from rare_sim.report.text import counted, one_line
-from rare_sim.results import FitResult
+from rare_sim.results.fits import FitResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

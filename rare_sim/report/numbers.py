@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from rare_sim.results import Row, Unit
+from rare_sim.results.rows import Row
+from rare_sim.results.units import Unit
 
 _LOGARITHMS = ("log10_estimate", "log10_ci_low", "log10_ci_high")
 

@@ -22,7 +22,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocat
 from rare_sim.report.day_plots import draw_day
 from rare_sim.report.numbers import in_one_unit
 from rare_sim.report.text import one_line, value_text, variant_label
-from rare_sim.results import Result, Row
+from rare_sim.results.rows import Result, Row
 
 _MARKERS = "osD^v<>"
 _MOST_NAMED = 10

@@ -10,7 +10,7 @@ from typing import Any
 
 from rare_sim.report.numbers import in_full, signed
 from rare_sim.report.text import for_spreadsheet, value_text
-from rare_sim.results import FORMAT_VERSION, Result, Row
+from rare_sim.results.rows import FORMAT_VERSION, Result, Row
 
 _STRICT = json.JSONEncoder(allow_nan=False)
 

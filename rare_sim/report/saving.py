@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from rare_sim.report.numbers import scientific
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 
 
 def saving_text(rows: Sequence[Row]) -> str:

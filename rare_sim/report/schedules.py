@@ -6,7 +6,8 @@ from typing import Any
 from rare_sim.report.numbers import estimate_text
 from rare_sim.report.terminal import Console, print_grid
 from rare_sim.report.text import one_line, variant_label
-from rare_sim.results import Row, ScheduleResult
+from rare_sim.results.rows import Row
+from rare_sim.results.sizes import ScheduleResult
 
 _FIELDS = ("measure", "level", "target", "varied", "value", "total", "status", "note", "seed")
 _DIGITS = 3

@@ -10,7 +10,9 @@ from rare_sim.report.records import csv_cell, csv_table, to_json
 from rare_sim.report.schedules import print_schedule, schedule_record
 from rare_sim.report.terminal import Console, print_grid
 from rare_sim.report.text import counted, one_line, variant_label
-from rare_sim.results import Row, ScheduleResult, SizeResult, TargetResult, Unit
+from rare_sim.results.rows import Row
+from rare_sim.results.sizes import ScheduleResult, SizeResult, TargetResult
+from rare_sim.results.units import Unit
 
 _FIELDS = (
     "measure",

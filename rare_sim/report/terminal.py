@@ -15,7 +15,7 @@ from rare_sim.report.numbers import interval_digits
 from rare_sim.report.saving import saving_text
 from rare_sim.report.text import one_line
 from rare_sim.report.wide import Cell, WideTable, wide_tables
-from rare_sim.results import Result
+from rare_sim.results.rows import Result
 
 _GAP = 2
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")

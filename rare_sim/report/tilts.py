@@ -6,7 +6,7 @@ from typing import Any
 from rare_sim.report.records import to_json
 from rare_sim.report.terminal import Console, print_grid
 from rare_sim.report.text import one_line, variant_label
-from rare_sim.results import TiltResult
+from rare_sim.results.tilts import TiltResult
 
 _MOST_LINES = 40
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from rare_sim.report.numbers import estimate_text, paper_digits, percent, scientific
 from rare_sim.report.text import value_text
-from rare_sim.results import SERVICE_SHARE, WAIT_SHARE, Result, Row
+from rare_sim.results.rows import SERVICE_SHARE, WAIT_SHARE, Result, Row
 
 
 class Cell(NamedTuple):

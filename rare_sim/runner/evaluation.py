@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from rare_sim.cancellation import OutOfTime, cancellable, checkpoint
 from rare_sim.experiment import Experiment, Variant
-from rare_sim.results import Row, Subject
+from rare_sim.results.rows import Row
+from rare_sim.results.sizes import Subject
 from rare_sim.runner.executors import limit_blas, local_executor
 from rare_sim.runner.study import run_experiment
 

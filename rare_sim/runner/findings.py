@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 from rare_sim.runner.jobs import Group, GroupKey, Job, table_rows
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 from rare_sim.errors import SpecError
 from rare_sim.experiment import Experiment
 from rare_sim.models.interface.contract import OutOfReach
-from rare_sim.results import FitResult
+from rare_sim.results.fits import FitResult
 
 _PATH = "parameters.arrivals"
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from rare_sim.errors import ModelFault
 from rare_sim.experiment import MEAN_TIMES, Experiment, Variant
 from rare_sim.models.interface.contract import PartLevel
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 from rare_sim.runner.provenance import versions
 from rare_sim.sampling.tally import Tally
 

@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 
 from rare_sim.atomic import write_atomically
 from rare_sim.errors import SpecError
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 from rare_sim.runner.jobs import INTERRUPTED, Attempts, Group, GroupKey, Job
 from rare_sim.sampling.tally import Tally
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rare_sim.experiment import Variant
-from rare_sim.results import Row, Target
+from rare_sim.results.rows import Row
+from rare_sim.results.sizes import Target
 from rare_sim.runner.evaluation import Evaluator, OutOfBudget
 from rare_sim.runner.verdict import LOG_10
 

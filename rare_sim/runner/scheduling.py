@@ -10,7 +10,8 @@ import numpy as np
 from rare_sim.errors import SpecError
 from rare_sim.experiment import Variant
 from rare_sim.models.interface.contract import NoAnswer, OutOfReach, Schedule
-from rare_sim.results import Row, ScheduleResult, Target
+from rare_sim.results.rows import Row
+from rare_sim.results.sizes import ScheduleResult, Target
 from rare_sim.runner.evaluation import Evaluator, OutOfBudget, Parameter, about, preferred_methods
 
 STAFF = "parameters.servers"

@@ -10,7 +10,9 @@ from rare_sim.errors import SpecError
 from rare_sim.experiment import TIME_TAILS, TRAFFIC, Variant
 from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.numerics.boundary import PRECISION, Boundary, Excess, Search
-from rare_sim.results import Row, SizeResult, Target, Unit
+from rare_sim.results.rows import Row
+from rare_sim.results.sizes import SizeResult, Target
+from rare_sim.results.units import Unit
 from rare_sim.runner import ranges
 from rare_sim.runner.evaluation import (
     Evaluator,

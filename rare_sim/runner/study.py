@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from rare_sim.experiment import Experiment
-from rare_sim.results import Profile, Result
+from rare_sim.results.rows import Profile, Result
 from rare_sim.runner.dispatcher import Dispatcher
 from rare_sim.runner.executors import Executor, limit_blas, local_executor
 from rare_sim.runner.findings import Findings

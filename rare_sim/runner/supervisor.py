@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from rare_sim.errors import ModelFault
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 from rare_sim.runner.dispatcher import Dispatcher
 from rare_sim.runner.findings import Findings
 from rare_sim.runner.jobs import INTERRUPTED, Attempts, Group, GroupKey, Job

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from rare_sim.experiment import Variant
-from rare_sim.results import ScheduleResult, SizeResult, Target, TargetResult
+from rare_sim.results.sizes import ScheduleResult, SizeResult, Target, TargetResult
 from rare_sim.runner.evaluation import Evaluator, OutOfBudget, Parameter, about
 from rare_sim.runner.probing import ROUGH_ERROR, Prober
 from rare_sim.runner.scheduling import STAFF, find_schedule

@@ -4,7 +4,7 @@ from rare_sim.errors import SpecError
 from rare_sim.experiment import Experiment
 from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.models.validation.section import suggestion
-from rare_sim.results import TiltResult
+from rare_sim.results.tilts import TiltResult
 
 
 def find_tilts(experiment: Experiment, route: str | None = None) -> list[TiltResult]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from rare_sim.experiment import Budget, Variant
 from rare_sim.models.interface.choice import with_advice
 from rare_sim.models.interface.contract import Answer
-from rare_sim.results import Row, Status
+from rare_sim.results.rows import Row, Status
 from rare_sim.sampling.intervals import (
     FEWEST_HITS,
     clopper_pearson,

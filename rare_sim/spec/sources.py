@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from rare_sim.decoding import decode
 from rare_sim.errors import SpecError
 from rare_sim.models.validation.section import suggestion
-from rare_sim.results import FORMAT_VERSION
+from rare_sim.results.rows import FORMAT_VERSION
 from rare_sim.spec.examples import bundled
 from rare_sim.spec.reader import Document, parse
 from rare_sim.spec.schema import file_name_from

@@ -10,7 +10,7 @@ from rare_sim.errors import SpecError, suggestion
 from rare_sim.experiment import MEAN_TIMES, TIME_TAILS, Variant
 from rare_sim.models.validation.quantities import quantity
 from rare_sim.models.validation.section import Invalid
-from rare_sim.results import Subject, Target
+from rare_sim.results.sizes import Subject, Target
 from rare_sim.spec.schema import tidy
 
 _TARGET = re.compile(r"(?:(?P<subject>.*?)(?P<sign><=?|>=?|≤|≥))?(?P<bound>[^<>≤≥=]*)", re.DOTALL)

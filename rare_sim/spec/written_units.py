@@ -7,7 +7,7 @@ from typing import Any
 from rare_sim.experiment import Units
 from rare_sim.models.validation.parameters import ModelParameters
 from rare_sim.models.validation.quantities import entries, quantity
-from rare_sim.results import Unit
+from rare_sim.results.units import Unit
 from rare_sim.spec.numbers import in_full
 from rare_sim.spec.reader import dotted
 

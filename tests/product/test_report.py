@@ -12,7 +12,7 @@ from rare_sim.report.files import write_files
 from rare_sim.report.numbers import in_full, percent, scientific
 from rare_sim.report.records import as_csv, as_json
 from rare_sim.report.terminal import Console, print_result
-from rare_sim.results import Result, Row
+from rare_sim.results.rows import Result, Row
 
 NASTY = "=1+1 | <b>*x*</b> [red]y[/red] $5_ & 50% \\input{z} \x1b[2J\nend"
 

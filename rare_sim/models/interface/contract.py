@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from rare_sim.models.validation.parameters import ModelParameters
-from rare_sim.results import Kind, Part, Row
+from rare_sim.results.rows import Kind, Part, Row
 from rare_sim.sampling.sampler import Sampler
 from rare_sim.sampling.scores import Scorer
 

@@ -17,7 +17,7 @@ from rare_sim.models.queue.system import COUNTS, TIMES, System
 from rare_sim.models.queue.trace import Trace
 from rare_sim.models.validation.times import law_of
 from rare_sim.numerics.arrays import Floats
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 from rare_sim.sampling.source import Source
 
 _MOST_MISMATCH = 2.5  # as a ratio of the fit's and the replay's 99th percentiles of the wait

@@ -24,7 +24,7 @@ from rare_sim.models.queue.model import QueueModel
 from rare_sim.models.queue.system import SOJOURNS, System
 from rare_sim.models.queue.trace import Trace
 from rare_sim.models.validation.times import Time, law_of
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 
 _MOST_END_FACTOR = 4.0  # between the answers without the sample's end, and with more of it
 _MOST_ERROR_FACTOR = 10.0  # either way, at 95%

@@ -20,7 +20,7 @@ from rare_sim.models.queue.parameters import QueueParameters
 from rare_sim.models.queue.splitting import method as splitting
 from rare_sim.models.queue.stations.parameters import StationsParameters
 from rare_sim.models.queue.system import COUNTS, TIMES, WAITS, WITHOUT_LEVEL
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 
 
 def _sharing(model: QueueModel, measure: str, levels: Sequence[float]) -> int:

@@ -17,7 +17,7 @@ from rare_sim.models.validation.parameters import ModelParameters
 from rare_sim.models.validation.section import Either, Invalid, Limits, Where
 from rare_sim.models.validation.times import Amount, Time
 from rare_sim.numerics.arrays import Floats
-from rare_sim.results import Part
+from rare_sim.results.rows import Part
 
 _Staff = Annotated[list[Annotated[Whole, Limits(le=MOST_SERVERS)]], OF_A_DAY]
 _Schedule = Annotated[_Staff | Column, Either(is_mapping)]

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 
 _COUNTERPARTS = {
     "waiting_time": "unanswered",

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from rare_sim.models.validation.section import Invalid, Section, Where
-from rare_sim.results import Part
+from rare_sim.results.rows import Part
 
 
 class ModelParameters(Section):

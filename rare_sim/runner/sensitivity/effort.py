@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rare_sim.experiment import Variant
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 
 _ROUGH_ERROR = 0.03  # of each estimate in a first stage
 _LEAST_FLOOR = 3.0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rare_sim.experiment import Variant
-from rare_sim.results import Estimate
+from rare_sim.results.effects import Estimate
 from rare_sim.runner.evaluation import Parameter, is_overloaded
 
 BOTH_SIDES = (1, -1)

@@ -15,7 +15,8 @@ from rare_sim.errors import ModelFault
 from rare_sim.experiment import Variant
 from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.numerics.arrays import Floats
-from rare_sim.results import Estimate, Row
+from rare_sim.results.effects import Estimate
+from rare_sim.results.rows import Row
 from rare_sim.runner.evaluation import Evaluator, OutOfBudget
 from rare_sim.runner.sensitivity.effort import Effort
 from rare_sim.runner.sensitivity.neighbours import (

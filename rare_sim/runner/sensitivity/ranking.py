@@ -6,7 +6,9 @@ from dataclasses import replace
 from statistics import NormalDist
 
 from rare_sim.experiment import Variant
-from rare_sim.results import UNSTABLE, Estimate, Row, SensitivityResult, Subject
+from rare_sim.results.effects import UNSTABLE, Estimate, SensitivityResult
+from rare_sim.results.rows import Row
+from rare_sim.results.sizes import Subject
 from rare_sim.runner.evaluation import (
     Evaluator,
     OutOfBudget,

@@ -8,7 +8,8 @@ import numpy as np
 
 from rare_sim.experiment import Variant
 from rare_sim.models.interface.contract import OutOfReach
-from rare_sim.results import Estimate, Row
+from rare_sim.results.effects import Estimate
+from rare_sim.results.rows import Row
 from rare_sim.runner.evaluation import Evaluator
 from rare_sim.runner.sensitivity.effort import Effort
 from rare_sim.runner.sensitivity.neighbours import OUT_OF_TIME, Neighbours, Slope

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from rare_sim.experiment import Variant
-from rare_sim.results import Estimate, Row
+from rare_sim.results.effects import Estimate
+from rare_sim.results.rows import Row
 from rare_sim.runner.evaluation import OutOfBudget
 from rare_sim.runner.sensitivity.neighbours import (
     BOTH_SIDES,

@@ -13,7 +13,7 @@ from rare_sim.models.validation.files import Files
 from rare_sim.models.validation.rows import Filter, read_column, request_of
 from rare_sim.models.validation.section import Before, Invalid, Section
 from rare_sim.numerics.arrays import Floats
-from rare_sim.results import Part
+from rare_sim.results.rows import Part
 
 DAY = 86_400.0
 MOST_INTERVALS = 20_000

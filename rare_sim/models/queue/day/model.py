@@ -28,7 +28,7 @@ from rare_sim.models.queue.system import OF_ALL_ARRIVALS, SOJOURNS, TIMES
 from rare_sim.models.queue.trace import Trace
 from rare_sim.models.validation.times import law_of
 from rare_sim.numerics.arrays import Floats
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 from rare_sim.sampling.sampler import Sampler
 from rare_sim.sampling.streams import pilot_stream
 

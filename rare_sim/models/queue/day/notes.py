@@ -6,7 +6,7 @@ from rare_sim.models.queue import unserved
 from rare_sim.models.queue.day.day import Day
 from rare_sim.models.queue.parameters import QueueParameters
 from rare_sim.models.queue.system import SOJOURNS
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 
 _FEWEST_LONGER = 5  # measurements beyond a level, for an answer not to rest on the sample's end
 _RARE = -4  # as a power of ten; a rarer wait is often caused by one very long service

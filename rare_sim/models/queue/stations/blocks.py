@@ -19,7 +19,7 @@ from rare_sim.models.queue.stations.simulator.state import Capacity
 from rare_sim.models.queue.stations.stability import may_starve, starvations
 from rare_sim.models.queue.system import TIMES
 from rare_sim.numerics.arrays import Floats
-from rare_sim.results import SERVICE_SHARE, WAIT_SHARE
+from rare_sim.results.rows import SERVICE_SHARE, WAIT_SHARE
 from rare_sim.sampling.streams import pilot_stream
 from rare_sim.sampling.tally import Tally
 

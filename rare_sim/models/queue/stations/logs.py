@@ -18,7 +18,7 @@ from rare_sim.models.queue.stations.importance.causes import Causes
 from rare_sim.models.queue.stations.network import Fork, Network, Route, Visit, visits
 from rare_sim.models.queue.stations.simulator.rules import Tables
 from rare_sim.models.queue.system import SOJOURNS, TIMES
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 
 Queues = dict[int, QueueModel]  # by the number of a class
 

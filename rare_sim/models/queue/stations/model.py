@@ -17,7 +17,7 @@ from rare_sim.models.queue.stations.simulator.rules import Tables
 from rare_sim.models.queue.stations.simulator.run import Run
 from rare_sim.models.queue.stations.stability import instability
 from rare_sim.models.queue.system import WAITS
-from rare_sim.results import Row
+from rare_sim.results.rows import Row
 
 
 class NetworkModel:

@@ -20,7 +20,7 @@ from rare_sim.models.validation.section import (
     suggestion,
 )
 from rare_sim.models.validation.times import Time
-from rare_sim.results import Part
+from rare_sim.results.rows import Part
 
 _MOST_STEPS = 10_000  # of a route, with each of its like branches counted
 _MOST_COPIES = 10_000
