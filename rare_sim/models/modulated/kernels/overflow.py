@@ -40,7 +40,7 @@ LANE_FIELDS = [
 ]
 _EFFORTS = Efforts(call=2**22, pilot=2**19, batch=2**24)
 _CALL_EFFORT_WITH_SUPPLY = 2**17
-_CACHE_BYTES = 2**17  # for the memory of all lanes
+_CACHE_BYTES = 2**18  # for the memory of all lanes
 _VECTOR = 16  # the number of lanes is a multiple of this
 _STEP_OVERHEAD = 8  # what a step costs beside its lanes, in lanes
 
