@@ -44,9 +44,11 @@ test-oldest:
 	.venv-oldest/bin/pytest -q -n 2 --dist worksteal
 
 # Storm has no wheel for some platforms, and the other benchmarks do not need it.
+# Start-up is timed with fresh bytecode, and GillesPy2 looks for SCons on the PATH.
 bench: $(INSTALLED)
 	-$(BIN)/pip install --quiet --editable '.[bench,cluster]'
-	$(BIN)/python benchmarks/run.py $(ONLY)
+	$(BIN)/python -m compileall -q rare_sim
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python benchmarks/run.py $(ONLY)
 
 papers: kroese-nicola miretskiy obal-sanders goricheva sztrik-kim
 

@@ -43,7 +43,7 @@ def _cpu_times(processes: Iterable[psutil.Process]) -> np.ndarray:
 
 
 def cluster() -> Iterator[Figure]:
-    long = _spec(levels=640, methods="is", replications=3_000_000)
+    long = _spec(levels=640, methods="is", replications=15_000_000)  # dozens of tasks
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         address, process = stack.enter_context(scheduler(folder))
         for _ in range(2):

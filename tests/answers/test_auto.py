@@ -2,7 +2,7 @@
 
 import large_models
 import pytest
-from answering import expect_aim, outcome, summary
+from answering import outcome, summary
 
 pytestmark = pytest.mark.verify
 
@@ -33,4 +33,4 @@ def test_auto_answers_large_models():
     assert found.covered >= 0.93
     assert found.worst_error < 5
     assert found.ninth_decile_seconds < 5
-    expect_aim("the median time", found.median_seconds < 0.5)
+    assert found.median_seconds < 0.5

@@ -23,12 +23,11 @@ def test_auto_answers_models_with_clocks():
         summary(kind.__name__, outcomes)
         everything += outcomes
     found = summary("all", everything)
-    assert found.answered >= 0.9
+    assert found.answered >= 0.98
     assert found.covered >= 0.93
     assert found.worst_error < 5
-    expect_aim("the share of rows that are ok", found.answered >= 0.98)
+    assert found.ninth_decile_seconds < 5
     expect_aim("the median time", found.median_seconds < 0.5)
-    expect_aim("the time for nine rows in ten", found.ninth_decile_seconds < 5)
 
 
 def fixed_service(seed):

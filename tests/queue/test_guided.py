@@ -15,6 +15,7 @@ from rare_sim.models.queue.guided import fitting
 from rare_sim.models.queue.guided.question import question_of
 from rare_sim.models.queue.guided.roulette import Roulette
 
+RANDOM_QUEUES = 450  # so that the coverage has a standard error of one point
 ROOT_WEIBULL = law("weibull", 1, shape=0.5)
 MIXTURE = law("hyperexponential", 1, probabilities=[0.9, 0.1], rates=[4, 0.4])
 
@@ -187,14 +188,14 @@ def test_it_says_what_it_does_not_serve(parameters, reason):
 @pytest.mark.verify
 def test_coverage_on_random_queues():
     errors = []
-    for seed in range(150):
+    for seed in range(RANDOM_QUEUES):
         parameters, measure, level, truth = random_solvable(seed)
         row = guided(parameters, level, measures=measure, max_seconds=20, seed=seed)
         if row.status == "ok":
             errors.append(abs(10 ** (truth - row.log10_estimate) - 1) / row.relative_error)
         print(seed, row.status, errors[-1:], row.seconds)
     covered = np.mean(np.array(errors) < 1.96)
-    print(f"{len(errors)} of 150 ok, {covered:.1%} covered, at most {max(errors):.1f} errors off")
-    assert len(errors) >= 0.95 * 150
+    print(f"{len(errors)} ok, {covered:.1%} covered, at most {max(errors):.1f} errors off")
+    assert len(errors) >= 0.98 * RANDOM_QUEUES
     assert covered >= 0.93
     assert max(errors) < 5

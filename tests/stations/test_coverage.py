@@ -52,7 +52,7 @@ def assert_trustworthy(cases, method, **keys):
     covered = statistics.fmean(abs(score) <= 1.96 for score in scores)
     print(f"{len(scores)} of {len(seconds)} ok; {covered:.1%} covered", end="; ")
     print(f"worst {max(map(abs, scores)):.1f} errors; median {statistics.median(seconds):.1f} s")
-    assert len(scores) >= 0.9 * len(seconds)
+    assert len(scores) >= 0.98 * len(seconds)
     assert covered >= 0.93
     assert max(map(abs, scores)) < 5
 

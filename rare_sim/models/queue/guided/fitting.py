@@ -13,7 +13,7 @@ from rare_sim.models.queue.guided.arrivals import Hastening
 from rare_sim.models.queue.guided.causes import causes_of, first_passages
 from rare_sim.models.queue.guided.correction import corrected
 from rare_sim.models.queue.guided.factors import Tilting, tilting
-from rare_sim.models.queue.guided.learning import Learner, thinned
+from rare_sim.models.queue.guided.learning import Learner, needed_batches, thinned
 from rare_sim.models.queue.guided.mixture import Mixture
 from rare_sim.models.queue.guided.proposal import tables_of
 from rare_sim.models.queue.guided.question import Question
@@ -82,7 +82,7 @@ def fitted_mixture(system: System, question: Question) -> Mixture:
 
 
 def _is_worth_correcting(chosen: _Chosen) -> bool:
-    batches = chosen.relative_variance / 0.01**2 / chosen.mixture.batch_size
+    batches = needed_batches(chosen.mixture, chosen.relative_variance)
     return chosen.relative_variance > _UNEVEN_VARIANCE and batches > _MANY_BATCHES
 
 

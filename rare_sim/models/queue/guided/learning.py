@@ -16,8 +16,9 @@ from rare_sim.sampling.streams import pilot_stream
 
 _ROUND_BATCHES = (2, 4, 6)
 _LAST_BATCHES = 6
-# A slow row gets one more round, with a tenth of the paths that it needs for an error of 1%.
-_PATHS_FOR_UNIT_VARIANCE = 1000
+_ORDINARY_ERROR = 0.01
+_QUICK_BATCHES = 10  # a row that needs fewer for that has learned enough
+_PILOT_SHARE = 0.1  # of the batches that a slow row needs, for one more round
 _MORE_BATCHES = (8, 64)
 _PRIOR_SHARE = 0.15
 _DOUBTFUL_HITS = 20  # a pilot that is worth this many equal weights gets half its say
@@ -59,8 +60,8 @@ class Learner:
         prior = mixture.probabilities
         drawn = np.zeros(len(prior))  # paths under each proposal, on average
         all_hits: list[Hits] = []
-        plan = list(_ROUND_BATCHES)
-        for number, batches in enumerate(plan):
+        batches = _ROUND_BATCHES[0]
+        while batches:
             hits = self._round(mixture, batches)
             pilot = _pilot(mixture, hits)
             all_hits += hits
@@ -68,8 +69,7 @@ class Learner:
             drawn_by = replace(mixture, probabilities=drawn / drawn.sum())
             probabilities = _fitted(drawn_by, all_hits, prior)
             mixture = replace(_with_roulette(mixture, pilot), probabilities=probabilities)
-            if number == len(_ROUND_BATCHES) - 1:
-                plan += _further_rounds(mixture, pilot)
+            batches = _next_round(batches, needed_batches(mixture, pilot.relative_variance))
         return mixture
 
     def with_own_roulette(self, mixture: Mixture) -> tuple[Mixture, float]:
@@ -82,10 +82,20 @@ class Learner:
         return shared_map(draw, self.streams(batches))
 
 
-def _further_rounds(mixture: Mixture, pilot: Pilot) -> list[int]:
+def needed_batches(mixture: Mixture, relative_variance: float) -> float:
+    """For an ordinary precision."""
+    return relative_variance / _ORDINARY_ERROR**2 / mixture.batch_size
+
+
+def _next_round(batches: int, needed: float) -> int:
+    """The batches of the round after one of so many; 0 if no more learning would pay."""
+    if batches > _ROUND_BATCHES[-1] or needed < _QUICK_BATCHES:
+        return 0
+    if batches < _ROUND_BATCHES[-1]:
+        return _ROUND_BATCHES[_ROUND_BATCHES.index(batches) + 1]
     fewest, most = _MORE_BATCHES
-    batches = _PATHS_FOR_UNIT_VARIANCE * pilot.relative_variance / mixture.batch_size
-    return [math.ceil(min(batches, most))] if batches >= fewest else []
+    more = math.ceil(min(_PILOT_SHARE * needed, most))
+    return more if more >= fewest else 0
 
 
 def _pilot(mixture: Mixture, batches: Sequence[Hits]) -> Pilot:
