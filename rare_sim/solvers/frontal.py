@@ -8,6 +8,7 @@ direct moves, and in the end only the source and the sinks are left. Factors are
 import functools
 import itertools
 import math
+from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -157,21 +158,28 @@ def _fill_in_moves(fronts: Fronts, moves: MoveList, ranks: Any, owners: Any) -> 
 
 def _in_doubles(fronts: Fronts, factors: dict[int, _Factor] | None = None) -> Floats:
     """The source's row of the last front, which is only assembled."""
-    space = _eliminate_tree(fronts, range(len(fronts.children)), factors)
-    return space.matrix[1 : space.progress[0]["width"]].copy()
+    # Workspaces are used again, since threads that ask the system for memory hold each other up.
+    idle: deque[Workspace] = deque()
 
+    def eliminated(tree: range) -> Workspace:
+        """The trees below a front are independent, so idle threads may take them."""
+        is_shared = fronts.ends[tree.stop] - fronts.ends[tree.start] >= _FEWEST_TO_SHARE
+        waiting = shared_map(remainder_of, _subtrees(fronts, tree)) if is_shared else []
+        run = tree[-1:] if is_shared else tree
+        try:
+            space = idle.pop()
+        except IndexError:
+            space = _new_workspace(fronts)
+        return _eliminate_run(fronts, run, _loaded(space, run, waiting), factors)
 
-def _eliminate_tree(fronts: Fronts, tree: range, factors: dict[int, _Factor] | None) -> Workspace:
-    """The trees below a front have nothing to do with each other, so idle threads may take them."""
-    if fronts.ends[tree.stop] - fronts.ends[tree.start] < _FEWEST_TO_SHARE:
-        return _eliminate_run(fronts, tree, [], factors)
+    def remainder_of(tree: range) -> _Remainder:
+        space = eliminated(tree)
+        remainder = _Remainder(space.widths[0], space.stack[: space.starts[1]].copy())
+        idle.append(space)
+        return remainder
 
-    def remainder_of(subtree: range) -> _Remainder:
-        space = _eliminate_tree(fronts, subtree, factors)
-        return _Remainder(space.widths[0], space.stack[: space.starts[1]])
-
-    remainders = shared_map(remainder_of, _subtrees(fronts, tree))
-    return _eliminate_run(fronts, tree[-1:], remainders, factors)
+    last = eliminated(range(len(fronts.children)))
+    return last.matrix[1 : last.progress[0]["width"]].copy()
 
 
 def _subtrees(fronts: Fronts, tree: range) -> list[range]:
@@ -183,10 +191,9 @@ def _subtrees(fronts: Fronts, tree: range) -> list[range]:
 
 
 def _eliminate_run(
-    fronts: Fronts, run: range, waiting: list[_Remainder], factors: dict[int, _Factor] | None
+    fronts: Fronts, run: range, space: Workspace, factors: dict[int, _Factor] | None
 ) -> Workspace:
     """The kernel does the small fronts, and hands back the large ones for BLAS."""
-    space = _new_workspace(fronts, run, waiting)
     progress = space.progress[0]
     while progress["front"] < run.stop:
         outcome = eliminate(fronts, space, run.stop)
@@ -210,18 +217,24 @@ def _eliminate_run(
     return space
 
 
-def _new_workspace(fronts: Fronts, run: range, waiting: list[_Remainder]) -> Workspace:
+def _new_workspace(fronts: Fronts) -> Workspace:
     size = fronts.ends[-1] + fronts.rewards
-    depths = len(waiting) + len(run) + 2
-    space = Workspace(
+    depths = len(fronts.children) + 2
+    return Workspace(
         progress=np.zeros(1, PROGRESS),
         states=np.empty(2 * size, np.int64),
         place=np.zeros(size, np.int64),
         starts=np.zeros(depths, np.int64),
         widths=np.zeros(depths, np.int64),
         matrix=np.empty(_FIRST_ROOM),
-        stack=np.empty(_FIRST_ROOM + sum(len(remainder.values) for remainder in waiting)),
+        stack=np.empty(_FIRST_ROOM),
     )
+
+
+def _loaded(space: Workspace, run: range, waiting: list[_Remainder]) -> Workspace:
+    """Ready for a run of fronts, with these remainders on its stack."""
+    room = sum(len(remainder.values) for remainder in waiting)
+    space = space._replace(stack=_with_room(space.stack, room, kept=0))
     for depth, remainder in enumerate(waiting):
         space.widths[depth] = remainder.width
         space.starts[depth + 1] = space.starts[depth] + len(remainder.values)
