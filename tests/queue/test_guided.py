@@ -12,8 +12,12 @@ from queues import law, queue
 
 import rare_sim
 from rare_sim.models.queue.guided import fitting
+from rare_sim.models.queue.guided.arrivals import Hastening
 from rare_sim.models.queue.guided.question import question_of
 from rare_sim.models.queue.guided.roulette import Roulette
+from rare_sim.models.queue.guided.station import Station
+from rare_sim.models.queue.guided.tail import Tail
+from rare_sim.models.queue.guided.window import Window
 
 RANDOM_QUEUES = 450  # so that the coverage has a standard error of one point
 ROOT_WEIBULL = law("weibull", 1, shape=0.5)
@@ -124,6 +128,18 @@ def test_the_error_is_never_below_that_of_pooling():
     (row,) = rows("queue", parameters, 1e6, "guided", measures="sojourn_time", replications=50_000)
     assert row.estimate == approx((0.5 / 1e6) ** 2, rel=4 * row.relative_error)
     assert row.relative_error >= 2e-4
+
+
+def test_a_second_job_can_replace_the_tilt_of_a_slow_rise():
+    # One long job leaves three servers balanced, and a second of three waits then fills them.
+    wait = 6000
+    parameters = queue(3, law("pareto", 1, shape=2.5), 4)
+    (variant,) = rare_sim.load(spec("queue", parameters, wait)).variants
+    system = variant.build().system
+    station = Station(Tail(system.service), Hastening(system.arrivals.gap), system.servers)
+    causes = Window(station, 1000 * wait, wait).causes()
+    longest_second_job = max(cause.part_size for cause in causes if cause.full == 1)
+    assert 0.8 * 3 * wait < longest_second_job < 1.1 * 3 * wait
 
 
 def test_a_harsh_roulette_keeps_the_mean():

@@ -12,7 +12,7 @@ from rare_sim.models.queue.guided.station import Station
 from rare_sim.models.queue.guided.window import MOST_EXPONENT, Cause
 from rare_sim.numerics.arrays import Floats, log_of
 
-_SPARE_JOBS = 0.25
+_SPARE_JOBS = 0.4
 _EARLY_JOBS = 0.1
 # Points on a cell's diagonal, along which what is left of an old job changes fastest.
 _POINTS = np.array([0.12, 0.5, 0.88])

@@ -26,8 +26,10 @@ from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.sharing import shared_map
 
 _MOST_JOBS = 2**22  # in a path
-_CANDIDATES = 100
-_KEPT = 32
+_CANDIDATES = 128
+_KEPT = 48
+_TEMPERATURE = 3  # of the causes' costs
+_PART_STEPS = 3  # into which the size of a last, shorter job is rounded
 # Tilts that stop at a ceiling leave no job to the background, so they pay only if they prevail.
 _LEAST_STOPPING_SHARE = 0.5
 # A correction is tried if the weights are uneven, and an error of 1% would take many batches.
@@ -88,7 +90,15 @@ def _is_worth_correcting(chosen: _Chosen) -> bool:
 
 def _candidates(station: Station, causes: Sequence[Cause]) -> tuple[list[Cause], Floats]:
     """With their probabilities in the pilot. The costs are rough, so those are made more even."""
-    picked, prior = thinned(shares(causes, temperature=2), _CANDIDATES)
+    causes = sorted(causes, key=functools.partial(_kind_and_rise, station))
+    picked, prior = thinned(shares(causes, temperature=_TEMPERATURE), _CANDIDATES)
     passages = first_passages(station, causes)
     prior = np.append(prior, np.full(len(passages), 0.5) / max(len(passages), 1))
     return [*(causes[index] for index in picked), *passages], prior / prior.sum()
+
+
+def _kind_and_rise(station: Station, cause: Cause) -> tuple[int, int, float]:
+    """Thinning takes causes at even steps, so in this order no kind is left out over many rises."""
+    most = min(station.servers * cause.wait, cause.window)
+    part = min(cause.part_size / most, 1) if most else 0
+    return cause.full, round(_PART_STEPS * part), cause.rise

@@ -22,7 +22,7 @@ MOST_EXPONENT = 300.0
 _TILT_GROWTH = 1.3
 _OLD_SPANS = 16
 _PASSAGE_CAPS = 3
-_PART_FRACTIONS = (0.1, 0.25, 0.45, 0.65, 0.85)
+_PART_FRACTIONS = (0.1, 0.25, 0.45, 0.65, 0.85)  # of the most that a last job has to bring
 _FINE_TILTS = 8  # between two that are worked out
 _BULK_HAZARDS = np.geomspace(0.03, 3, 20)
 _TAIL_STEP = 0.35
@@ -192,7 +192,7 @@ class Window:
             yield self._cause(tilts, best, even_costs)._replace(full=count, full_size=evens[best])
             if not count:
                 continue
-            groups = np.digitize(rests[own] / self._length, _PART_FRACTIONS)
+            groups = np.digitize(rests[own] / rests[own].max(), _PART_FRACTIONS)
             for group in np.unique(groups):
                 members = own[groups == group]
                 other = members[uneven_costs[members].argmin()]
