@@ -3,6 +3,7 @@
 import math
 import statistics
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,29 +18,53 @@ from heavy_queues import random_heavy_law
 _MODELS = 45
 _MOST_SECONDS = 20.0
 _LOG10_WANTED = -12
+_LOADS_AND_SERVERS = ((1, 2), (2, 3), (2, 4), (3, 4), (5, 10), (8, 10), (9, 10), (40, 50))
+_SERVICES = (
+    {"distribution": "pareto", "mean": 1, "shape": 3},
+    {"distribution": "lognormal", "mean": 1, "cv": 2},
+    {"distribution": "weibull", "mean": 1, "shape": 0.5},
+)
 
 
 def heavy_tails() -> Iterator[Figure]:
     """Weibull, lognormal and Pareto jobs, 2 to 50 servers, and loads from 0.2 to 0.9."""
+    yield _share_answered("random queues", [_random_queue(seed) for seed in range(_MODELS)])
+
+
+def whole_loads() -> Iterator[Figure]:
+    """The hardest case, and one that people type: long jobs leave the other servers balanced."""
+    queues = [
+        {"arrivals": {"rate": offered_load}, "service": service, "servers": servers}
+        for offered_load, servers in _LOADS_AND_SERVERS
+        for service in _SERVICES
+    ]
+    yield _share_answered("whole offered loads", queues)
+
+
+def _random_queue(seed: int) -> dict[str, Any]:
+    random = np.random.default_rng([12, seed])
+    servers = round(math.exp(random.uniform(math.log(2), math.log(50))))
+    return {
+        "arrivals": {"rate": servers * random.uniform(0.2, 0.9)},
+        "service": random_heavy_law(random),
+        "servers": servers,
+    }
+
+
+def _share_answered(name: str, queues: list[dict[str, Any]]) -> Figure:
     seconds = []
     answered = 0
-    for seed in range(_MODELS):
-        random = np.random.default_rng([12, seed])
-        servers = round(math.exp(random.uniform(math.log(2), math.log(50))))
-        parameters = {
-            "arrivals": {"rate": servers * random.uniform(0.2, 0.9)},
-            "service": random_heavy_law(random),
-            "servers": servers,
-        }
+    for seed, parameters in enumerate(queues):
         level = _far_level(parameters)
         keys = {"methods": "auto", "max_seconds": _MOST_SECONDS, "seed": seed}
+        started = time.perf_counter()
         row = one_row("queue", parameters, level, threads=2, **keys)
-        seconds.append(row.seconds)
+        seconds.append(time.perf_counter() - started)
         answered += row.status == "ok"
         if row.status != "ok":
             print(f"  {row.status} at {level:.3g}, error {row.relative_error}: {parameters}")
-    detail = f"{answered} of {_MODELS}, in a median of {statistics.median(seconds):.1f} s"
-    yield Figure("heavy tails at 1% within 20 s", answered / _MODELS, detail, at_least=0.98)
+    detail = f"{answered} of {len(queues)}, in a median of {statistics.median(seconds):.1f} s"
+    return Figure(f"{name} at 1% within 20 s", answered / len(queues), detail, at_least=0.98)
 
 
 def _far_level(parameters: dict[str, Any]) -> float:

@@ -13,6 +13,7 @@ from harness import Figure, paired
 
 _COMMAND = str(Path(sys.executable).with_name("rare-sim"))
 _RSS_UNITS_IN_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10
+_WEARING_DISKS = ("--levels", "2", "--set", "cases={}")  # its other case has no clocks
 _FIRST_RUNS = {
     "fluid, is": ("fluid_breakdown", "is", "--levels", "5"),
     "tandem, guided": ("slowdown_mild", "guided", "--levels", "10"),
@@ -24,8 +25,9 @@ _FIRST_RUNS = {
     "classes, is": ("triage", "is"),
     "stations, is": ("three_tiers", "is", "--levels", "500 ms"),
     "markov, guided": ("total_population", "guided"),
-    "clocks, standard": ("erasure_code", "standard", "--levels", "2"),
-    "clocks, guided": ("erasure_code", "guided", "--levels", "2"),
+    "clocks, standard": ("erasure_code", "standard", *_WEARING_DISKS),
+    "clocks, guided": ("erasure_code", "guided", *_WEARING_DISKS),
+    "clocks beside a plain chain, auto": ("erasure_code", "auto", "--levels", "2"),
 }
 
 

@@ -35,6 +35,7 @@ BENCHMARKS = {
     "lindley_loop": "waits",
     "queue_growth": "waits",
     "heavy_tails": "long_jobs",
+    "whole_loads": "long_jobs",
     "week": "weeks",
     "ciw_day": "weeks",
     "ciw_stations": "stations",

@@ -1,7 +1,7 @@
 """`rare-sim size`."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -9,7 +9,9 @@ from rare_sim.atomic import write_atomically
 from rare_sim.cli.options import format_option, load, out_option, parse_overrides, run_options
 from rare_sim.cli.progress import showing_progress
 from rare_sim.report.text import one_line
-from rare_sim.results.sizes import ScheduleResult
+
+if TYPE_CHECKING:
+    from rare_sim.results.sizes import ScheduleResult
 
 
 @click.command()
@@ -59,6 +61,7 @@ def size(
     from rare_sim import api
     from rare_sim.report.sizes import print_sizes, sizes_as_csv, sizes_as_json
     from rare_sim.report.terminal import Console
+    from rare_sim.results.sizes import ScheduleResult
     from rare_sim.spec.targets import names_measure
 
     is_varied = vary is not None
@@ -79,7 +82,7 @@ def size(
         click.echo(one_line(f"Wrote {written}"), err=True)
 
 
-def _write(schedules: list[ScheduleResult], stem: Path, plot: bool) -> str:
+def _write(schedules: "list[ScheduleResult]", stem: Path, plot: bool) -> str:
     """Returns the names of the files."""
     from rare_sim.report.sizes import sizes_as_csv
 
