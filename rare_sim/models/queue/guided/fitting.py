@@ -30,8 +30,9 @@ _CANDIDATES = 128
 _KEPT = 48
 _TEMPERATURE = 3  # of the causes' costs
 _PART_STEPS = 3  # into which the size of a last, shorter job is rounded
-# Tilts that stop at a ceiling leave no job to the background, so they pay only if they prevail.
-_LEAST_STOPPING_SHARE = 0.5
+# Tilts that stop at a ceiling leave no job to the background, and give heavy weights to the paths
+# that just miss it. So they pay only if hardly anything else matters.
+_LEAST_STOPPING_SHARE = 0.95
 # A correction is tried if the weights are uneven, and an error of 1% would take many batches.
 _UNEVEN_VARIANCE = 30
 _MANY_BATCHES = 100
