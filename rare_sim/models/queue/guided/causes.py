@@ -1,7 +1,6 @@
 """The ways in which a long wait can come about, and roughly how likely each is."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,8 +14,6 @@ _RISE_GROWTH = 1.25
 _LEAST_RISE_GROWTH = 1.05
 _RISE_HAZARD_STEP = 0.6
 _LEAST_OVERLOAD = 0.01  # in servers
-_CEILING_OFFSETS = (-4, -2.5, -1.25, 0)
-_SLOW_RISE = 2  # waits
 
 
 def causes_of(station: Station, question: Question) -> list[Cause]:
@@ -72,22 +69,3 @@ def _next_rise(station: Station, rise: float, wait: float, needs_long_jobs: bool
     tail = station.tail
     by_hazard = tail.size(float(tail.hazard(rise + wait)) + _RISE_HAZARD_STEP) - wait
     return float(np.clip(by_hazard, max(rise * _LEAST_RISE_GROWTH, rise + wait / 50), longest))
-
-
-def first_passages(station: Station, causes: Sequence[Cause]) -> list[Cause]:
-    """Where a wait builds up slowly, a tilt that stops in time wastes far fewer paths.
-
-    The jobs before the stop are left to chance, so lower ceilings are mixed in too.
-    """
-    gradual = [cause for cause in causes if not cause.long_jobs and cause.rise and cause.theta]
-    if not gradual:
-        return []
-    best = min(gradual)
-    if best.cost > min(causes).cost + NEGLIGIBLE / 2 or best.rise < _SLOW_RISE * best.wait:
-        return []
-    overrun = max(cause.rise for cause in gradual) - best.rise
-    return [
-        passage._replace(ceiling=passage.ceiling + offset, overrun=overrun)
-        for passage in Window(station, best.rise, best.wait).first_passages(best.theta)
-        for offset in _CEILING_OFFSETS
-    ]

@@ -36,9 +36,7 @@ class Proposals(NamedTuple):
     """Changes of measure. The log of one's density over the original's has a term for each job,
     less a compensator for the time that has passed.
 
-    Arrivals are Poisson in all slabs but the first `renewal_slabs`. A proposal gives way to the
-    original law once its log density has reached its ceiling. So `bins` and `intensities` have the
-    original law as one more proposal.
+    Arrivals are Poisson in all slabs but the first `renewal_slabs`.
     """
 
     ages: Floats  # the slabs' edges
@@ -49,7 +47,6 @@ class Proposals(NamedTuple):
     job_terms: Singles  # by slab, bin and proposal
     hazard_terms: Floats  # by slab and proposal: the compensator of a unit of the gaps' hazard
     compensators: Floats  # by edge and proposal: that of the Poisson slabs up to the edge
-    ceilings: Floats
 
 
 class Pasts(NamedTuple):
@@ -90,11 +87,9 @@ def _draw_past(
     slabs = len(proposals.ages) - 1
     lanes.latest_age = 0.0
     lanes.gap_hazard = 0.0
+    intensities = proposals.intensities[proposal]
     end = 0
     while end < slabs:
-        is_tilted = log_ratios[proposal] < proposals.ceilings[proposal]
-        law = proposal if is_tilted else len(log_ratios)
-        intensities = proposals.intensities[law]
         start = end
         first = lanes.jobs
         while end < slabs and lanes.jobs - first < _STRETCH_JOBS:
@@ -103,14 +98,13 @@ def _draw_past(
             else:
                 _draw_poisson(proposals, end, intensities[end], lanes, pasts)
             end += 1
-        _draw_bins(proposals.bins, np.uint64(law * slabs), first, lanes, pasts)
+        _draw_bins(proposals.bins, np.uint64(proposal * slabs), first, lanes, pasts)
         _add_terms(proposals, first, lanes.jobs, pasts, terms)
         earlier = proposals.compensators[start]
         later = proposals.compensators[end]
         for other in range(len(terms)):
-            change = terms[other] - (later[other] - earlier[other])
+            log_ratios[other] += terms[other] - (later[other] - earlier[other])
             terms[other] = 0
-            log_ratios[other] += change if log_ratios[other] < proposals.ceilings[other] else 0.0
 
 
 @inlined

@@ -21,14 +21,11 @@ _POINTS = np.array([0.12, 0.5, 0.88])
 class Tilting(NamedTuple):
     factors: Floats
     background_tilts: Floats  # by slab
-    ceiling: float
 
 
 def tilting(station: Station, slabs: Slabs, cause: Cause) -> Tilting:
     in_rise = ((cause.rise - slabs.ages[:-1]) / np.diff(slabs.ages)).clip(0, 1)
-    # The background is drawn after the ceiling has been checked, so it cannot stop at one.
-    background_tilts = cause.theta * in_rise * (cause.ceiling == np.inf)
-    return Tilting(_factors(station, slabs, cause), background_tilts, cause.ceiling)
+    return Tilting(_factors(station, slabs, cause), background_tilts=cause.theta * in_rise)
 
 
 def _factors(station: Station, slabs: Slabs, cause: Cause) -> Floats:
@@ -77,7 +74,7 @@ def _in_window(station: Station, slabs: Slabs, cause: Cause) -> tuple[Floats, Fl
     """
     ages = (slabs.ages[1:] - np.outer(_POINTS, np.diff(slabs.ages)))[:, :, None]
     sizes = slabs.bins.across(_POINTS)[:, None, :]
-    age_in_window = np.minimum(ages, cause.rise + cause.overrun)
+    age_in_window = np.minimum(ages, cause.rise)
     served_before = ages - age_in_window
     risen = 1 - ages / np.maximum(ages, cause.rise)
     own_wait = risen * np.maximum(cause.wait - sizes / station.servers, 0)

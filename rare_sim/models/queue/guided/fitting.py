@@ -10,7 +10,7 @@ import numpy as np
 from rare_sim.laws.arrivals import Renewal
 from rare_sim.models.interface.contract import OutOfReach
 from rare_sim.models.queue.guided.arrivals import Hastening
-from rare_sim.models.queue.guided.causes import causes_of, first_passages
+from rare_sim.models.queue.guided.causes import causes_of
 from rare_sim.models.queue.guided.correction import corrected
 from rare_sim.models.queue.guided.factors import Tilting, tilting
 from rare_sim.models.queue.guided.learning import Learner, needed_batches, thinned
@@ -30,9 +30,6 @@ _CANDIDATES = 128
 _KEPT = 48
 _TEMPERATURE = 3  # of the causes' costs
 _PART_STEPS = 3  # into which the size of a last, shorter job is rounded
-# Tilts that stop at a ceiling leave no job to the background, and give heavy weights to the paths
-# that just miss it. So they pay only if hardly anything else matters.
-_LEAST_STOPPING_SHARE = 0.95
 # A correction is tried if the weights are uneven, and an error of 1% would take many batches.
 _UNEVEN_VARIANCE = 30
 _MANY_BATCHES = 100
@@ -63,11 +60,6 @@ def fitted_mixture(system: System, question: Question) -> Mixture:
         tables = tables_of(station, slabs, tiltings, prior)
         pilot = Mixture(question, system.servers, tables, prior, slabs.pooling_error)
         pilot = learner.learned(pilot)
-        stops = np.isfinite(tables.proposals.ceilings)
-        if stops.any() and pilot.probabilities[stops].sum() < _LEAST_STOPPING_SHARE:
-            others = np.flatnonzero(~stops)
-            prior = pilot.probabilities[others]
-            return chosen_among([tiltings[index] for index in others], prior / prior.sum())
         indices, probabilities = thinned(pilot.probabilities, _KEPT)
         kept = [tiltings[index] for index in indices]
         tables = tables_of(station, slabs, kept, probabilities)
@@ -93,9 +85,7 @@ def _candidates(station: Station, causes: Sequence[Cause]) -> tuple[list[Cause],
     """With their probabilities in the pilot. The costs are rough, so those are made more even."""
     causes = sorted(causes, key=functools.partial(_kind_and_rise, station))
     picked, prior = thinned(shares(causes, temperature=_TEMPERATURE), _CANDIDATES)
-    passages = first_passages(station, causes)
-    prior = np.append(prior, np.full(len(passages), 0.5) / max(len(passages), 1))
-    return [*(causes[index] for index in picked), *passages], prior / prior.sum()
+    return [causes[index] for index in picked], prior
 
 
 def _kind_and_rise(station: Station, cause: Cause) -> tuple[int, int, float]:

@@ -34,10 +34,9 @@ def tables_of(
 ) -> Tables:
     factors = np.array([own.factors for own in tiltings])
     tilts = np.array([own.background_tilts for own in tiltings])
-    ceilings = np.array([own.ceiling for own in tiltings])
     cells = background_cells(slabs, factors, tilts, probabilities, station.servers)
     background, background_terms = background_of(slabs, cells, tilts)
-    proposals, jobs = _proposals(station, slabs, factors, ceilings, slabs.jobs * ~cells)
+    proposals, jobs = _proposals(station, slabs, factors, slabs.jobs * ~cells)
     all_jobs = jobs + background.rates * np.diff(slabs.ages)
     return Tables(
         proposals=proposals,
@@ -50,19 +49,19 @@ def tables_of(
 
 
 def _proposals(
-    station: Station, slabs: Slabs, factors: Floats, ceilings: Floats, usual_jobs: Floats
+    station: Station, slabs: Slabs, factors: Floats, usual_jobs: Floats
 ) -> tuple[Proposals, Floats]:
     """With the mean number of foreground jobs, by proposal and slab. `usual_jobs` are by cell."""
     hastening = station.hastening
     renewal_slabs = slabs.renewal_slabs
     is_renewal = np.arange(len(usual_jobs)) < renewal_slabs
     usual_counts = usual_jobs.sum(axis=1)
-    jobs = np.concatenate([factors * usual_jobs, usual_jobs[None]])
+    jobs = factors * usual_jobs
     counts = jobs.sum(axis=2)
     log_moments = np.log(counts / usual_counts)
     log_factors = np.where(is_renewal, hastening.log_factor(log_moments), log_moments)
-    job_terms = np.log(factors) + (log_factors - log_moments)[:-1, :, None]
-    hazard_terms = np.expm1(log_factors[:-1].T)
+    job_terms = np.log(factors) + (log_factors - log_moments)[:, :, None]
+    hazard_terms = np.expm1(log_factors.T)
     compensators = (hazard_terms * (usual_counts * ~is_renewal)[:, None]).cumsum(axis=0)
     proposals = Proposals(
         ages=slabs.ages,
@@ -72,8 +71,7 @@ def _proposals(
         bins=dense_alias_table(np.vstack(jobs / counts[:, :, None])),
         job_terms=np.ascontiguousarray(job_terms.transpose(1, 2, 0), np.float32),
         hazard_terms=np.ascontiguousarray(hazard_terms),
-        compensators=np.vstack([np.zeros(len(ceilings)), compensators]),
-        ceilings=ceilings,
+        compensators=np.vstack([np.zeros(len(factors)), compensators]),
     )
     renewal_counts = hastening.rate(log_moments) * np.diff(slabs.ages)
-    return proposals, np.where(is_renewal, renewal_counts, counts)[:-1]
+    return proposals, np.where(is_renewal, renewal_counts, counts)

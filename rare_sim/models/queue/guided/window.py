@@ -5,7 +5,6 @@ the `wait`. A job's *contribution* is the work that it spares other jobs in that
 shares the work between a few long jobs and the rest, which are tilted exponentially.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,12 +15,10 @@ from rare_sim.models.queue.guided.station import Station
 from rare_sim.models.queue.guided.tail import MOST_HAZARD
 from rare_sim.numerics.arrays import Floats
 from rare_sim.numerics.quadrature import geometric
-from rare_sim.numerics.roots import rising_root
 
 MOST_EXPONENT = 300.0
 _TILT_GROWTH = 1.3
 _OLD_SPANS = 16
-_PASSAGE_CAPS = 3
 _PART_FRACTIONS = (0.1, 0.25, 0.45, 0.65, 0.85)  # of the most that a last job has to bring
 _FINE_TILTS = 8  # between two that are worked out
 _BULK_HAZARDS = np.geomspace(0.03, 3, 20)
@@ -38,8 +35,7 @@ class Cause(NamedTuple):
     """Contributions y are likelier by exp(theta × min(y, cap)), and long jobs are added.
 
     `full` jobs last at least `full_size` of the window, and one more `part_size`, unless that is 0.
-    `cost` is about −log of the probability. A tilt with a `ceiling` may go on for `overrun` beyond
-    the rise, but ends where its log density reaches that ceiling.
+    `cost` is about −log of the probability.
     """
 
     cost: float
@@ -50,8 +46,6 @@ class Cause(NamedTuple):
     full: int = 0
     full_size: float = 0.0
     part_size: float = 0.0
-    ceiling: float = math.inf
-    overrun: float = 0.0
 
     @property
     def window(self) -> float:
@@ -216,31 +210,6 @@ class Window:
         counts = counts.clip(0)
         costs: Floats = (tilted + counts) * np.log1p(counts / tilted) + counts * (exponents - 1)
         return costs
-
-    def first_passages(self, theta: float) -> Iterator[Cause]:
-        """Siegmund's form of a tilt near `theta`: it goes on until there is enough work.
-
-        Under the tilt whose gain just pays for the servers' time, the log density measures that
-        work. The caps run from the valley up to a job that brings all the work alone.
-        """
-        old_work = self._station.arrival_rate * self._spans[1:] @ self._laws[1:] @ self._parts
-        lacking = self._needed - self._station.servers * self._rise - float(old_work)
-        longest = min(lacking, self._whole)
-        valley = float(self._valleys(np.array([theta]))[0])
-        for cap in np.unique(np.geomspace(valley, max(longest, valley), _PASSAGE_CAPS)).tolist():
-            surplus = functools.partial(self._surplus, cap)
-            if surplus(theta / 2) < 0 < surplus(2 * theta):
-                root = rising_root(surplus, theta)
-                cost = root * lacking
-                yield Cause(cost, self._rise, self._wait, root, cap, ceiling=cost)
-
-    def _surplus(self, cap: float, theta: float) -> float:
-        """The gain of a tilt in a unit of time, in servers, less the queue's servers."""
-        hastening = self._station.hastening
-        exponents = self._exponents(np.array([theta]), np.array([cap]))
-        log_moment = np.log1p(np.expm1(exponents) @ self._new_law)
-        gain = hastening.rate(log_moment) * (log_moment - hastening.divergence(log_moment))
-        return float(gain[0]) / theta - self._station.servers
 
 
 def _gathered(grid: Floats, values: Floats, masses: Floats) -> Floats:
